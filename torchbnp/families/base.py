@@ -1,0 +1,134 @@
+"""What every algorithm needs from a conjugate exponential family."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import ClassVar, NamedTuple
+
+import torch
+from torch import Generator, Tensor
+
+from torchbnp._state import Stateful
+from torchbnp.errors import DataError
+from torchbnp.kernels import blocks, sparse
+
+
+class Sample(NamedTuple):
+    """This rank's first rows, from which a family sets what its user left out."""
+
+    x: Tensor  # (N, D) float64, dense or CSR. N can be 0 on some ranks.
+    weights: Tensor  # (N,)
+    total: Callable[[Tensor], Tensor]  # sums a tensor over all ranks; every rank must make the same calls
+    expected_rows: float  # how many rows the whole fit will see, as far as that is known
+
+    def mean(self, values: Tensor) -> Tensor:
+        """The weighted mean, over all ranks, of (N, F) ``values``: (F,)."""
+        return self.total((self.weights[None] @ values)[0]) / self.total(self.weights.sum())
+
+
+class Family(Stateful, ABC):
+    """A likelihood with its conjugate prior.
+
+    The likelihood is ``log p(x | theta) = features(x) @ coefficients(theta) + log_base(x)``, where the first of
+    the S features is the constant 1. A posterior is named by its *statistics*, the weighted sum of its rows'
+    features, so the first statistic is the count and zeros name the prior. The family holds only the prior.
+
+    A subclass writes the abstract methods. The others have general forms, which it may replace with faster or
+    better ones. It keeps its constructor's arguments as attributes, and all that it learns in buffers (see
+    ``declare``), which it replaces and never changes in place.
+    """
+
+    accepts_sparse: ClassVar[bool] = False
+
+    @property
+    def learns_scale(self) -> bool:
+        """Whether ``adapt`` has to learn the components' size, which single rows cannot show."""
+        return False
+
+    @abstractmethod
+    def calibrate(self, sample: Sample) -> None:
+        """Set the buffers for data like ``sample``. All ranks must arrive at the same values."""
+
+    @abstractmethod
+    def features(self, rows: Tensor) -> Tensor:
+        """The sufficient statistics of each row: (N, D) to (N, S), in the rows' dtype."""
+
+    @abstractmethod
+    def log_normalizer(self, statistics: Tensor) -> Tensor:
+        """A(prior + statistics), up to a constant: (..., S) to (...)."""
+
+    @abstractmethod
+    def draw(self, statistics: Tensor, generator: Generator) -> Tensor:
+        """The coefficients of parameters drawn from each posterior: (K, S) to (K, S)."""
+
+    @abstractmethod
+    def sample(self, statistics: Tensor, labels: Tensor, generator: Generator) -> Tensor:
+        """For each of the (N,) labels, a row from that component's posterior predictive: (N, D)."""
+
+    @abstractmethod
+    def means(self, statistics: Tensor) -> Tensor:
+        """Each component's mean row, in the data's units: (K, D)."""
+
+    def covariances(self, statistics: Tensor) -> Tensor:
+        """Each component's covariance, in the data's units."""
+        raise ValueError(f"{type(self).__name__} components have no covariances")
+
+    def invalid(self, values: Tensor) -> tuple[Tensor, str] | None:
+        """A mask of the finite ``values`` outside the support, and what is wanted; None if all numbers will do."""
+        return None
+
+    def encode(self, x: Tensor) -> Tensor:
+        """Turn (N, D) data into the float64 *rows* that the other methods take."""
+        return x.double()
+
+    def log_base(self, rows: Tensor) -> Tensor:
+        """The part of each row's log density that no parameter touches: (N,)."""
+        return torch.zeros(rows.shape[0], dtype=rows.dtype, device=rows.device)
+
+    def embed(self, rows: Tensor) -> Tensor:
+        """Coordinates in which Euclidean distance gives a fair first partition: (N, any)."""
+        return rows
+
+    def log_evidence(self, statistics: Tensor) -> Tensor:
+        """The log marginal likelihood of each component's rows, less their ``log_base``: (..., S) to (...)."""
+        flat = statistics.flatten(0, -2) if statistics.ndim > 1 else statistics[None]
+        values = self.log_normalizer(torch.cat([flat.new_zeros(1, flat.shape[1]), flat]))
+        return (values[1:] - values[0]).view(statistics.shape[:-1])
+
+    def expected(self, statistics: Tensor) -> Tensor:
+        """The posterior means of the coefficients, which are the log normaliser's gradient: (..., S)."""
+        return torch.func.grad(lambda s: self.log_normalizer(s).sum())(statistics)
+
+    def predictive(self, rows: Tensor, statistics: Tensor) -> Tensor:
+        """The log posterior predictive density of each row under each component, less ``log_base``: (N, K)."""
+        before = self.log_normalizer(statistics)
+        after = [
+            self.log_normalizer(self.features(sparse.take(rows, block)).to_dense()[:, None] + statistics)
+            for block in blocks.slices(rows.shape[0], statistics.numel())
+        ]
+        return torch.cat(after) - before
+
+    def adapt(self, statistics: Tensor) -> None:
+        """Move the prior's free values toward those that best explain the (K, S) components (empirical Bayes)."""
+
+    def propose(self, statistics: Tensor, parts: int, generator: Generator) -> Tensor:
+        """Statistics of imagined rows that divide each component into ``parts``: (K, S) to (K, parts, S)."""
+        labels = torch.arange(len(statistics), device=statistics.device).repeat_interleave(parts)
+        rows = self.encode(self.sample(statistics, labels, generator))
+        drawn = self.features(rows).to_dense().view(len(statistics), parts, -1)
+        counts = statistics[:, None, :1] / parts
+        return 0.9 * statistics[:, None] / parts + 0.1 * counts * drawn
+
+    def divide(self, statistics: Tensor, parts: Tensor) -> Tensor:
+        """Share (K, S) ``statistics`` as the (K, M, S) ``parts`` share a subset of the same rows: (K, M, S)."""
+        shares = parts[..., :1] / parts[..., :1].sum(1, keepdim=True)
+        return parts + shares * (statistics - parts.sum(1))[:, None]
+
+    def check(self, x: Tensor, first_row: int = 0) -> None:
+        """Refuse (N, D) data outside the support, naming the row, counted from ``first_row``."""
+        name = type(self).__name__
+        if sparse.is_sparse(x) and not self.accepts_sparse:
+            raise DataError(f"{name} needs dense rows; for sparse data use Multinomial or Bernoulli, or make it dense")
+        found = self.invalid(x.values() if sparse.is_sparse(x) else x)
+        if found is not None and found[0].any():
+            row, column, value = sparse.first_marked(x, found[0])
+            raise DataError(f"row {first_row + row}, column {column} is {value:g}, but {name} needs {found[1]}")

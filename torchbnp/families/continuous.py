@@ -1,0 +1,119 @@
+"""What the Gaussian families share: given values, working coordinates and a floor under the variances."""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchbnp._checks import positive
+from torchbnp.families.base import Family, Sample
+
+LOG_PI = math.log(math.pi)
+_SMALLEST_VARIANCE = 1e-11
+_LATTICE_VALUES = 5
+_LARGEST_VALUE = 1e100
+
+
+def _array(name: str, value: Any) -> Any:
+    """A number or array as plain floats in lists, which can be saved as JSON."""
+    if value is None:
+        return None
+    try:
+        array = np.asarray(value.detach().cpu().double() if isinstance(value, Tensor) else value, dtype=np.float64)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must be a number or an array of numbers; got {value!r}") from error
+    if not np.isfinite(array).all():
+        raise ValueError(f"{name} must be finite")
+    return array.tolist()
+
+
+def _resolution(x: Tensor) -> Tensor:
+    """The usual gap between neighbouring distinct values of each column: (N, D) to (D,)."""
+    if len(x) < 2:
+        return x.new_zeros(x.shape[1])
+    gaps = x.T.sort(1).values.diff(dim=1)
+    usual = gaps.masked_fill(gaps == 0, torch.nan).nanmedian(1).values
+    lattice = (gaps > 0).sum(1) >= _LATTICE_VALUES - 1
+    if not lattice.any():
+        return torch.zeros_like(usual)
+    # A column of very few values may hold real clusters, so it is blurred no more than its neighbours are.
+    return torch.where(lattice, usual, torch.fmin(usual, usual[lattice].median()))
+
+
+class Continuous(Family):
+    """A Gaussian family. Its rows are ``(x - center) / unit``, and so are its statistics and its prior.
+
+    Unless ``scale`` is given, each value is taken to be known only to its column's resolution: ``jitter``, the
+    variance of that rounding, is added to every row's second moment. Without it a component gains without limit by
+    collapsing onto a constant column or one integer, and the bound would follow such accidents, not clusters.
+    """
+
+    center: Tensor  # (D,)
+    unit: Tensor  # (D,)
+    jitter: Tensor  # (D,) in working units
+
+    def __init__(self, mean: Any = None, kappa: float | None = None, scale: Any = None, dof: float | None = None):
+        super().__init__()
+        self.mean = _array("mean", mean)
+        self.kappa = None if kappa is None else positive("kappa", kappa)
+        self.scale = _array("scale", scale)
+        self.dof = None if dof is None else positive("dof", dof)
+        self.declare("center", "unit", "jitter")
+
+    @property
+    def learns_scale(self) -> bool:
+        return self.scale is None
+
+    def extra_repr(self) -> str:
+        return ", ".join(f"{name}={value}" for name, value in self.settings().items() if value is not None)
+
+    def _set_frame(self, sample: Sample, common_unit: bool = False) -> None:
+        x = sample.x
+        center = sample.mean(x)
+        spread = sample.mean((x - center).square()).sqrt()
+        varies = spread > 1e-14 * center.abs()
+        usual = spread[varies].log().mean().exp() if varies.any() else center.abs().max().clamp_min(1.0)
+        spread = torch.where(varies, spread, usual)
+        # Columns of like size keep their proportions, which carry meaning in an embedding; others are brought near.
+        unit = spread / (spread / usual).clamp(0.5, 2.0)
+        self.center, self.unit = center, spread.square().mean().sqrt().expand_as(unit).clone() if common_unit else unit
+        rounding = sample.mean(_resolution(x).square().expand_as(x)) / 12
+        jitter = rounding / self.unit.square() + _SMALLEST_VARIANCE
+        self.jitter = jitter if self.scale is None else torch.zeros_like(jitter)
+
+    def _given(self, name: str, *shapes: tuple[int, ...]) -> Tensor:
+        value = self.center.new_tensor(getattr(self, name))
+        if value.shape not in shapes:
+            allowed = " or ".join(map(str, shapes))
+            raise ValueError(
+                f"{name} has shape {tuple(value.shape)}, but {len(self.center)} columns call for shape {allowed}"
+            )
+        return value
+
+    def _given_mean(self) -> Tensor:
+        """The prior's mean in working coordinates: the one given, or else the origin."""
+        if self.mean is None:
+            return torch.zeros_like(self.center)
+        return (self._given("mean", (), (len(self.center),)) - self.center) / self.unit
+
+    def invalid(self, values: Tensor) -> tuple[Tensor, str] | None:
+        if values.dtype != torch.float64:
+            return None
+        return values.abs() > _LARGEST_VALUE, f"values within ±{_LARGEST_VALUE:g}, since it squares them"
+
+    def encode(self, x: Tensor) -> Tensor:
+        return (x - self.center) / self.unit
+
+    def log_base(self, rows: Tensor) -> Tensor:
+        return (-self.unit.log().sum()).expand(len(rows))
+
+
+def typical(log_variances: Tensor, counts: Tensor) -> Tensor:
+    """Weights for empirical Bayes, from (K,) mean log variances.
+
+    A component of repeated rows has almost no variance, and would drag the prior's scale to zero with it.
+    """
+    occupied = counts > 0
+    return (occupied & (log_variances > log_variances[occupied].quantile(0.75) - math.log(1e4))).double()

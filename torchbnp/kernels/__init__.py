@@ -1,0 +1,1 @@
+"""The heavy loops, as functions of tensors."""

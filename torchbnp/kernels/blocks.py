@@ -1,0 +1,31 @@
+"""How rows are cut into blocks, and in which precision a block is multiplied."""
+
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+_BLOCK_ELEMENTS = 2**21
+# float32 keeps seven digits, so terms of this size leave a score right to about 0.003 nats.
+_LARGEST_FLOAT32_TERMS = 3e4
+# Below this many multiplications float64 costs nothing that a user would notice.
+_SMALL_PRODUCT = 2**21
+
+
+def slices(rows: int, width: int) -> Iterator[slice]:
+    """Cover ``rows`` with equal blocks that stay in cache when each row takes ``width`` numbers."""
+    most = min(16384, max(512, _BLOCK_ELEMENTS // max(width, 1)))
+    blocks = max(1, -(-rows // most))
+    step = max(1, -(-rows // blocks))
+    return (slice(start, min(start + step, rows)) for start in range(0, max(rows, 1), step))
+
+
+def precision(coefficients: Tensor, statistics: Tensor, rows: int) -> torch.dtype:
+    """float32 if it can score these (K, S) components, whose own rows sum to (K, S) ``statistics``.
+
+    A thin component far from the origin has a score that is a small difference of large terms, and needs float64.
+    """
+    if rows * coefficients.numel() < _SMALL_PRODUCT:
+        return torch.float64
+    terms = (coefficients * statistics).abs().sum(-1) / statistics[..., 0].clamp_min(1e-12)
+    return torch.float32 if float(terms.max()) < _LARGEST_FLOAT32_TERMS else torch.float64

@@ -1,0 +1,54 @@
+"""Random draws from an explicit CPU generator, placed on the device of a given tensor."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Generator, Tensor
+
+
+def generator(*keys: int) -> Generator:
+    """A generator that depends on all of ``keys``, such as a seed, a step and a rank."""
+    state = np.random.SeedSequence([key % 2**64 for key in keys]).generate_state(1, np.uint64)
+    return Generator().manual_seed(int(state[0]))
+
+
+def numpy_generator(source: Generator) -> np.random.Generator:
+    """A NumPy generator seeded from ``source``, for the distributions that torch cannot draw with one."""
+    return np.random.default_rng(int(torch.randint(2**62, (), generator=source)))
+
+
+def uniform(shape: Sequence[int], like: Tensor, source: Generator) -> Tensor:
+    """Draws from [0, 1), with the dtype and device of ``like``."""
+    return torch.rand(tuple(shape), generator=source, dtype=like.dtype).to(like.device)
+
+
+def normal(shape: Sequence[int], like: Tensor, source: Generator) -> Tensor:
+    """Standard normal draws, with the dtype and device of ``like``."""
+    return torch.randn(tuple(shape), generator=source, dtype=like.dtype).to(like.device)
+
+
+def log_gamma(shape: Tensor, source: Generator) -> Tensor:
+    """Logarithms of Gamma(``shape``, 1) draws. They stay finite where a small shape's draw would underflow."""
+    rng, shapes = numpy_generator(source), shape.cpu().numpy()
+    draws = np.log(rng.standard_gamma(shapes + 1.0)) - rng.standard_exponential(shapes.shape) / shapes
+    return torch.as_tensor(draws).to(shape)
+
+
+def log_dirichlet(concentration: Tensor, source: Generator) -> Tensor:
+    """Logarithms of Dirichlet draws along the last dimension."""
+    return log_gamma(concentration, source).log_softmax(-1)
+
+
+def categorical(scores: Tensor, source: Generator) -> Tensor:
+    """One index for each row of unnormalised log probabilities: (N, K) to (N,)."""
+    cumulative = scores.softmax(-1).cumsum_(-1)
+    # Drawing from (0, total] means that a category of probability zero is never chosen.
+    threshold = (1 - uniform((len(scores), 1), scores, source)) * cumulative[:, -1:]
+    return torch.searchsorted(cumulative, threshold)[:, 0]
+
+
+def choice(weights: Tensor, count: int, source: Generator) -> Tensor:
+    """``count`` indices, with replacement, in proportion to the (K,) ``weights``."""
+    cumulative = weights.double().cumsum(0)
+    return torch.searchsorted(cumulative, (1 - uniform((count,), cumulative, source)) * cumulative[-1])

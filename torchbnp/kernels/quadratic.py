@@ -1,0 +1,51 @@
+"""Quadratic features, which turn Gaussian scores and statistics into matrix products.
+
+A symmetric P x P matrix is packed by wrapped diagonals: entry ``s * P + i`` is element ``(i, (i + s) % P)``, and
+the first ``P (P + 1) / 2`` entries name every element once. In that order a block's features are one broadcast
+product, with no gather.
+"""
+
+import functools
+import math
+
+import torch
+from torch import Tensor
+
+
+def features(z: Tensor) -> Tensor:
+    """The packed outer product of each row with itself: (N, P) to (N, P (P + 1) / 2)."""
+    rows, size = z.shape
+    diagonals = size // 2 + 1
+    shifted = torch.cat([z, z], 1).unfold(1, size, 1)[:, :diagonals]
+    # Left to itself, torch lays the product out in an order that needs a second copy.
+    out = None if z.requires_grad else z.new_empty(rows, diagonals, size)
+    return torch.mul(shifted, z[:, None], out=out).flatten(1)[:, : size * (size + 1) // 2]
+
+
+@functools.lru_cache(maxsize=16)
+def _layout(size: int, device: torch.device) -> tuple[Tensor, Tensor, Tensor]:
+    with torch.inference_mode(False):
+        entry = torch.arange(size * (size + 1) // 2, device=device)
+        row = entry % size
+        column = (row + entry // size) % size
+        source = entry.new_empty(size, size)
+        source[row, column] = source[column, row] = entry
+        return row * size + column, source.flatten(), 2.0 - (row == column).double()
+
+
+def pack(matrices: Tensor) -> Tensor:
+    """Symmetric (..., P, P) to (..., P (P + 1) / 2)."""
+    index = _layout(matrices.shape[-1], matrices.device)[0]
+    return matrices.flatten(-2).gather(-1, index.expand(*matrices.shape[:-2], -1))
+
+
+def unpack(packed: Tensor) -> Tensor:
+    """The inverse of ``pack``."""
+    size = math.isqrt(2 * packed.shape[-1])
+    index = _layout(size, packed.device)[1]
+    return packed.gather(-1, index.expand(*packed.shape[:-1], -1)).unflatten(-1, (size, size))
+
+
+def coefficients(matrices: Tensor) -> Tensor:
+    """The vectors c for which ``features(z) @ c`` is the quadratic form z'Qz of each symmetric matrix Q."""
+    return pack(matrices) * _layout(matrices.shape[-1], matrices.device)[2]

@@ -1,0 +1,131 @@
+"""A growing table of conjugate components with stable ids."""
+
+from collections.abc import Mapping
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor
+
+from torchbnp._state import Stateful
+from torchbnp.families.base import Family, Sample
+
+
+class Components(Stateful):
+    """K posteriors of one family. The natural parameters of each are the family's prior plus its ``statistics``.
+
+    The two are kept apart so that the prior can be learned at any time.
+    """
+
+    # The buffers with one entry a component that add up over minibatches, and those that do not.
+    additive: ClassVar[tuple[str, ...]] = ("statistics", "log_empty")
+    tracked: ClassVar[tuple[str, ...]] = ("ids", "born", "peak")
+
+    family: Family
+    process: Any
+    statistics: Tensor  # (K, S)
+    log_empty: Tensor  # (K,) the log probability that no row belongs to the component
+    ids: Tensor  # (K,)
+    born: Tensor  # (K,) the clock when the component appeared or last split
+    peak: Tensor  # (K,) the greatest count since then; kept up only while old rows are being forgotten
+    next_id: Tensor
+    clock: Tensor  # updates taken so far
+    seed: Tensor
+    width: Tensor  # the data's columns; 0 before any data
+    n_seen: Tensor  # rows learned from
+    revised_at: Tensor  # n_seen at the last round of central moves
+    constant: Tensor  # the terms of the bound that belong to no component
+
+    def __init__(self, family: Family, process: Stateful):
+        super().__init__()
+        self.family, self.process = family, process
+        self.declare(*self.additive, "peak")
+        self.declare("ids", "born", dtype=torch.int64)
+        for name in ("next_id", "clock", "seed", "width", "n_seen", "revised_at"):
+            self.register_buffer(name, torch.tensor(0))
+        self.register_buffer("constant", torch.tensor(0.0, dtype=torch.float64))
+
+    @property
+    def size(self) -> int:
+        return self.ids.shape[0]
+
+    @property
+    def counts(self) -> Tensor:
+        return self.statistics[:, 0]
+
+    @property
+    def device(self) -> torch.device:
+        return self.ids.device
+
+    def calibrate(self, sample: Sample) -> None:
+        """Prepare an empty table for data like ``sample``."""
+        self.family.calibrate(sample)
+        self.width = self.width.new_tensor(sample.x.shape[1])
+        probe = self.family.features(self.family.encode(sample.weights.new_zeros(1, sample.x.shape[1])))
+        self.statistics = sample.weights.new_zeros(0, probe.shape[1])
+
+    def check(self, x: Tensor, first_row: int = 0) -> None:
+        """Refuse (N, D) data that the model cannot have made."""
+        self.family.check(x, first_row)
+
+    def with_prior(self) -> Tensor:
+        """The statistics, and last those of a component that has no rows yet: (K + 1, S)."""
+        return torch.nn.functional.pad(self.statistics, (0, 0, 0, 1))
+
+    def keep(self, index: Tensor) -> None:
+        """Keep the components that a mask or a list of positions names."""
+        for name in self.additive + self.tracked:
+            setattr(self, name, getattr(self, name)[index])
+
+    def append(self, values: Mapping[str, Tensor]) -> Tensor:
+        """Add components under fresh ids, with zeros for what ``values`` leaves out. Returns their positions."""
+        count, before = len(values["statistics"]), self.size
+        offsets = torch.arange(count, device=self.device)
+        given = {**values, "ids": self.next_id + offsets, "born": self.clock.expand(count)}
+        for name in self.additive + self.tracked:
+            old = getattr(self, name)
+            setattr(
+                self, name, torch.cat([old, given[name] if name in given else old.new_zeros(count, *old.shape[1:])])
+            )
+        self.next_id = self.next_id + count
+        return before + offsets
+
+    def add(self, index: Tensor, values: Mapping[str, Tensor]) -> None:
+        """Add ``values`` to the components at these positions, which may repeat."""
+        for name, value in values.items():
+            setattr(self, name, getattr(self, name).index_add(0, index, value))
+
+    def put(self, index: Tensor, **values: Tensor | float) -> None:
+        """Overwrite the named buffers at these positions."""
+        for name, value in values.items():
+            old = getattr(self, name)
+            setattr(self, name, old.index_put((index,), torch.as_tensor(value, dtype=old.dtype, device=old.device)))
+
+    def locate(self, ids: Tensor) -> Tensor:
+        """The position of each id, or -1 where it is gone."""
+        if not self.size:
+            return torch.full_like(ids, -1)
+        known, order = self.ids.sort()
+        at = torch.searchsorted(known, ids).clamp_(max=self.size - 1)
+        return torch.where(known[at] == ids, order[at], -1)
+
+    def fade(self, factor: float) -> None:
+        """Multiply the weight of every row seen so far by ``factor``."""
+        for name in (*self.additive, "constant"):
+            setattr(self, name, getattr(self, name) * factor)
+
+    def matching_scores(self, statistics: Tensor, log_empty: Tensor) -> Tensor:
+        """Equation 12 of Campbell et al. (2015), less A(prior), for any candidates: (..., S) to (...)."""
+        regularizer = self.process.matching_term(statistics[..., 0], log_empty, self.size, float(self.n_seen))
+        return self.family.log_evidence(statistics) + regularizer
+
+    def adapt_prior(self, steps: int = 1) -> None:
+        """Take empirical Bayes steps on the family's prior, unless together they lower the bound."""
+        before, evidence = self.family.snapshot(), self.family.log_evidence(self.statistics).sum()
+        for _ in range(steps):
+            self.family.adapt(self.statistics)
+        if not self.family.log_evidence(self.statistics).sum() >= evidence:
+            self.family.restore(before)
+
+    def elbo(self) -> float:
+        """The variational bound on the log evidence of all rows seen."""
+        raise NotImplementedError

@@ -1,0 +1,74 @@
+"""The posterior of a mixture: its components, and the sub-components that test each one for a split."""
+
+import torch
+from torch import Generator, Tensor
+
+from torchbnp.families.base import Family, Sample
+from torchbnp.posterior.components import Components
+from torchbnp.priors.pitman_yor import PitmanYor
+
+# Guides begin with the weight of this many rows for each column, so that real rows soon outweigh the proposal.
+_GUIDE_ROWS_PER_COLUMN = 4.0
+# Later they forget, but keep enough rows to estimate a posterior.
+_GUIDE_ROWS_PER_FEATURE = 2.5
+
+
+class Mixture(Components):
+    """Components with a Pitman-Yor prior on their weights.
+
+    Each component runs a *trial*: the rows that it takes are also shared among M ``parts``, by the posteriors that
+    ``guides`` name. When the parts explain those rows better than their sum does, the component can split.
+    """
+
+    additive = (*Components.additive, "entropy", "parts", "part_entropy")
+    tracked = (*Components.tracked, "guides", "trial_age")
+
+    process: PitmanYor
+    entropy: Tensor  # (K,) -sum r log r over the component's responsibilities r
+    parts: Tensor  # (K, M, S) statistics of the rows taken since the trial began
+    part_entropy: Tensor  # (K,) the entropy that sharing among the parts adds
+    guides: Tensor  # (K, M, S)
+    trial_age: Tensor  # (K,) rounds of moves since the trial began
+
+    def __init__(self, family: Family, process: PitmanYor):
+        super().__init__(family, process)
+        self.declare("guides", "trial_age")
+
+    def calibrate(self, sample: Sample) -> None:
+        super().calibrate(sample)
+        self.parts = self.guides = self.statistics.new_zeros(0, 2, self.statistics.shape[1])
+
+    def start_trials(self, index: Tensor, generator: Generator) -> None:
+        """Begin new trials for the components at these positions."""
+        if len(index):
+            statistics = self.statistics[index]
+            rows = _GUIDE_ROWS_PER_COLUMN * min(int(self.width) + 2, 32)
+            weight = (rows / statistics[:, :1, None].clamp_min(1e-12)).clamp(max=1.0)
+            self.guide_trials(index, self.family.propose(statistics, self.guides.shape[1], generator) * weight)
+
+    def guide_trials(self, index: Tensor, guides: Tensor) -> None:
+        """Begin new trials from these (len(index), M, S) guides."""
+        self.put(index, guides=guides, parts=0.0, part_entropy=0.0, trial_age=0.0)
+
+    def sharpen_guides(self) -> None:
+        """Discount the guides' earlier rows, which were shared out when the guides knew less."""
+        least = _GUIDE_ROWS_PER_FEATURE * min(self.guides.shape[2], 200) / self.guides[..., 0].sum(1).clamp_min(1e-12)
+        self.guides = self.guides * least.clamp(0.5, 1.0)[:, None, None]
+
+    def restart_trials(self, parts: int, generator: Generator) -> None:
+        """Begin new trials, with this many parts, for all components."""
+        self.parts = self.guides = self.statistics.new_zeros(self.size, parts, self.statistics.shape[1])
+        self.start_trials(torch.arange(self.size, device=self.device), generator)
+
+    def fade(self, factor: float) -> None:
+        super().fade(factor)
+        self.guides = self.guides * factor
+
+    def log_joint(self, rows: Tensor) -> Tensor:
+        """log p(row, component) under the posterior predictive; the last column is a new component: (N, K + 1)."""
+        scores = self.family.predictive(rows, self.with_prior()) + self.process.log_seating(self.counts)
+        return scores + self.family.log_base(rows)[:, None]
+
+    def elbo(self) -> float:
+        evidence = self.family.log_evidence(self.statistics).sum()
+        return float(evidence + self.process.bound(self.counts) + self.entropy.sum() + self.constant)

@@ -1,0 +1,88 @@
+"""The Pitman-Yor process, which with no discount is the Dirichlet process."""
+
+import math
+from numbers import Real
+
+import torch
+from torch import Tensor
+
+from torchbnp._state import Stateful
+
+_GAMMA_MINIMUM = 1.4616321449683623  # where log Gamma is least
+
+
+def _log_beta(a: Tensor, b: Tensor) -> Tensor:
+    return a.lgamma() + b.lgamma() - (a + b).lgamma()
+
+
+class PitmanYor(Stateful):
+    """Stick k, counted from 1, is Beta(1 - discount, alpha + k discount). ``counts`` are (K,) throughout."""
+
+    alpha_discount: Tensor  # (2,) alpha and the discount
+
+    def __init__(self, alpha: float = 1.0, discount: float = 0.0):
+        super().__init__()
+        if not isinstance(discount, Real) or not 0 <= discount < 1:
+            raise ValueError(f"discount must be at least 0 and below 1; got {discount!r}")
+        if not isinstance(alpha, Real) or not -discount < alpha < math.inf:
+            raise ValueError(f"alpha must be a finite number above {0 - discount:g}; got {alpha!r}")
+        self.register_buffer("alpha_discount", torch.tensor([float(alpha), float(discount)], dtype=torch.float64))
+
+    @property
+    def alpha(self) -> float:
+        return float(self.alpha_discount[0])
+
+    @property
+    def discount(self) -> float:
+        return float(self.alpha_discount[1])
+
+    def extra_repr(self) -> str:
+        return f"alpha={self.alpha:g}, discount={self.discount:g}"
+
+    def _sticks(self, counts: Tensor, beyond: float) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """The sticks in order of size, which is the order with the best bound: it, the prior's b, and q's a and b."""
+        alpha, discount = self.alpha_discount.tolist()
+        ordered, order = counts.sort(descending=True, stable=True)
+        prior = alpha + discount * torch.arange(1, len(counts) + 1, dtype=counts.dtype, device=counts.device)
+        later = ordered.flip(0).cumsum(0).flip(0) - ordered
+        return order, prior, ordered + (1 - discount), prior + later + beyond
+
+    def expected_log_weights(self, counts: Tensor, beyond: float = 0.0) -> tuple[Tensor, Tensor]:
+        """E log pi of each component, (K,), and E log of the stick that is left; ``beyond`` rows lie past all K."""
+        order, _, a, b = self._sticks(counts, beyond)
+        both = (a + b).digamma()
+        left = b.digamma() - both
+        logs = a.digamma() - both + left.cumsum(0) - left
+        return torch.empty_like(logs).index_copy_(0, order, logs), left.sum()
+
+    def bound(self, counts: Tensor, beyond: float = 0.0) -> Tensor:
+        """E log p(labels, sticks) - E log q(sticks), at the best q."""
+        _, prior, a, b = self._sticks(counts, beyond)
+        return (_log_beta(a, b) - _log_beta(torch.full_like(prior, 1 - self.discount), prior)).sum()
+
+    def log_seating(self, counts: Tensor) -> Tensor:
+        """The log probability that the next row joins each component or, last, a new one: (K + 1,)."""
+        alpha, discount = self.alpha_discount.tolist()
+        # A soft count below 1 is a component that exists with that probability.
+        present = counts.clamp(max=1.0)
+        new = (alpha + discount * present.sum()).clamp_min(1e-12)
+        seats = torch.cat([counts - discount * present, new[None]])
+        return (seats / seats.sum()).log()
+
+    def log_partition(self, counts: Tensor) -> Tensor:
+        """The log probability of one partition with these whole, positive block sizes."""
+        alpha, discount = self.alpha_discount.tolist()
+        openings = alpha + discount * torch.arange(1, len(counts), dtype=counts.dtype, device=counts.device)
+        blocks = (counts - discount).lgamma().sum() - len(counts) * math.lgamma(1 - discount)
+        return openings.log().sum() + blocks + math.lgamma(alpha + 1) - (alpha + counts.sum()).lgamma()
+
+    def matching_term(self, counts: Tensor, log_empty: Tensor, size: int, rows: float) -> Tensor:
+        """A component's share of the bound on E log p(partition), with ``size`` components and ``rows`` in all.
+
+        ``log_empty`` is the log probability that it has no row. This is equation 9 of Campbell et al. (2015), and
+        its counterpart for a discount.
+        """
+        alpha, discount = self.alpha_discount.tolist()
+        opening = math.log(alpha + discount * max(size, 1)) - math.lgamma(1 - discount)
+        least = _GAMMA_MINIMUM if discount else 2.0
+        return -torch.expm1(log_empty) * opening + (counts - discount).clamp_min(least).lgamma()
