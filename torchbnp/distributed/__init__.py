@@ -1,0 +1,1 @@
+"""Moving tensors between ranks. Nothing here knows what they mean."""

@@ -1,0 +1,131 @@
+"""What a model hands to an inference algorithm, and the loop that drives every round-based one."""
+
+import time
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, ClassVar
+
+import torch
+
+from torchbnp._source import Source
+from torchbnp._state import Tensors
+from torchbnp.distributed.group import Group
+from torchbnp.posterior.components import Components
+
+
+@dataclass(frozen=True)
+class Progress:
+    """What a callback is told after each minibatch, pass or sweep.
+
+    Attributes:
+        stage: "minibatch", "pass" or "sweep".
+        step: how many of those the fit has made, counted from 1 through all stages.
+        rows: rows processed so far by all ranks. A row counts again in each pass.
+        seconds: time since the fit began.
+        rows_per_second: the rate since the step before.
+        metrics: the algorithm's own figures, such as "elbo", "matchings", "held_out" and "log_joint".
+    """
+
+    stage: str
+    step: int
+    rows: int
+    seconds: float
+    rows_per_second: float
+    metrics: dict[str, float]
+
+
+@dataclass
+class Job:
+    """One call of ``fit`` or ``partial_fit``, on one rank."""
+
+    posterior: Components  # calibrated; the algorithm updates it, and leaves it equal on all ranks
+    source: Source
+    group: Group
+    seed: int
+    continuing: bool = False  # partial_fit
+    total_rows: int | None = None  # over all ranks, if known
+    listener: Callable[[Progress], None] | None = None  # called on rank 0
+    checkpoint_due: Callable[[], bool] = lambda: False  # asked on rank 0
+    save_checkpoint: Callable[[Tensors], None] = lambda state: None  # called on rank 0
+    resumed: Tensors = field(default_factory=dict)  # the state of the checkpoint that this job goes on from
+    results: dict[str, Any] = field(default_factory=dict)  # what the algorithm leaves beside the posterior
+    step: int = 0
+    rows: int = 0
+    started: float = field(default_factory=time.perf_counter)
+    reported: tuple[float, int] = (0.0, 0)  # the seconds and rows of the last report
+
+    def resume(self, state: Tensors) -> None:
+        self.resumed, self.step, self.rows = state, int(state["step"]), int(state["rows"])
+        self.reported = 0.0, self.rows
+
+    def listen(self, listener: Callable[[Progress], None] | None) -> None:
+        """Set the listener. If rank 0 has one, all ranks compute the metrics that it is told."""
+        wanted = self.group.broadcast({"wanted": torch.tensor(listener is not None)})["wanted"]
+        self.listener = (listener or (lambda progress: None)) if wanted else None
+
+    def report(self, stage: str, metrics: dict[str, float]) -> None:
+        if self.listener is not None and self.group.rank == 0:
+            seconds, (then, rows) = time.perf_counter() - self.started, self.reported
+            self.reported = seconds, self.rows
+            self.listener(
+                Progress(stage, self.step, self.rows, seconds, (self.rows - rows) / (seconds - then), metrics)
+            )
+
+    def checkpoint(self, state: Tensors) -> None:
+        if self.group.rank == 0:
+            self.save_checkpoint({**state, "step": torch.tensor(self.step), "rows": torch.tensor(self.rows)})
+
+    def share_posterior(self, **extra: torch.Tensor) -> Tensors:
+        """Give every rank the posterior of rank 0, and its ``extra`` tensors, which are returned."""
+        if self.group.size == 1:
+            return extra
+        message = self.group.broadcast({**self.posterior.snapshot(), **extra})
+        self.posterior.restore(message)
+        return message
+
+
+class Inference(ABC):
+    """An inference algorithm's settings. Subclasses are frozen dataclasses, whose fields are the config keys."""
+
+    distributed: ClassVar[bool] = True
+
+    @property
+    @abstractmethod
+    def name(self) -> str:
+        """The name of its config, which ``fit`` also accepts."""
+
+    @abstractmethod
+    def _run(self, job: Job) -> None:
+        """Update ``job.posterior``, or refuse the job with a ValueError."""
+
+
+class Rounds(ABC):
+    """An algorithm that all ranks advance in step: further passes, or a sampler's sweeps."""
+
+    stage: ClassVar[str] = "pass"
+
+    @abstractmethod
+    def finished(self) -> bool:
+        """Whether to stop. All ranks must agree."""
+
+    @abstractmethod
+    def advance(self) -> dict[str, float]:
+        """Make one round, and return its metrics."""
+
+    @abstractmethod
+    def state(self) -> Tensors:
+        """What, beside the posterior, is needed to go on from here. Called on all ranks; rank 0's is kept."""
+
+
+def run_rounds(job: Job, rounds: Rounds) -> None:
+    """The training loop."""
+    while not rounds.finished():
+        metrics = rounds.advance()
+        job.step, job.rows = job.step + 1, job.rows + int(job.posterior.n_seen)
+        with job.group.together():
+            job.report(rounds.stage, metrics)
+        if job.group.reduce(torch.tensor(int(job.group.rank == 0 and job.checkpoint_due())), "MAX"):
+            state = rounds.state()
+            with job.group.together():
+                job.checkpoint(state)

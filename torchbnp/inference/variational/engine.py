@@ -1,0 +1,85 @@
+"""The first pass: figure 1 of Campbell et al. (2015), on one process or many.
+
+Each rank repeats: take the central posterior, infer a minibatch's posterior against it, send the statistics. Rank 0
+also holds the central posterior. Its own minibatches, and its callbacks, use a copy like every other rank's.
+"""
+
+from collections import deque
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+
+from torchbnp._source import Batch
+from torchbnp._state import Tensors
+from torchbnp.distributed.exchange import Exchange
+from torchbnp.inference.job import Job
+from torchbnp.inference.variational.central import Central, address
+from torchbnp.inference.variational.learner import Learner
+from torchbnp.kernels import draws
+
+
+class FirstPass:
+    """Streams every rank's batches into ``central``, which wraps a fork of the job's posterior."""
+
+    def __init__(self, job: Job, learner: Learner[Any], central: Central):
+        self._job, self._learner, self._central = job, learner, central
+        self.done: list[int] = job.resumed["done"].tolist() if "done" in job.resumed else []
+        self._unreported: list[Tensors] = []
+        self._exchange = Exchange(job.group, self._serve)
+
+    def run(self, batches: Iterator[Batch], simulated_workers: int) -> None:
+        """With W simulated workers an update arrives W - 1 minibatches late, as if they took turns."""
+        job, in_flight = self._job, deque[Tensors]()
+        try:
+            for batch in batches:
+                in_flight.append(self._infer(batch))
+                if len(in_flight) >= simulated_workers:
+                    self._submit(in_flight.popleft())
+            while in_flight:
+                self._submit(in_flight.popleft())
+            for _ in self._exchange.others():
+                self._report()
+        except Exception as error:
+            self._exchange.close(error)
+            raise
+        self._exchange.close()
+        self._report()
+        job.share_posterior()
+
+    def _infer(self, batch: Batch) -> Tensors:
+        job, posterior = self._job, self._job.posterior
+        generator = draws.generator(job.seed, int(posterior.clock), batch.key, job.group.rank)
+        extra = {}
+        if job.listener is not None and posterior.size and batch.weights.any():
+            # Its own generator, so that watching a fit does not change it.
+            extra["held_out"] = torch.tensor(self._learner.held_out(posterior, batch, draws.generator(batch.key)))
+        return {**address(self._learner.infer(posterior, batch, generator), posterior, batch), **extra}
+
+    def _submit(self, message: Tensors) -> None:
+        self._job.posterior.restore(self._exchange.request(message))
+        self._report()
+
+    def _serve(self, message: Tensors) -> Tensors:
+        self._central.absorb(message)
+        self.done.append(int(message["batch"][0]))
+        self._unreported.append({name: message[name] for name in ("batch", "held_out") if name in message})
+        return self._central.posterior.snapshot()
+
+    def _report(self) -> None:
+        job = self._job
+        if job.group.rank:
+            return
+        with self._exchange.lock:
+            job.posterior.restore(self._central.posterior.snapshot())
+            updates, self._unreported, finished = self._unreported, [], len(self.done)
+        if not updates:
+            return
+        job.step, job.rows = job.step + len(updates), job.rows + sum(int(u["batch"][1]) for u in updates)
+        if job.listener is not None and job.posterior.size:
+            metrics = {"elbo": job.posterior.elbo(), "matchings": float(self._central.matchings)}
+            if scores := [float(update["held_out"]) for update in updates if "held_out" in update]:
+                metrics["held_out"] = sum(scores) / len(scores)
+            job.report("minibatch", metrics)
+        if job.checkpoint_due():
+            job.checkpoint({"done": torch.tensor(self.done[:finished])})

@@ -1,0 +1,82 @@
+"""The part of streaming inference that differs between models."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Generic, NamedTuple, TypeVar
+
+import torch
+from torch import Generator, Tensor
+
+from torchbnp._source import Batch
+from torchbnp._state import Tensors
+from torchbnp.posterior.components import Components
+
+P = TypeVar("P", bound=Components)
+
+
+class Moves(NamedTuple):
+    """Which central moves are allowed."""
+
+    splits: bool = True
+    merges: bool = True
+
+
+class Update(NamedTuple):
+    """What a minibatch adds to the posterior that it was inferred against. It holds no rows."""
+
+    known: Tensors  # additive buffers, with one entry for each component of that posterior
+    new: Tensors  # the same for the components that the minibatch found; "statistics" and "log_empty" at least
+    constant: Tensor  # its share of the bound that belongs to no component
+
+
+class Learner(ABC, Generic[P]):
+    """A model's minibatch inference, central moves and full passes. The engine does all else."""
+
+    batch_size = 4096  # rows, when the user names none
+    tolerance = 5e-3  # a pass that gains less than this, in nats for each unit of ``mass``, has stalled
+
+    def __init__(self, moves: Moves):
+        self.moves = moves
+
+    @abstractmethod
+    def infer(self, posterior: P, batch: Batch, generator: Generator) -> Update:
+        """Infer a minibatch's posterior, with ``posterior`` as its prior."""
+
+    @abstractmethod
+    def held_out(self, posterior: P, batch: Batch, generator: Generator) -> float:
+        """The mean log predictive density of rows that have not been learned from yet."""
+
+    @abstractmethod
+    def revise(self, posterior: P, generator: Generator) -> None:
+        """Central moves between minibatches."""
+
+    @abstractmethod
+    def sweeper(self, posterior: P, round_: int, generator: Generator) -> Callable[[Batch], Tensors]:
+        """A function from a batch to float64 tensors, whose sums over all batches ``replace`` takes."""
+
+    @abstractmethod
+    def replace(self, posterior: P, totals: Tensors, floor: float, generator: Generator) -> None:
+        """Put a full pass in the place of the last, whose bound was ``floor``, and make the moves that it supports."""
+
+    def explore(self, posterior: P, wider: bool, generator: Generator) -> bool:
+        """Switch to or from a wider search, once passes have stalled. Returns False if there is none."""
+        return False
+
+    def welcome(self, posterior: P, positions: Tensor, generator: Generator) -> None:
+        """Prepare the components that have just been added at these positions."""
+
+    def place_strays(self, posterior: P, strays: Tensors) -> tuple[Tensor, Tensors]:
+        """Homes for entries of ``Update.known`` whose component has since split or gone.
+
+        Returns a position for each, or -1 to make it a component, and the values to add there.
+        """
+        statistics = strays["statistics"]
+        homes = (statistics @ posterior.family.expected(posterior.statistics).T).argmax(1)
+        home, empty = posterior.statistics[homes], posterior.log_empty[homes]
+        together = posterior.matching_scores(home + statistics, empty + strays["log_empty"])
+        apart = posterior.matching_scores(home, empty) + posterior.matching_scores(statistics, strays["log_empty"])
+        return torch.where(together >= apart, homes, -1), strays
+
+    def mass(self, posterior: P) -> float:
+        """The amount of data, by which the bound's gains are judged."""
+        return float(posterior.counts.sum())

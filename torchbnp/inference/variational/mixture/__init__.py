@@ -1,0 +1,5 @@
+"""Variational inference for mixtures."""
+
+from torchbnp.inference.variational.mixture.learner import MixtureLearner
+
+__all__ = ["MixtureLearner"]

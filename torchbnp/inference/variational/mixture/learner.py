@@ -1,0 +1,200 @@
+"""A mixture's minibatch inference, central moves and full passes."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Generator, Tensor
+
+from torchbnp._source import Batch
+from torchbnp._state import Tensors
+from torchbnp.inference.variational.learner import Learner, Moves, Update
+from torchbnp.inference.variational.mixture import moves
+from torchbnp.inference.variational.mixture.sweep import Sweep
+from torchbnp.kernels import pairs, seeding, sparse
+from torchbnp.posterior.mixture import Mixture
+
+_MOST_SEEDS = 128
+_ROWS_PER_SEED = 5  # while the prior's scale is unknown, a seed needs a few rows to show one
+_LOCAL_PASSES = 8
+_WIDE_PARTS = 6
+_HELD_OUT_ROWS = 1024
+_OWN = ("statistics", "log_empty", "entropy")
+
+
+def _encode(posterior: Mixture, batch: Batch) -> tuple[Tensor, Tensor, Tensor]:
+    """The rows that have weight, their weights, and their share of the bound's constant."""
+    x, weights = batch.x, batch.weights
+    if not weights.all():
+        kept = weights.nonzero()[:, 0]
+        x, weights = sparse.take(x, kept), weights[kept]
+    rows = posterior.family.encode(x.to(posterior.device))
+    weights = weights.to(posterior.device)
+    return rows, weights, (posterior.family.log_base(rows) * weights).sum()
+
+
+class MixtureLearner(Learner[Mixture]):
+    def infer(self, posterior: Mixture, batch: Batch, generator: Generator) -> Update:
+        rows, weights, constant = _encode(posterior, batch)
+        if not len(weights):
+            return Update({}, {}, constant)
+        if not posterior.size:
+            return Update({}, discover(posterior, rows, weights, generator), constant)
+        family, size = posterior.family, posterior.size
+        # A row is novel if a new component would explain it better than all the present ones together.
+        floor = family.predictive(rows, torch.zeros_like(posterior.statistics[:1]))[:, 0]
+        floor = floor + posterior.process.log_seating(posterior.counts)[-1]
+        sums, outlying, owners = Sweep(posterior)(rows, weights, floor)
+        novel = self._confirmed(posterior, rows, outlying)
+        departed = self._departed(posterior, sums)
+        if departed is not None:
+            novel |= departed[owners] & (owners >= 0)
+        young = bool(weights.sum() > 0.5 * posterior.counts.sum())
+        if not (young or departed is not None or outlying.any()):
+            return Update(self._with_guides(sums), {}, constant)
+
+        joint = posterior.fork()
+        if novel.any():
+            index = novel.nonzero()[:, 0]
+            found = discover(posterior, sparse.take(rows, index), weights[index], generator)
+            joint.start_trials(joint.append(found), generator)
+        if young or departed is not None:
+            sums = self._iterate(posterior, joint, rows, weights)
+        else:
+            index = outlying.nonzero()[:, 0]
+            rest = Sweep(joint)(sparse.take(rows, index), weights[index]).sums
+            sums = {name: torch.cat([value[:size] + sums[name], value[size:]]) for name, value in rest.items()}
+        used = size + (sums["statistics"][size:, 0] > 0).nonzero()[:, 0]
+        new = {name: sums[name][used] for name in _OWN} if len(used) else {}
+        return Update(self._with_guides({name: value[:size] for name, value in sums.items()}), new, constant)
+
+    @staticmethod
+    def _with_guides(sums: Tensors) -> Tensors:
+        return {**sums, "guides": sums["parts"]}
+
+    @staticmethod
+    def _confirmed(posterior: Mixture, rows: Tensor, outlying: Tensor) -> Tensor:
+        """Ask the predictive density too, whose tails are far wider than the variational score's for small counts."""
+        if not outlying.any():
+            return outlying.clone()
+        joint = posterior.log_joint(sparse.take(rows, outlying.nonzero()[:, 0]))
+        return outlying.masked_scatter(outlying, joint[:, -1] > joint[:, :-1].logsumexp(1))
+
+    @staticmethod
+    def _departed(posterior: Mixture, sums: Tensors) -> Tensor | None:
+        """A (K,) mask of the components whose share of this minibatch would do better as a component of its own."""
+        old, taken = posterior.statistics, sums["statistics"]
+        empty = torch.stack([posterior.log_empty, sums["log_empty"], posterior.log_empty + sums["log_empty"]])
+        scores = posterior.matching_scores(torch.stack([old, taken, old + taken]), empty)
+        departed = (scores[0] + scores[1] > scores[2] + 1) & (taken[:, 0] > 1)
+        return departed if departed.any() else None
+
+    @staticmethod
+    def _iterate(prior: Mixture, joint: Mixture, rows: Tensor, weights: Tensor) -> Tensors:
+        """Coordinate ascent on a minibatch that is large enough to move the posterior it started from."""
+        old = torch.cat([prior.statistics, torch.zeros_like(joint.statistics[prior.size :])])
+        guides = joint.guides
+        for _ in range(3):
+            sums = Sweep(joint)(rows, weights).sums
+            joint.statistics, joint.guides = old + sums["statistics"], guides + sums["parts"]
+        return sums
+
+    def held_out(self, posterior: Mixture, batch: Batch, generator: Generator) -> float:
+        some = Batch(sparse.take(batch.x, slice(_HELD_OUT_ROWS)), batch.weights[:_HELD_OUT_ROWS], 0)
+        rows, weights, _ = _encode(posterior, some)
+        return float(posterior.log_joint(rows).logsumexp(1) @ weights / weights.sum())
+
+    def welcome(self, posterior: Mixture, positions: Tensor, generator: Generator) -> None:
+        if len(positions) == posterior.size:
+            posterior.adapt_prior(steps=8)
+        posterior.start_trials(positions, generator)
+
+    def place_strays(self, posterior: Mixture, strays: Tensors) -> tuple[Tensor, Tensors]:
+        # The parts go their own ways, since a component that has split did so along them.
+        parts = strays["parts"]
+        shares = parts[..., 0] / parts[..., 0].sum(1, keepdim=True)
+        values = {
+            "statistics": parts.flatten(0, 1),
+            "entropy": (shares * (strays["entropy"] + strays["part_entropy"])[:, None]).flatten(),
+            "log_empty": (shares * strays["log_empty"][:, None]).flatten(),
+        }
+        return super().place_strays(posterior, {name: value[shares.flatten() > 0] for name, value in values.items()})
+
+    def revise(self, posterior: Mixture, generator: Generator) -> None:
+        moves.dissolve_empty(posterior)
+        posterior.adapt_prior()
+        if self.moves.merges:
+            moves.merge(posterior)
+        if self.moves.splits:
+            moves.split(posterior, generator, whole=False)
+
+    def sweeper(self, posterior: Mixture, round_: int, generator: Generator) -> Callable[[Batch], Tensors]:
+        sweep = Sweep(posterior, trials=self.moves.splits, overlaps=self.moves.merges and round_ % 4 == 3)
+
+        def sweep_batch(batch: Batch) -> Tensors:
+            rows, weights, constant = _encode(posterior, batch)
+            return {**sweep(rows, weights).sums, "constant": constant}
+
+        return sweep_batch
+
+    def replace(self, posterior: Mixture, totals: Tensors, floor: float, generator: Generator) -> None:
+        before = posterior.snapshot()
+        losses = _take_sums(posterior, totals)
+        posterior.adapt_prior()
+        unmoved = posterior.snapshot()
+        _make_moves(posterior, losses, self.moves, generator)
+        # Moves are judged one by one and scores are rounded, so the whole is checked: the bound must not fall.
+        if posterior.elbo() < floor:
+            posterior.restore(unmoved)
+            if posterior.elbo() < floor:
+                posterior.restore({**before, "guides": unmoved["guides"]})
+
+    def explore(self, posterior: Mixture, wider: bool, generator: Generator) -> bool:
+        # No two-way split pays for a symmetric layout, such as a ring of clusters; a many-way one does.
+        if self.moves.splits:
+            posterior.restart_trials(_WIDE_PARTS if wider else 2, generator)
+        return self.moves.splits
+
+
+def _take_sums(posterior: Mixture, sums: Tensors) -> Tensor | None:
+    """The global step after a sweep of all rows. Returns the merges' entropy losses, if the sweep measured them."""
+    posterior.restore({**posterior.snapshot(), **sums, "guides": sums.get("parts", posterior.guides)})
+    return sums.get("merge_losses")
+
+
+def _make_moves(posterior: Mixture, losses: Tensor | None, allowed: Moves, generator: Generator) -> int:
+    """The moves that a sweep of all rows supports. Returns how many were made."""
+    made = 0 if losses is None else moves.merge(posterior, losses)
+    if allowed.splits:
+        made += moves.split(posterior, generator, whole=True)
+    moves.dissolve_empty(posterior)
+    return made
+
+
+def discover(central: Mixture, rows: Tensor, weights: Tensor, generator: Generator) -> Tensors:
+    """New components for rows that ``central`` does not explain: too many seeds, merged, and then refined.
+
+    Starting from many is what finds clusters that no two-way split would. The first rows of all also set the prior.
+    """
+    first, count, family = not central.size, len(weights), central.family
+    local = central.fork()
+    local.keep(central.ids[:0])
+    local.n_seen = local.n_seen.new_tensor(count)
+    seeds = min(_MOST_SEEDS, max(1, count // _ROWS_PER_SEED) if first and family.learns_scale else count)
+    labels = seeding.partition(family.embed(rows), weights, seeds, generator)
+    members = pairs.from_labels(labels, int(labels.max()) + 1)
+    statistics = pairs.statistics(family.features(rows), members, weights[members.rows])
+    local.append({"statistics": statistics, "log_empty": statistics[:, 0] * -28.0})
+    while True:
+        if first:
+            local.adapt_prior(steps=3)
+        if not moves.merge(local):
+            break
+    if count > 2 * local.size + 8:
+        local.restart_trials(2, generator)
+        for round_ in range(_LOCAL_PASSES):
+            losses = _take_sums(local, Sweep(local, overlaps=round_ % 2 == 1)(rows, weights).sums)
+            if first:
+                local.adapt_prior()
+            if not _make_moves(local, losses, Moves(), generator) and round_ >= 3:
+                break
+    return {name: getattr(local, name) for name in _OWN}

@@ -1,0 +1,141 @@
+"""Splits and merges, decided from statistics alone."""
+
+import torch
+from torch import Generator, Tensor
+
+from torchbnp.posterior.mixture import Mixture
+
+_NEIGHBORS = 3
+_TRIAL_ROUNDS = 8  # full passes after which a trial that has not paid is begun again
+
+
+def _scores(posterior: Mixture, statistics: Tensor) -> Tensor:
+    """A component's share of the bound, apart from its entropy, if it surely exists: (..., S) to (...)."""
+    return posterior.matching_scores(statistics, torch.full_like(statistics[..., 0], -torch.inf))
+
+
+def _nearest(posterior: Mixture, count: int) -> Tensor:
+    """The components that would score each component's rows best: (K, count)."""
+    fit = posterior.statistics @ posterior.family.expected(posterior.statistics).T
+    fit = fit + posterior.counts[:, None] * posterior.counts.clamp_min(1e-12).log()
+    return fit.fill_diagonal_(-torch.inf).topk(min(count, posterior.size - 1), dim=1).indices
+
+
+def dissolve_empty(posterior: Mixture) -> None:
+    """Give what a component holds to its nearest neighbour if it has under one row, made of scraps of other rows.
+
+    A component that owns a row outright has a far lower ``log_empty``, and stays, however light that row is.
+    """
+    counts = posterior.counts
+    empty = (counts < 1) & (posterior.log_empty >= -2 * counts)
+    if empty.any() and not empty.all():
+        remains = {name: getattr(posterior, name)[empty] for name in ("statistics", "entropy", "log_empty")}
+        posterior.keep(~empty)
+        posterior.add((remains["statistics"] @ posterior.family.expected(posterior.statistics).T).argmax(1), remains)
+
+
+def _mutual_best(first: Tensor, second: Tensor, gains: Tensor, size: int) -> Tensor:
+    """The paying candidates that are the best of one of their components, with no component in two."""
+    best = gains.new_full((size,), -torch.inf).scatter_reduce(0, torch.cat([first, second]), gains.repeat(2), "amax")
+    eligible = ((gains > 0) & ((gains == best[first]) | (gains == best[second]))).nonzero()[:, 0]
+    eligible = eligible[gains[eligible].argsort(descending=True, stable=True)]
+    taken: set[int] = set()
+    chosen = []
+    for candidate, a, b in zip(eligible.tolist(), first[eligible].tolist(), second[eligible].tolist(), strict=True):
+        if a not in taken and b not in taken:
+            taken |= {a, b}
+            chosen.append(candidate)
+    return first.new_tensor(chosen)
+
+
+def merge(posterior: Mixture, losses: Tensor | None = None) -> int:
+    """Merge neighbours where that raises the bound. The larger keeps its id. Returns the number of merges.
+
+    ``losses`` (K, K) is the entropy that each merge would lose. Without it, an upper bound stands in: the less of
+    the two components' whole entropy and the entropy of sharing every row in proportion to their counts.
+    """
+    size, counts, statistics = posterior.size, posterior.counts, posterior.statistics
+    if size < 2:
+        return 0
+    others = _nearest(posterior, _NEIGHBORS)
+    own = torch.arange(size, device=others.device)[:, None]
+    cells = (torch.minimum(own, others) * size + torch.maximum(own, others)).unique()
+    first, second = cells // size, cells % size
+    if losses is None:
+        a, b = counts[first], counts[second]
+        proportional = torch.xlogy(a + b, a + b) - torch.xlogy(a, a) - torch.xlogy(b, b)
+        loss = torch.minimum(proportional, posterior.entropy[first] + posterior.entropy[second])
+    else:
+        loss = losses[first, second]
+    scores = _scores(posterior, torch.cat([statistics, statistics[first] + statistics[second]]))
+    chosen = _mutual_best(first, second, scores[size:] - scores[first] - scores[second] - loss, size)
+    if not len(chosen):
+        return 0
+    first, second = first[chosen], second[chosen]
+    swap = counts[second] > counts[first]
+    keeper, leaver = torch.where(swap, second, first), torch.where(swap, first, second)
+    gained = {name: getattr(posterior, name)[leaver] for name in ("statistics", "log_empty", "entropy")}
+    posterior.add(keeper, {**gained, "entropy": gained["entropy"] - loss[chosen]})
+    # The next trial asks whether later rows want the two apart again.
+    halves = torch.stack([statistics[keeper], statistics[leaver]], 1)
+    posterior.guide_trials(keeper, torch.nn.functional.pad(halves, (0, 0, 0, posterior.parts.shape[1] - 2)))
+    posterior.keep(torch.ones_like(counts, dtype=torch.bool).index_fill_(0, leaver, False))
+    return len(keeper)
+
+
+def _split_gains(posterior: Mixture, parts: Tensor, entropy: Tensor) -> Tensor:
+    """What the bound gains if the sum of each row of (K, M, S) ``parts`` becomes those parts."""
+    scores = _scores(posterior, torch.cat([parts.sum(1, keepdim=True), parts], 1))
+    counts = parts[..., 0]
+    # Stick-breaking also pays for the components' order, which the partition's probability leaves out.
+    order = (posterior.counts.sum() / counts.clamp_min(1.0)).log().clamp_min(0)
+    return (scores[:, 1:] - order).sum(1) + order.amin(1) - scores[:, 0] + entropy
+
+
+def _whole_children(posterior: Mixture, index: Tensor) -> tuple[Tensor, Tensor]:
+    """Extend parts that saw only the latest rows to all of their components' rows: (K, 2, S), and the entropy.
+
+    The older rows were either like the latest or, in a changing stream, like just one part. The best reading wins.
+    """
+    statistics, parts, entropy = posterior.statistics[index], posterior.parts[index], posterior.part_entropy[index]
+    older = (statistics - parts.sum(1))[:, None]
+    to_first = torch.tensor([1.0, 0.0]).to(parts)[:, None]
+    readings = [posterior.family.divide(statistics, parts), parts + older * to_first, parts + older * (1 - to_first)]
+    children = torch.stack(readings, 1)
+    entropies = torch.stack([entropy * statistics[:, 0] / parts[..., 0].sum(1), entropy, entropy], 1)
+    best = (_scores(posterior, children).sum(2) + entropies).argmax(1)
+    rows = torch.arange(len(index), device=index.device)
+    return children[rows, best], entropies[rows, best]
+
+
+def split(posterior: Mixture, generator: Generator, *, whole: bool) -> int:
+    """Split the components whose trials have paid, and begin again the trials that have had their chance.
+
+    ``whole`` says that the parts hold all of their components' rows, as after a full pass. The largest child keeps
+    the id. Returns the number of splits.
+    """
+    posterior.trial_age = posterior.trial_age + 1
+    witnessed = posterior.parts[..., 0].sum(1)
+    paid = (_split_gains(posterior, posterior.parts, posterior.part_entropy) > 0) & (
+        posterior.parts[..., 0].topk(2).values[:, 1] >= 1
+    )
+    spent = posterior.trial_age >= _TRIAL_ROUNDS
+    if not whole:
+        spent &= witnessed > 0.75 * posterior.counts
+        posterior.sharpen_guides()
+    index, again = paid.nonzero()[:, 0], (paid | spent).nonzero()[:, 0]
+    if len(index):
+        children, entropy = (
+            (posterior.parts[index], posterior.part_entropy[index]) if whole else _whole_children(posterior, index)
+        )
+        children = children.take_along_dim(children[..., :1].argsort(1, descending=True), 1)
+        shares = children[..., 0] / children[..., 0].sum(1, keepdim=True)
+        values = {
+            "statistics": children,
+            "entropy": shares * (posterior.entropy[index] + entropy)[:, None],
+            "log_empty": shares * posterior.log_empty[index, None],
+        }
+        posterior.put(index, born=posterior.clock, peak=0.0, **{name: value[:, 0] for name, value in values.items()})
+        again = torch.cat([again, posterior.append({name: v[:, 1:].flatten(0, 1) for name, v in values.items()})])
+    posterior.start_trials(again, generator)
+    return len(index)

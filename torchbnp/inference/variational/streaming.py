@@ -1,0 +1,89 @@
+"""Streaming, distributed variational inference (Campbell, Straub, Fisher and How 2015)."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+
+from torchbnp._checks import flag, positive, whole
+from torchbnp.inference.job import Inference, Job, run_rounds
+from torchbnp.inference.variational.central import Central
+from torchbnp.inference.variational.engine import FirstPass
+from torchbnp.inference.variational.learner import Learner, Moves
+from torchbnp.inference.variational.matching import check_solver
+from torchbnp.inference.variational.mixture import MixtureLearner
+from torchbnp.inference.variational.passes import FurtherPasses
+from torchbnp.posterior.mixture import Mixture
+
+_LEARNERS: dict[type, type[Learner[Any]]] = {Mixture: MixtureLearner}
+
+
+@dataclass(frozen=True)
+class StreamingVI(Inference):
+    """Minibatch posteriors, merged into a central one. There is no learning rate and no limit on K.
+
+    Args:
+        batch_size: rows in a minibatch. None chooses by model.
+        passes: how often each row is read. None is once for a one-shot stream, and otherwise until converged.
+        matching: identify components that several workers found at once, by the Hungarian method. Without it they
+            are paired by their order, which is the paper's baseline.
+        solver: "scipy", or "lapsolver", which needs the extra of that name.
+        half_life: the number of later rows that halve a row's weight. None never forgets. Forgetting reads the rows
+            once, in their order.
+        splits, merges: allow these moves in the central posterior.
+        tolerance: passes stop when they gain less than this, in nats a row. None chooses by model.
+        simulated_workers: delay updates as this many workers on each rank would, to study asynchrony.
+    """
+
+    batch_size: int | None = None
+    passes: int | None = None
+    matching: bool = True
+    solver: str = "scipy"
+    half_life: float | None = None
+    splits: bool = True
+    merges: bool = True
+    tolerance: float | None = None
+    simulated_workers: int = 1
+
+    def __post_init__(self) -> None:
+        for name, check in (("batch_size", whole), ("passes", whole), ("half_life", positive), ("tolerance", positive)):
+            if getattr(self, name) is not None:
+                check(name, getattr(self, name))
+        for name in ("matching", "splits", "merges"):
+            flag(name, getattr(self, name))
+        whole("simulated_workers", self.simulated_workers)
+        check_solver(self.solver)
+        if self.half_life is not None and self.passes not in (None, 1):
+            raise ValueError(f"half_life forgets rows in the order read, so passes must be 1; got {self.passes}")
+
+    @property
+    def name(self) -> str:
+        return "streaming"
+
+    def _run(self, job: Job) -> None:
+        learner = _LEARNERS[type(job.posterior)](Moves(self.splits, self.merges))
+        once = job.continuing or self.half_life is not None or self.passes == 1
+        if not once and not job.group.reduce(torch.tensor(int(job.source.repeatable)), "MIN"):
+            if self.passes is not None:
+                raise ValueError(f"passes={self.passes} needs data that can be read again, not a one-shot iterator")
+            once = True
+        if "bounds" not in job.resumed:
+            central = Central(job.posterior.fork(), learner, self.solver if self.matching else None, self.half_life)
+            seed = None if self.half_life is not None else job.seed
+            skip = frozenset(job.resumed["done"].tolist() if job.resumed else ())
+            batches = job.source.batches(self._first_size(job, learner), seed, skip)
+            FirstPass(job, learner, central).run(batches, self.simulated_workers)
+        if not once:
+            passes = None if self.passes is None else self.passes - 1
+            size = max(self.batch_size or 0, 4 * learner.batch_size)
+            run_rounds(job, FurtherPasses(job, learner, size, passes, self.tolerance or learner.tolerance))
+
+    def _first_size(self, job: Job, learner: Learner[Any]) -> int:
+        if self.batch_size is not None:
+            return self.batch_size
+        if self.half_life is not None:
+            return max(32, min(learner.batch_size, int(self.half_life / 4)))
+        if not job.continuing and 100 <= (job.total_rows or 0) <= learner.batch_size:
+            # A fifth comes second, so that small data too has rows that are scored before they are learned.
+            return (job.total_rows or 0) * 4 // 5
+        return learner.batch_size

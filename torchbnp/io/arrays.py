@@ -1,0 +1,118 @@
+"""Turning what users pass as data into checked tensors."""
+
+import sys
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchbnp.errors import DataError
+from torchbnp.kernels import sparse
+
+
+def _is_instance(value: object, module: str, name: str) -> bool:
+    # A user who holds such an object has imported its library, so we never need to.
+    return module in sys.modules and isinstance(value, getattr(sys.modules[module], name))
+
+
+def is_scipy_sparse(value: object) -> bool:
+    return "scipy.sparse" in sys.modules and bool(sys.modules["scipy.sparse"].issparse(value))
+
+
+def is_matrix(value: object) -> bool:
+    """Whether ``value`` is one block of rows, as opposed to a collection of batches."""
+    if isinstance(value, Tensor) or is_scipy_sparse(value) or hasattr(value, "__array__"):
+        return True
+    if not isinstance(value, list | tuple):
+        return False
+    first = value[0] if value else 0
+    if isinstance(first, list | tuple):
+        return not first or not hasattr(first[0], "__len__") or isinstance(first[0], str)
+    return getattr(first, "ndim", 0) < 2
+
+
+def first_item(batch: Any) -> Any:
+    """The data of a batch such as ``(x, y)``."""
+    return batch[0] if isinstance(batch, list | tuple) and not is_matrix(batch) else batch
+
+
+def _from_numpy(array: np.ndarray, what: str) -> Tensor:
+    if array.dtype.kind == "c":
+        raise DataError(f"{what} is complex; real numbers are needed")
+    if array.dtype.kind in "MmSUV":
+        raise DataError(f"{what} holds {array.dtype} values; numbers are needed")
+    if np.ma.isMaskedArray(array):
+        array = np.ma.filled(array.astype(np.float64), np.nan)
+    if array.dtype.kind == "O" or array.dtype.itemsize > 8 or (array.dtype.kind == "u" and array.dtype.itemsize > 1):
+        try:
+            array = array.astype(np.float64)
+        except (TypeError, ValueError) as error:
+            raise DataError(f"{what} holds something that is not a number: {error}") from error
+    if not (array.dtype.isnative and array.flags.writeable and min(array.strides, default=0) >= 0):
+        array = array.astype(array.dtype.newbyteorder("="), order="C")
+    return torch.from_numpy(array)
+
+
+def as_tensor(value: Any, what: str = "the data") -> Tensor:
+    """A tensor, dense or CSR, that shares memory with ``value`` where it can."""
+    if isinstance(value, list | tuple) and value and isinstance(value[0], Tensor):
+        if len({item.shape for item in value}) > 1:
+            raise DataError(f"the rows of {what} differ in length")
+        value = torch.stack(list(value))
+    if isinstance(value, Tensor):
+        if value.is_complex():
+            raise DataError(f"{what} is complex; real numbers are needed")
+        return sparse.to_csr(value) if sparse.is_sparse(value) and value.ndim == 2 else value
+    if is_scipy_sparse(value) and value.ndim == 2:
+        matrix = value.tocsr()
+        if not matrix.has_canonical_format:
+            matrix = matrix.copy()
+            matrix.sum_duplicates()
+        offsets, columns = (torch.from_numpy(index.astype(np.int64)) for index in (matrix.indptr, matrix.indices))
+        return sparse.csr(offsets, columns, _from_numpy(matrix.data, what), matrix.shape)
+    if _is_instance(value, "pandas", "DataFrame"):
+        for name, dtype in value.dtypes.items():
+            if dtype.kind not in "biuf" and len(value):
+                raise DataError(f"column {name!r} holds {dtype} values, not numbers; drop it or encode it")
+        single = all(dtype == np.float32 for dtype in value.dtypes)
+        value = value.to_numpy(dtype=np.float32 if single else np.float64, na_value=np.nan)
+    try:
+        array = np.asanyarray(value)
+    except ValueError as error:
+        raise DataError(f"the rows of {what} differ in length") from error
+    return _from_numpy(array, what)
+
+
+def as_matrix(value: Any, width: int = 0, first_row: int = 0) -> Tensor:
+    """(N, D) finite rows. ``width`` is D if that is known; messages count rows from ``first_row``."""
+    x = as_tensor(first_item(value))
+    if x.ndim == 1 and not len(x):
+        x = x.view(0, width)
+    if x.ndim != 2:
+        hint = {1: "; use x[:, None] for one column or x[None] for one row"}.get(x.ndim, "; flatten each row first")
+        raise DataError(f"the data must have shape (rows, columns), but has shape {tuple(x.shape)}{hint}")
+    if not x.shape[0]:
+        return x
+    if not x.shape[1]:
+        raise DataError("the data has no columns")
+    if width and x.shape[1] != width:
+        raise DataError(f"row {first_row} has {x.shape[1]} columns, but the model's width is {width}")
+    values = (x.values() if sparse.is_sparse(x) else x).detach()
+    if values.is_floating_point() and not values.sum().isfinite() and (bad := ~values.isfinite()).any():
+        row, column, number = sparse.first_marked(x, bad)
+        raise DataError(f"row {first_row + row}, column {column} is {'NaN' if number != number else 'infinite'}")
+    return x
+
+
+def as_weights(value: Any, rows: int | None = None) -> Tensor:
+    """(N,) finite float64 weights, none negative."""
+    weights = as_tensor(value, "sample_weight").detach().double()
+    if weights.ndim != 1 or (rows is not None and len(weights) != rows):
+        wanted = "one weight a row" if rows is None else f"one weight for each of the {rows} rows"
+        raise DataError(f"sample_weight must hold {wanted}, but has shape {tuple(weights.shape)}")
+    if (bad := ~(weights.isfinite() & (weights >= 0))).any():
+        row, _, number = sparse.first_marked(weights[:, None], bad)
+        shown = "NaN" if number != number else f"{number:g}"
+        raise DataError(f"sample_weight of row {row} is {shown}; weights must be finite and not negative")
+    return weights

@@ -1,0 +1,213 @@
+"""Working out how a text table was saved: encoding, delimiter, title, header and the spelling of numbers."""
+
+import codecs
+import csv
+import io
+import itertools
+import re
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+from torchbnp.errors import DataError
+from torchbnp.io.tables import ReadOptions
+
+_HEAD_LINES, _HEAD_CHARACTERS = 1000, 2**20
+_MARKS = ((codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF32_BE, "utf-32"), (codecs.BOM_UTF8, "utf-8-sig"),
+          (codecs.BOM_UTF16_LE, "utf-16"), (codecs.BOM_UTF16_BE, "utf-16"))  # fmt: skip
+SPACES = " \t\u00a0\u202f\u2009\u200b\ufeff\x1a"
+_NUMBER = re.compile(r"[-+\u2212]?(\d([\d.,'\u2019]|[ \u00a0\u202f\u2009]\d{3})*|[.,]\d+)([eE][-+]?\d+)?")
+_MISSING = re.compile(r"|[-+]?(nan|inf|infinity)|na|n/a|#n/a|null|none|\?|-", re.IGNORECASE)
+_EITHER = re.compile(r"[-+\u2212]?[1-9]\d{0,2}[.,]\d{3}")  # 1.234 and 1,234 can each be read two ways
+
+Record = tuple[int, list[str]]  # the line where it starts, and its cells
+
+
+@dataclass
+class Dialect:
+    encoding: str
+    delimiter: str  # " " stands for any run of blanks
+    first_line: int  # of the data, counted from 1
+    names: list[str]
+    has_header: bool
+    numeric: list[bool]
+    head: list[Record]  # the first data rows
+    notes: list[str]
+
+
+def is_number(cell: str) -> bool:
+    return _NUMBER.fullmatch(cell) is not None
+
+
+def _encoding(path: Path, notes: list[str]) -> str:
+    with path.open("rb") as file:
+        start = file.read(4096)
+        for mark, encoding in _MARKS:
+            if start.startswith(mark):
+                return encoding
+        if b"\0" in start:
+            return "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
+        file.seek(0)
+        for encoding in ("utf-8", "cp1252"):
+            try:
+                for _ in codecs.iterdecode(iter(lambda: file.read(2**20), b""), encoding):
+                    pass
+                return encoding
+            except UnicodeDecodeError:
+                file.seek(0)
+                notes[:] = [
+                    "the file is not UTF-8, and is read as Western European; if ids look wrong, set data.encoding"
+                ]
+    return "latin-1"
+
+
+def records(lines: Iterator[str], delimiter: str) -> Iterator[Record]:
+    """The rows that have any content, with trimmed cells."""
+    reader = csv.reader((line.strip(SPACES + "\r\n") for line in lines) if delimiter == " " else lines,
+                        delimiter=delimiter, skipinitialspace=True)  # fmt: skip
+    line = 1
+    for row in reader:
+        cells = [cell.strip(SPACES) for cell in row]
+        if any(cells):
+            yield line, cells
+        line = reader.line_num + 1
+
+
+def _delimiter(lines: list[str]) -> str:
+    def merit(delimiter: str) -> tuple[bool, bool, float]:
+        try:
+            rows = [cells for _, cells in records(iter(lines[:100]), delimiter)]
+        except csv.Error:
+            return False, False, 0.0
+        width, agreeing = Counter(map(len, rows)).most_common(1)[0] if rows else (1, 0)
+        cells = [cell for row in rows[-20:] for cell in row if cell]
+        numbers = sum(map(is_number, cells))
+        # Semicolons and tabs come first on a tie, since "1,5;2,5" also splits evenly at its commas.
+        return bool(width > 1 and numbers), agreeing >= 0.8 * len(rows) - 2, round(numbers / max(len(cells), 1), 1)
+
+    strong = [d for d in "\t;|" if merit(d)[:2] == (True, True)]
+    best = max(strong or ["\t", ";", "|", ",", " "], key=merit)
+    return best if merit(best)[0] else ","
+
+
+def _is_numbering(cells: list[str]) -> bool:
+    return bool(cells) and any(cells == [str(start + at) for at in range(len(cells))] for start in (0, 1))
+
+
+def _header(name: str, rows: list[Record], numeric: list[bool], told: bool | None) -> tuple[list[str] | None, int]:
+    """The column names, if any, and the position in ``rows`` of the first row of data."""
+    width = len(numeric)
+
+    def features(cells: list[str]) -> list[str]:
+        return [cell for cell, wanted in zip(cells, numeric, strict=False) if wanted]
+
+    def is_data(cells: list[str]) -> bool:
+        own = [cell for cell in features(cells) if cell]
+        return bool(own) and 2 * sum(bool(is_number(c) or _MISSING.fullmatch(c)) for c in own) >= len(own)
+
+    def is_names(cells: list[str]) -> bool:
+        return len(cells) >= width - 1 and 2 * sum(map(bool, cells)) >= width + (width > 2)
+
+    first = next((at for at, (_, cells) in enumerate(rows) if is_data(cells)), len(rows))
+    # A title may hold a number ("Exported, 2024"); it is still a title if the names come after it.
+    for at in range(first + 1, min(len(rows) - 1, first + 8)):
+        above = [cells for _, cells in rows[first:at]]
+        if (
+            not is_data(rows[at][1])
+            and is_names(rows[at][1])
+            and not any(all(map(is_number, features(c))) and len(c) >= width for c in above)
+        ):
+            first = at + 1
+    if first and is_names(rows[first - 1][1]) and told is not False:
+        return rows[first - 1][1], first
+    if told is not None or first >= len(rows) - 1:
+        return (rows[first][1], first + 1) if told and first < len(rows) else (None, first)
+    line, cells = rows[first]
+    numbers = [cell for cell in cells if is_number(cell)]
+    if _is_numbering(numbers) and (len(numbers) > 1 or numbers == ["0"]):
+        # pandas names unnamed columns 0, 1, 2, ...
+        fractions = any(re.search("[.,]", cell) for _, row in rows[first + 1 :] for cell in features(row))
+        if len(numbers) > 3 or (fractions and numbers[0] == "0") or len(numbers) < len(features(cells)):
+            return cells, first + 1
+        if numbers[0] == "0" and len(numbers) > 1:
+            raise DataError(f"{name}: line {line} could be column names or data; set data.header=true or false")
+    return None, first
+
+
+def detect(name: str, path: Path, options: ReadOptions) -> Dialect:
+    notes: list[str] = []
+    encoding = options.encoding or _encoding(path, notes)
+    with path.open(encoding=encoding, newline=None) as file:
+        lines, size = [], 0
+        for line in itertools.islice(file, _HEAD_LINES):
+            lines.append(line.lstrip("\ufeff"))
+            if (size := size + len(line)) > _HEAD_CHARACTERS and len(lines) > 40:
+                break
+    delimiter = {"tab": "\t", "\\t": "\t", "space": " "}.get(options.delimiter or "", options.delimiter)
+    if lines and (declared := re.fullmatch(r'"?sep=(.)"?\s*', lines[0].rstrip("\n"))):
+        delimiter, lines[0] = delimiter or declared[1], "\n"
+    delimiter = delimiter or _delimiter(lines)
+    rows = list(records(iter(io.StringIO("".join(lines))), delimiter))
+    if not rows:
+        raise DataError(f"{name} has no rows")
+    body = [cells for _, cells in rows[len(rows) // 2 :][:100]]
+    width = Counter(map(len, body)).most_common(1)[0][0]
+    filled = [[c[at] for c in body if len(c) > at and not _MISSING.fullmatch(c[at])] for at in range(width)]
+    numeric = [2 * sum(map(is_number, cells)) >= len(cells) and bool(cells) for cells in filled]
+    if not any(numeric):
+        raise DataError(f"{name} has no numeric column to learn from, or no rows")
+    header, first = _header(name, rows, numeric, options.header)
+    head = rows[first:]
+    if not head:
+        raise DataError(f"{name} has no rows")
+    if header is not None and delimiter == "," and width == 2 and len(header) == 1 and all(numeric):
+        raise DataError(
+            f"{name}: line {head[0][0]} has 2 cells under 1 name; for decimal commas set data.delimiter=tab"
+        )
+    if header is not None and header[0] == "#" and len(header) > width:
+        header = header[1:]  # as numpy.savetxt writes it
+    names = [f"column {at + 1}" for at in range(width)]
+    if header is not None:
+        names = [""] * (width - len(header)) + [re.sub(r"^#\s+", "", cell) for cell in header[:width]]
+    if skipped := first - (header is not None):
+        notes.append(f"the {skipped} line(s) above line {rows[skipped][0]} are taken as a title")
+    # A column with no number among these rows is still a feature, with empty cells, unless it holds text.
+    blank = [not cells and (header is not None and bool(names[at])) for at, cells in enumerate(filled)]
+    numeric = [own or empty for own, empty in zip(numeric, blank, strict=True)]
+    return Dialect(encoding, delimiter, head[0][0], names, header is not None, numeric, head, notes)
+
+
+def decimal_mark(name: str, dialect: Dialect, features: list[int], told: str | None) -> str:
+    """ "." or ",", from the first rows."""
+    if told is not None:
+        if told not in (".", ",", "point", "comma"):
+            raise DataError(f"data.decimal must be point or comma; got {told!r}")
+        return "," if told in (",", "comma") else "."
+    votes: Counter[str] = Counter()
+    doubt = None
+    for line, cells in dialect.head:
+        for at in features:
+            cell = cells[at] if at < len(cells) else ""
+            marks = re.findall("[.,]", cell)
+            if not marks or not is_number(cell):
+                continue
+            if not _EITHER.fullmatch(cell):
+                repeated = len(marks) > 1 and len(set(marks)) == 1
+                votes[{".": ",", ",": "."}[marks[0]] if repeated else marks[-1]] += 1
+            elif marks == [","] or dialect.delimiter == ";":
+                doubt = doubt or (line, at, cell)
+        if votes.total() > 1000:
+            break
+    if doubt and not votes:
+        line, at, cell = doubt
+        raise DataError(
+            f"{name}: line {line}, column {at + 1}: {cell!r} could be a fraction or thousands; "
+            "set data.decimal=point or data.decimal=comma"
+        )
+    return "," if votes[","] > votes["."] else "."
+
+
+def counts_rows(dialect: Dialect) -> bool:
+    """Whether the first column is 0, 1, 2, ... or 1, 2, 3, ..."""
+    return len(dialect.head) >= 10 and _is_numbering([cells[0] for _, cells in dialect.head])

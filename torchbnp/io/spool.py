@@ -1,0 +1,43 @@
+"""Formats that can only be read from the start are parsed once, into a temporary file that can be read anywhere."""
+
+import bisect
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from torchbnp.io.binary import Scratch
+from torchbnp.io.tables import Schema, Table
+
+
+class Spool(Table):
+    """Keeps ``blocks``, each an (n, D) array with its text columns by role. ``schema.n_rows`` is counted here."""
+
+    def __init__(self, name: str, schema: Schema, blocks: Iterable[tuple[np.ndarray, dict[str, Any]]]):
+        self.name, self.schema, self._starts = name, schema, [0]
+        self._values, self._texts = Scratch(), Scratch()
+        self._dtype = np.dtype(np.float64)
+        layout = pa.schema([(role, pa.string()) for role in schema.roles])
+        with self._values.path.open("wb") as values, pa.ipc.new_file(str(self._texts.path), layout) as texts:
+            for block, columns in blocks:
+                self._dtype = block.dtype
+                values.write(np.ascontiguousarray(block).tobytes())
+                texts.write_batch(pa.record_batch([columns[role] for role in schema.roles], schema=layout))
+                self._starts.append(self._starts[-1] + len(block))
+        schema.n_rows = self._starts[-1]
+
+    def _read(self, start: int, stop: int) -> Any:
+        width = self.schema.n_columns
+        offset = start * width * self._dtype.itemsize
+        return np.fromfile(self._values.path, self._dtype, (stop - start) * width, offset=offset).reshape(-1, width)
+
+    def column(self, role: str, start: int, stop: int) -> list[str]:
+        values: list[str] = []
+        with pa.OSFile(str(self._texts.path)) as file:
+            reader = pa.ipc.open_file(file)
+            for index in range(bisect.bisect_right(self._starts, start) - 1, len(self._starts) - 1):
+                if (begin := self._starts[index]) >= stop:
+                    break
+                values += reader.get_batch(index)[role][max(start - begin, 0) : stop - begin].fill_null("").to_pylist()
+        return values

@@ -1,0 +1,271 @@
+"""What all models share: fitting, streaming updates and saving."""
+
+import dataclasses
+import json
+import os
+import secrets
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from typing import Any, ClassVar, Generic, Self, TypeVar
+
+import torch
+from torch import Tensor
+from torch.distributed import ProcessGroup
+
+from torchbnp._checks import whole
+from torchbnp._source import Batch, Source
+from torchbnp._state import Stateful, Tensors
+from torchbnp.distributed.group import Group, tensor_text, text_tensor
+from torchbnp.errors import DataError, NotFittedError
+from torchbnp.families import naming
+from torchbnp.families.base import Family, Sample
+from torchbnp.inference.job import Inference, Job
+from torchbnp.inference.naming import resolve
+from torchbnp.inference.variational.streaming import StreamingVI
+from torchbnp.io import model_file
+from torchbnp.io.arrays import as_matrix
+from torchbnp.io.opening import open_source, read_matrix
+from torchbnp.kernels import blocks, sparse
+from torchbnp.models.survey import survey
+from torchbnp.monitor.callback import Callback, Listeners
+from torchbnp.posterior.components import Components
+
+P = TypeVar("P", bound=Components)
+
+
+def _plain(value: Any) -> Any:
+    return value.tolist() if hasattr(value, "tolist") else repr(value)
+
+
+class Model(Stateful, Generic[P]):
+    """A posterior, and the means to learn, query and store it."""
+
+    _kind: ClassVar[str]  # the name in model files, which a user's subclass keeps
+    _template: Family | str
+    posterior: P
+    description: Tensor  # JSON: the settings, which family was chosen, and the algorithm in use
+
+    def __init__(self, likelihood: Family | str, inference: Inference | str | None):
+        super().__init__()
+        if isinstance(likelihood, str) and likelihood != "auto":
+            likelihood = naming.named(likelihood)
+        if not isinstance(likelihood, Family | str):
+            raise ValueError(f"likelihood must be 'auto' or a family such as Gaussian(); got {likelihood!r}")
+        # Not a child module: the posterior holds the fitted copy, and the caller's object is never changed.
+        self.__dict__["_template"] = likelihood
+        self._default = self._inference = resolve(inference or "streaming")
+        self._results: dict[str, Any] = {}
+        self.declare("description", dtype=torch.uint8)
+        self.posterior = self._blank(self._choose_family(None))
+        self._describe()
+
+    def _blank(self, family: Family) -> P:
+        """An empty posterior under this model's prior."""
+        raise NotImplementedError
+
+    def _choose_family(self, sample: Sample | None) -> Family:
+        """A copy of the user's family, or one that suits ``sample``."""
+        raise NotImplementedError
+
+    def _prior_settings(self) -> dict[str, Any]:
+        """The constructor's other arguments, each of which is an attribute."""
+        raise NotImplementedError
+
+    @property
+    def likelihood(self) -> Family | str:
+        """The family in use, with its learned prior. Before fitting, what the constructor was given."""
+        return self.posterior.family if self.posterior.size else self._template
+
+    @property
+    def inference(self) -> Inference:
+        """The algorithm of the last fit."""
+        return self._inference
+
+    @property
+    def n_components(self) -> int:
+        return self.posterior.size
+
+    @property
+    def n_seen(self) -> int:
+        """The number of rows learned from, whatever their weights."""
+        return int(self.posterior.n_seen)
+
+    @property
+    def counts(self) -> Tensor:
+        """The weight of the rows in each component: (K,)."""
+        return self._fitted().counts.clone()
+
+    @property
+    def component_ids(self) -> Tensor:
+        """(K,) ids that survive updates. In a split or a merge the larger component keeps its id."""
+        return self._fitted().ids.clone()
+
+    @property
+    def elbo(self) -> float:
+        """The variational bound on the log evidence of all rows seen, with all its constants."""
+        return self._fitted().elbo()
+
+    def fit(
+        self,
+        data: Any,
+        inference: Inference | str | None = None,
+        *,
+        sample_weight: Any = None,
+        seed: int | None = None,
+        process_group: ProcessGroup | None = None,
+        callbacks: Iterable[Callback | Callable[..., None]] = (),
+        progress: bool | None = None,
+    ) -> Self:
+        """Learn from ``data``, starting afresh. If that fails, the model stays as it was.
+
+        Args:
+            data: (N, D) rows as a tensor, array, DataFrame, sparse matrix or path, or an iterable of such batches.
+                Of a batch that is a tuple, the first item is used.
+            inference: an algorithm or its name. The default is the constructor's.
+            sample_weight: (N,) weights. A weight of 2 counts a row twice.
+            seed: makes a fit on one process repeatable.
+            process_group: its ranks each pass their own shard, and all end with the same model.
+            callbacks: ``Callback`` objects, or functions of the model and a ``Progress``. They run on rank 0.
+            progress: show a progress bar. The default is to show one on a terminal.
+        """
+        group = Group(process_group, self.posterior.device)
+        with self._transaction():
+            with group.together():
+                self._inference = resolve(inference or self._default)
+                source = self._open(data, sample_weight, fresh=True)
+            self._learn(self._begin(source, group, seed), Listeners(self, callbacks, progress))
+        return self
+
+    def partial_fit(self, batch: Any, *, sample_weight: Any = None, process_group: ProcessGroup | None = None) -> Self:
+        """Make one streaming update with (N, D) rows. A refused batch leaves the model as it was.
+
+        The settings are those of the ``StreamingVI`` last given to the constructor or to ``fit``. With
+        ``process_group`` every rank calls this, with its own rows or with none.
+        """
+        group = Group(process_group, self.posterior.device)
+        with self._transaction():
+            if not isinstance(self._inference, StreamingVI):
+                self._inference = self._default if isinstance(self._default, StreamingVI) else StreamingVI()
+                self._describe()
+            with group.together():
+                source = self._open(batch, sample_weight, fresh=not self.posterior.size)
+            self._update(source, group)
+        return self
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the model as safetensors, atomically. ``torchbnp.load`` opens it."""
+        self._fitted()
+        model_file.write(path, self.state_dict(), {"model": self._kind})
+
+    def _held_out(self, x: Tensor) -> float:
+        """The mean log density by which held-out rows are judged."""
+        raise NotImplementedError
+
+    def _row_report(self, batch: Batch) -> Tensors:
+        """The columns of labels.csv for these rows, each (N,). One of them is "cluster"."""
+        raise NotImplementedError
+
+    def _summary(self) -> dict[str, Any]:
+        """The model's part of summary.json."""
+        names = {"model": self._kind, "likelihood": type(self.likelihood).__name__, "inference": self._inference.name}
+        return {**names, "n_seen": self.n_seen, "n_components": self.n_components, "n_clusters": self.n_components}
+
+    def _fitted(self) -> P:
+        if not self.posterior.size:
+            raise NotFittedError(f"this {type(self).__name__} is not fitted; call fit or partial_fit first")
+        return self.posterior
+
+    @contextmanager
+    def _transaction(self) -> Iterator[None]:
+        """Learn with no graph and no autocast, and undo everything on an error."""
+        posterior, inference, results, state = self.posterior, self._inference, self._results, self.snapshot()
+        try:
+            with torch.inference_mode(False), torch.no_grad(), torch.autocast(posterior.device.type, enabled=False):
+                self._results = {}
+                yield
+        except BaseException:
+            self.posterior, self._inference, self._results = posterior, inference, results
+            self.restore(state)
+            raise
+
+    def _open(self, data: Any, sample_weight: Any, *, fresh: bool) -> Source:
+        posterior = self._blank(self._choose_family(None)) if fresh else self.posterior
+        return open_source(data, sample_weight, int(posterior.width), posterior.check)
+
+    def _begin(self, source: Source, group: Group, seed: int | None, *, continuing: bool = False) -> Job:
+        """Start an empty posterior that suits the data."""
+        if group.size > 1 and not self._inference.distributed:
+            raise ValueError(f"{type(self._inference).__name__} runs on one process only; HybridGibbs is distributed")
+        chosen = secrets.randbits(62) if seed is None else whole("seed", seed, 0) % 2**63
+        seed = int(group.broadcast({"seed": torch.tensor(chosen)})["seed"])
+        sample, total_rows = survey(source, group, seed)
+        posterior = self._blank(self._choose_family(sample)).to(group.device)
+        posterior.calibrate(sample)
+        posterior.seed = posterior.seed.new_tensor(seed)
+        self.posterior = posterior
+        self._describe()
+        job = Job(posterior, source, group, seed, continuing, total_rows)
+        job.share_posterior()
+        return job
+
+    def _learn(self, job: Job, listeners: Listeners | None = None) -> None:
+        if listeners is None:
+            self._inference._run(job)
+        else:
+            with listeners.attached(job):
+                self._inference._run(job)
+        self._results = job.results
+
+    def _update(self, source: Source, group: Group) -> None:
+        if not self.posterior.size:
+            self._learn(self._begin(source, group, 0, continuing=True))
+            return
+        before = self.n_seen
+        self._learn(Job(self.posterior, source, group, int(self.posterior.seed), continuing=True))
+        if self.n_seen == before:
+            raise DataError("the batch has no rows")
+
+    def _by_block(self, data: Any, compute: Callable[[Tensor], Tensor], width: int) -> Tensor:
+        """Apply ``compute`` to checked rows, in blocks of about ``width`` numbers a row.
+
+        The result is on the input's device, and a real one is float64 for float64 input and float32 otherwise.
+        """
+        posterior = self._fitted()
+        x = as_matrix(read_matrix(data), int(posterior.width))
+        if not x.shape[0]:
+            raise DataError("the data has no rows")
+        posterior.check(x)
+        dtype = torch.float64 if x.dtype == torch.float64 else torch.float32
+        results = []
+        with torch.autocast(posterior.device.type, enabled=False):
+            for block in blocks.slices(x.shape[0], width):
+                result = compute(sparse.take(x, block).to(posterior.device))
+                results.append(result.to(x.device, dtype if result.is_floating_point() else result.dtype))
+        return torch.cat(results)
+
+    def _describe(self) -> None:
+        template = self._template
+        algorithms = {"default": self._default, "inference": self._inference}
+        description = {
+            "prior": self._prior_settings(),
+            "likelihood": template if isinstance(template, str) else naming.describe(template),
+            "family": naming.describe(self.posterior.family),
+            **{key: {"name": a.name, "settings": dataclasses.asdict(a)} for key, a in algorithms.items()},  # type: ignore[call-overload]
+        }
+        self.description = text_tensor(json.dumps(description, default=_plain)).to(self.posterior.device)
+
+    def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any, **kwargs: Any) -> None:
+        # The stored model may have another family than this one has now, so the modules are rebuilt first.
+        if prefix + "description" in state_dict:
+            described = json.loads(tensor_text(state_dict[prefix + "description"]))
+            template = described["likelihood"]
+            self.__dict__.update(described["prior"], _results={})
+            self.__dict__["_template"] = template if isinstance(template, str) else naming.rebuild(template)
+            self._default, self._inference = (
+                resolve(described[key]["name"], **described[key]["settings"]) for key in ("default", "inference")
+            )
+            self.posterior = self._blank(naming.rebuild(described["family"])).to(self.posterior.device)
+        super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
+
+    def extra_repr(self) -> str:
+        return f"n_components={self.n_components}, n_seen={self.n_seen}"

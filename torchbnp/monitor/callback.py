@@ -1,0 +1,67 @@
+"""Watching a fit."""
+
+import sys
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from torchbnp.inference.job import Job, Progress
+
+
+class Callback:
+    """Override any of these. They run on rank 0, and may query the model but must not change it."""
+
+    def on_start(self, model: Any) -> None:
+        """Before the first minibatch or sweep."""
+
+    def on_step(self, model: Any, progress: Progress) -> None:
+        """After each minibatch, pass or sweep."""
+
+    def on_end(self, model: Any) -> None:
+        """When the fit has ended, whether or not it succeeded."""
+
+
+class _ProgressBar(Callback):
+    def on_start(self, model: Any) -> None:
+        from tqdm.auto import tqdm
+
+        interval = 0.1 if sys.stderr.isatty() else 5.0
+        self._bar = tqdm(desc="fitting", unit=" rows", unit_scale=True, mininterval=interval)
+
+    def on_step(self, model: Any, progress: Progress) -> None:
+        self._bar.set_postfix_str(f"step {progress.step} ({progress.stage}), {model.n_components} components", False)
+        self._bar.update(progress.rows - self._bar.n)
+
+    def on_end(self, model: Any) -> None:
+        self._bar.close()
+
+
+class Listeners:
+    """The callbacks of one fit."""
+
+    def __init__(self, model: Any, callbacks: Iterable[Callback | Callable[..., None]], progress: bool | None):
+        self._model, self._callbacks = model, list(callbacks)
+        for callback in self._callbacks:
+            if not isinstance(callback, Callback) and not callable(callback):
+                raise ValueError(f"a callback must be a Callback or a function of (model, progress); got {callback!r}")
+        if progress or (progress is None and sys.stderr is not None and sys.stderr.isatty()):
+            self._callbacks.append(_ProgressBar())
+
+    def _step(self, progress: Progress) -> None:
+        for callback in self._callbacks:
+            (callback.on_step if isinstance(callback, Callback) else callback)(self._model, progress)
+
+    @contextmanager
+    def attached(self, job: Job) -> Iterator[None]:
+        started = []
+        try:
+            with job.group.together():
+                for callback in self._callbacks:
+                    if isinstance(callback, Callback) and job.group.rank == 0:
+                        callback.on_start(self._model)
+                        started.append(callback)
+            job.listen(self._step if self._callbacks else None)
+            yield
+        finally:
+            for callback in started:
+                callback.on_end(self._model)

@@ -1,0 +1,72 @@
+"""Curves and histograms for TensorBoard."""
+
+import os
+import time
+from typing import Any
+
+from torchbnp.inference.job import Progress
+from torchbnp.io.arrays import as_matrix
+from torchbnp.io.opening import read_matrix
+from torchbnp.kernels import sparse
+from torchbnp.monitor.callback import Callback
+
+_TAGS = {
+    "elbo": "fit/bound",
+    "log_joint": "fit/log_joint",
+    "matchings": "fit/matchings_solved",
+    "alpha": "model/alpha",
+    "held_out": "fit/held_out_log_density",
+}
+_TEST_ROWS = 2000
+_COSTLY_SHARE = 0.15  # of the fit's time, at most, goes to scoring test rows and to histograms
+
+
+class TensorBoard(Callback):
+    """Logs the held-out density, the bound, the components and their sizes, matchings, and rows a second.
+
+    Args:
+        log_dir: where rank 0 writes. Other ranks write nothing.
+        test_data: (N, D) held-out rows, of which 2,000 are scored. Without them, the held-out density is that of
+            each minibatch just before it is learned.
+    """
+
+    def __init__(self, log_dir: str | os.PathLike[str], test_data: Any = None):
+        self._log_dir, self._test = log_dir, None
+        if test_data is not None:
+            test = as_matrix(read_matrix(test_data))
+            self._test = sparse.take(test, slice(0, None, max(1, -(-test.shape[0] // _TEST_ROWS))))
+
+    def on_start(self, model: Any) -> None:
+        from torch.utils.tensorboard import SummaryWriter
+
+        self._writer = SummaryWriter(os.fspath(self._log_dir), flush_secs=5)
+        self._last: Progress | None = None
+        self._costly_seconds, self._costly_step = 0.0, 0
+
+    def on_step(self, model: Any, progress: Progress) -> None:
+        scalars = {_TAGS.get(name, f"model/{name}"): value for name, value in progress.metrics.items()}
+        if self._test is not None:
+            scalars.pop(_TAGS["held_out"], None)
+        if "elbo" in progress.metrics:
+            scalars["fit/bound_per_row"] = progress.metrics["elbo"] / model.n_seen
+        scalars["model/components"] = model.n_components
+        scalars["speed/rows_per_second"] = progress.rows_per_second
+        for tag, value in scalars.items():
+            self._writer.add_scalar(tag, value, progress.step)
+        self._last = progress
+        if self._costly_seconds <= _COSTLY_SHARE * progress.seconds:
+            self._log_costly(model, progress.step)
+
+    def _log_costly(self, model: Any, step: int) -> None:
+        started = time.perf_counter()
+        self._writer.add_histogram("model/component_sizes", model.counts, step)
+        if self._test is not None:
+            self._writer.add_scalar(_TAGS["held_out"], model._held_out(self._test), step)
+        self._costly_seconds, self._costly_step = self._costly_seconds + time.perf_counter() - started, step
+
+    def on_end(self, model: Any) -> None:
+        try:
+            if self._last is not None and self._last.step != self._costly_step:
+                self._log_costly(model, self._last.step)
+        finally:
+            self._writer.close()
