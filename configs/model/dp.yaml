@@ -1,0 +1,9 @@
+name: dp
+likelihood: auto # or a family's name
+alpha: 1.0
+discount: 0.0
+prior: # the likelihood's own arguments; null is set from the data
+  mean: null
+  kappa: null
+  scale: null
+  dof: null

@@ -1,0 +1,23 @@
+defaults:
+  - _self_
+  - model: dp
+  - inference: streaming
+  - data: digits
+  - experiment: null
+  - override hydra/job_logging: none
+  - override hydra/hydra_logging: none
+
+run_dir: null # where the outputs go; null makes a new folder under runs/
+seed: 0
+device: cpu
+progress: true
+
+# Hydra makes no folder of its own, since under torchrun it would make one for each rank.
+hydra:
+  run:
+    dir: .
+  output_subdir: null
+  sweep:
+    dir: ${torchbnp_sweep_dir:${run_dir},${now:%Y-%m-%d_%H-%M-%S}}
+  help:
+    app_name: torchbnp-train

@@ -1,0 +1,112 @@
+import hashlib
+import time
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import torchbnp as bnp
+from tests.helpers import ari, blobs
+from tests.ranks import on_ranks
+
+X, Y = blobs(2000, clusters=4)
+
+
+def outcome(model):
+    digest = hashlib.sha256(b"".join(value.numpy().tobytes() for value in model.state_dict().values())).hexdigest()
+    return digest, model.n_seen, round(float(model.counts.sum()), 6), round(ari(Y, model.predict(X)), 2)
+
+
+def unequal_shards(rank, group):
+    results = []
+    for shards in ([X[:100], X[100:], X[:0]], [X[:0], X[Y < 2], X[Y >= 2]]):
+        for passes in (1, None):
+            results.append(
+                outcome(bnp.DPMixture().fit(shards[rank], bnp.StreamingVI(500, passes), process_group=group))
+            )
+    model = bnp.DPMixture()
+    for batch in np.split(X, 20):
+        model.partial_fit(np.split(batch, [0, 150])[rank], process_group=group)
+    return [*results, outcome(model)], bnp.DPMixture().fit(X[: 10 + rank]).n_seen
+
+
+def test_unequal_and_empty_shards_end_with_one_model():
+    results, alone = zip(*on_ranks(3, unequal_shards), strict=True)
+    assert results[0] == results[1] == results[2]
+    assert {result[1:] for result in results[0]} == {(8000, 8000, 1)}
+    assert alone == (10, 11, 12)
+
+
+def one_stalls(rank, group, stalled, flag):
+    def batches():
+        for at, batch in enumerate(np.split(X, 16)):
+            deadline = time.monotonic() + 100
+            # The stalled rank goes on only once the other has learned all of its own minibatches.
+            while rank == stalled and at == 10 and not Path(flag).exists():
+                assert time.monotonic() < deadline, "the other rank was held up"
+                time.sleep(0.01)
+            yield batch
+        Path(flag).touch()
+
+    return outcome(bnp.DPMixture().fit(batches(), bnp.StreamingVI(500), process_group=group))
+
+
+@pytest.mark.parametrize("stalled", [0, 1])
+def test_a_stalled_rank_holds_up_no_other(stalled, tmp_path):
+    first, second = on_ranks(2, one_stalls, stalled, str(tmp_path / "done"))
+    assert first == second
+    assert first[1:] == (16000, 16000, 1)
+
+
+def failures(rank, group):
+    bad = X.copy()
+    bad[7000, 1] = np.nan
+
+    def crash(model, progress):
+        if progress.step > 2:
+            raise KeyError("in a callback")
+
+    model, messages = bnp.DPMixture().fit(X, process_group=group), []
+    before = outcome(model)
+    for data, callbacks in [
+        (bad if rank == 1 else X, ()),
+        (iter(np.split(bad if rank == 1 else X, 16)), ()),
+        (iter(np.split(bad if rank == 0 else X, 16)), ()),
+        (X[:, : rank + 1], ()),
+        (X[:0], ()),
+        (X, [crash]),
+    ]:
+        with pytest.raises((ValueError, bnp.RankError)) as caught:
+            model.fit(data, bnp.StreamingVI(500), process_group=group, callbacks=callbacks)
+        messages.append(str(caught.value))
+    assert outcome(model) == before
+    return messages
+
+
+def test_a_failure_on_one_rank_is_raised_on_all():
+    first, second = on_ranks(2, failures)
+    assert (
+        first
+        == second
+        == [
+            "rank 1: row 7000, column 1 is NaN",
+            "rank 1: row 7000, column 1 is NaN",
+            "rank 0: row 7000, column 1 is NaN",
+            "rank 0 has 1 columns, but rank 1 has 2",
+            "the data has no rows",
+            "rank 0: KeyError: 'in a callback'",
+        ]
+    )
+
+
+def traffic(rank, group):
+    from torchbnp.distributed import group as transport
+
+    encode, sizes = transport._encode, []
+    transport._encode = lambda message: sizes.append(len(body := encode(message))) or body
+    bnp.DPMixture().fit(np.tile(X, (4, 1)), bnp.StreamingVI(8000), process_group=group)
+    return max(sizes)
+
+
+def test_only_statistics_travel():
+    assert max(on_ranks(2, traffic)) < X.nbytes / 10

@@ -1,0 +1,82 @@
+"""Component identification and the central update."""
+
+import itertools
+
+import numpy as np
+import pytest
+import scipy.optimize
+import scipy.special
+import torch
+
+import torchbnp as bnp
+from tests.helpers import batch_of, blobs, mixture_of, statistics_of
+from torchbnp.inference.variational import matching
+from torchbnp.inference.variational.central import Central, address
+from torchbnp.inference.variational.learner import Moves
+from torchbnp.inference.variational.mixture import MixtureLearner, moves
+from torchbnp.kernels import draws
+
+
+def log_marginal(x):
+    """Under the one-column prior with mean 0, kappa 0.1, scale 1 and dof 3."""
+    n = len(x)
+    scale = 1 + ((x - x.mean()) ** 2).sum() + 0.1 * n / (0.1 + n) * x.mean() ** 2
+    gammas = scipy.special.gammaln((3 + n) / 2) - scipy.special.gammaln(1.5)
+    return gammas - n / 2 * np.log(np.pi) + np.log(0.1 / (0.1 + n)) / 2 - (3 + n) / 2 * np.log(scale)
+
+
+@pytest.mark.parametrize("solver", ["scipy", "lapsolver"])
+@pytest.mark.parametrize("seed", range(8))
+def test_identification_maximises_equation_5_by_brute_force(solver, seed):
+    rng, alpha = np.random.default_rng(seed), 2.0
+    groups = [rng.normal(rng.uniform(-8, 8), 0.7, (rng.integers(1, 7), 1)) for _ in range(7)]
+    old, new = groups[:3], groups[3:]
+    central = mixture_of(old, bnp.Gaussian(0.0, 0.1, 1.0, 3.0), alpha)
+    statistics = torch.stack([statistics_of(central.family, group) for group in new])
+
+    def objective(homes):
+        merged = [
+            np.concatenate([own, *(g for g, h in zip(new, homes, strict=True) if h == at)])
+            for at, own in enumerate(old)
+        ]
+        merged += [group for group, home in zip(new, homes, strict=True) if home < 0]
+        return sum(log_marginal(g) + np.log(alpha) + scipy.special.gammaln(len(g)) for g in merged)
+
+    best = max(set(itertools.permutations([0, 1, 2, -1, -1, -1, -1], 4)), key=objective)
+    assert tuple(matching.identify(central, torch.arange(3), statistics, -28 * statistics[:, 0], solver)) == best
+
+
+def test_a_solver_that_repeats_a_pair_is_caught(monkeypatch):
+    monkeypatch.setattr(scipy.optimize, "linear_sum_assignment", lambda costs: (np.zeros(3, int), np.zeros(3, int)))
+    with pytest.raises(RuntimeError, match="not a permutation"):
+        matching.best_assignment(torch.eye(3))
+
+
+def update_against(posterior, x):
+    learner, batch = MixtureLearner(Moves(False, False)), batch_of(x)
+    return address(learner.infer(posterior.fork(), batch, draws.generator(0)), posterior, batch)
+
+
+def test_two_workers_that_find_the_same_clusters_are_matched():
+    x, y = blobs(100, gap=40)
+    posterior = mixture_of([x[y == 0]], bnp.Gaussian(0.0, 1e-3, 4.0, 6.0))
+    updates = [update_against(posterior, x[y > 0][half::2]) for half in (0, 1)]
+    central = Central(posterior, MixtureLearner(Moves(False, False)), "scipy", None)
+    for update in updates:
+        central.absorb(update)
+    assert central.matchings == 1
+    np.testing.assert_allclose(posterior.counts, 100)
+
+
+def test_an_update_finds_components_that_merged_or_split_meanwhile():
+    x, y = blobs(200, gap=40)
+    lump = np.concatenate([x[y == 1], x[y == 2]])
+    posterior = mixture_of([x[y == 0][:100], x[y == 0][100:], lump], bnp.Gaussian(0.0, 1e-3, 4.0, 6.0))
+    halves = torch.stack([statistics_of(posterior.family, x[y == label]) for label in (1, 2)])
+    posterior.put(torch.tensor([2]), guides=halves[None], parts=halves[None])
+    late = update_against(posterior, x[:60])
+    posterior.clock = posterior.clock + 1
+    assert (moves.merge(posterior), moves.split(posterior, draws.generator(0), whole=True)) == (1, 1)
+    Central(posterior, MixtureLearner(Moves(False, False)), "scipy", None).absorb(late)
+    order = posterior.family.means(posterior.statistics)[:, 0].argsort()
+    np.testing.assert_allclose(posterior.counts[order], 200 + np.bincount(y[:60]), atol=1e-6)

@@ -1,0 +1,26 @@
+"""How well clusters agree with given labels, from a table of counts, so that no row has to be kept."""
+
+from collections.abc import Hashable, Mapping
+
+import numpy as np
+
+
+def agreement(tally: Mapping[tuple[Hashable, Hashable], int]) -> dict[str, float]:
+    """The adjusted Rand index and the normalised mutual information, from counts of (label, cluster) pairs."""
+    cells = np.array(list(tally.values()), dtype=np.float64)
+    sides = [np.unique([str(pair[side]) for pair in tally], return_inverse=True)[1] for side in (0, 1)]
+    labels, clusters = (np.bincount(side, cells) for side in sides)
+    total = cells.sum()
+
+    def pairs(counts: np.ndarray) -> float:
+        return float((counts * (counts - 1)).sum() / 2)
+
+    def entropy(counts: np.ndarray) -> float:
+        return float(-(counts / total * np.log(counts / total)).sum())
+
+    chance = pairs(labels) * pairs(clusters) / max(total * (total - 1) / 2, 1)
+    most, mean_entropy = (pairs(labels) + pairs(clusters)) / 2, (entropy(labels) + entropy(clusters)) / 2
+    return {
+        "ari": (pairs(cells) - chance) / (most - chance) if most != chance else 1.0,
+        "nmi": 2 - entropy(cells) / mean_entropy if mean_entropy else 1.0,
+    }

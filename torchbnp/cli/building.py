@@ -1,0 +1,38 @@
+"""Models and algorithms from their configs."""
+
+import inspect
+from collections.abc import Mapping
+from typing import Any
+
+from torchbnp.families import naming
+from torchbnp.inference.job import Inference
+from torchbnp.inference.naming import ALGORITHMS, resolve
+from torchbnp.models.base import Model
+from torchbnp.models.mixture import DPMixture
+
+_MODELS: dict[str, type[Model[Any]]] = {"dp": DPMixture}
+
+
+def _arguments(group: str, config: Mapping[str, Any], constructor: Any) -> dict[str, Any]:
+    arguments = {key: value for key, value in config.items() if key != "name"}
+    if unknown := set(arguments) - set(inspect.signature(constructor).parameters):
+        raise ValueError(f"{group}={config['name']} has no option {sorted(unknown)[0]!r}")
+    return arguments
+
+
+def build_inference(config: Mapping[str, Any]) -> Inference:
+    name = config["name"]
+    return resolve(name, **(_arguments("inference", config, ALGORITHMS[name]) if name in ALGORITHMS else {}))
+
+
+def build_model(config: Mapping[str, Any], inference: Inference) -> Model[Any]:
+    if config["name"] not in _MODELS:
+        raise ValueError(f"model.name must be one of {list(_MODELS)}; got {config['name']!r}")
+    settings = dict(config)
+    prior = {key: value for key, value in settings.pop("prior").items() if value is not None}
+    if prior:
+        name = "gaussian" if settings["likelihood"] == "auto" else settings["likelihood"]
+        _arguments("model.likelihood", {"name": name, **prior}, type(naming.named(name)))
+        settings["likelihood"] = naming.named(name, **prior)
+    constructor = _MODELS[config["name"]]
+    return constructor(**_arguments("model", settings, constructor), inference=inference)
