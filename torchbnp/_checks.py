@@ -1,7 +1,13 @@
-"""Checks of scalar arguments, with messages that name the argument."""
+"""Checks of arguments, with messages that name the argument."""
 
 import math
+import os
 from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
 
 
 def positive(name: str, value: object) -> float:
@@ -23,3 +29,32 @@ def flag(name: str, value: object) -> bool:
     if not isinstance(value, bool):
         raise ValueError(f"{name} must be true or false; got {value!r}")
     return value
+
+
+def array(name: str, value: Any, *, positive: bool = False) -> Any:
+    """A finite number or array as plain floats in lists, which JSON can hold. None stays None."""
+    if value is None:
+        return None
+    try:
+        values = np.asarray(value.detach().cpu().double() if isinstance(value, Tensor) else value, dtype=np.float64)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must be a number or an array of numbers; got {value!r}") from error
+    if not np.isfinite(values).all() or (positive and (values <= 0).any()):
+        raise ValueError(f"{name} must be finite" + " and positive" * positive)
+    return values.tolist()
+
+
+def per_column(name: str, value: Any, x: Tensor) -> Tensor:
+    """A number or a list as one float64 value for each column of (N, D) ``x``."""
+    values = torch.tensor(value, dtype=torch.float64, device=x.device)
+    if values.shape not in ((), (x.shape[1],)):
+        raise ValueError(f"{name} has shape {tuple(values.shape)}, but the data has {x.shape[1]} columns")
+    return values.expand(x.shape[1]).clone()
+
+
+def require_memory(needed: float, what: str, advice: str) -> None:
+    """Refuse work that would take more than half of the machine's memory."""
+    total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") if hasattr(os, "sysconf") else 2**34
+    if needed > total / 2:
+        sizes = f"about {needed / 2**30:,.0f} GiB of memory, and this machine has {total / 2**30:,.0f} GiB"
+        raise ValueError(f"{what} would need {sizes}; {advice}")

@@ -1,6 +1,20 @@
 """Conjugate families, one a file."""
 
 from torchbnp.families.base import Family, Sample
+from torchbnp.families.bernoulli import Bernoulli
+from torchbnp.families.diagonal_gaussian import DiagonalGaussian
 from torchbnp.families.gaussian import Gaussian
+from torchbnp.families.isotropic_gaussian import IsotropicGaussian
+from torchbnp.families.multinomial import Multinomial
+from torchbnp.families.projected_gaussian import ProjectedGaussian
 
-__all__ = ["Family", "Gaussian", "Sample"]
+__all__ = [
+    "Bernoulli",
+    "DiagonalGaussian",
+    "Family",
+    "Gaussian",
+    "IsotropicGaussian",
+    "Multinomial",
+    "ProjectedGaussian",
+    "Sample",
+]

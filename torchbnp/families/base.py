@@ -1,5 +1,6 @@
 """What every algorithm needs from a conjugate exponential family."""
 
+import reprlib
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import ClassVar, NamedTuple
@@ -69,8 +70,26 @@ class Family(Stateful, ABC):
         """Each component's mean row, in the data's units: (K, D)."""
 
     def covariances(self, statistics: Tensor) -> Tensor:
-        """Each component's covariance, in the data's units."""
+        """Each component's covariance, in the data's units: (K, D, D)."""
         raise ValueError(f"{type(self).__name__} components have no covariances")
+
+    def variances(self, statistics: Tensor) -> Tensor:
+        """The diagonals of the covariances: (K, D)."""
+        return self.covariances(statistics).diagonal(dim1=1, dim2=2)
+
+    def shapes(self, statistics: Tensor) -> tuple[Tensor, Tensor] | None:
+        """The components as Gaussians in few dimensions, (K, d) and (K, d, d), for the cluster tree to find valleys.
+
+        With None, the default, every component is its own cluster.
+        """
+        return None
+
+    def mass(self, statistics: Tensor) -> float:
+        """The number of observations behind (K, S) statistics, by which gains of the bound are judged."""
+        return float(statistics[:, 0].sum())
+
+    def extra_repr(self) -> str:
+        return ", ".join(f"{name}={reprlib.repr(v)}" for name, v in self.settings().items() if v is not None)
 
     def invalid(self, values: Tensor) -> tuple[Tensor, str] | None:
         """A mask of the finite ``values`` outside the support, and what is wanted; None if all numbers will do."""

@@ -1,32 +1,19 @@
 """What the Gaussian families share: given values, working coordinates and a floor under the variances."""
 
 import math
+from abc import abstractmethod
 from typing import Any
 
-import numpy as np
 import torch
-from torch import Tensor
+from torch import Generator, Tensor
 
-from torchbnp._checks import positive
+from torchbnp._checks import array, positive, require_memory
 from torchbnp.families.base import Family, Sample
 
 LOG_PI = math.log(math.pi)
 _SMALLEST_VARIANCE = 1e-11
 _LATTICE_VALUES = 5
 _LARGEST_VALUE = 1e100
-
-
-def _array(name: str, value: Any) -> Any:
-    """A number or array as plain floats in lists, which can be saved as JSON."""
-    if value is None:
-        return None
-    try:
-        array = np.asarray(value.detach().cpu().double() if isinstance(value, Tensor) else value, dtype=np.float64)
-    except (TypeError, ValueError) as error:
-        raise ValueError(f"{name} must be a number or an array of numbers; got {value!r}") from error
-    if not np.isfinite(array).all():
-        raise ValueError(f"{name} must be finite")
-    return array.tolist()
 
 
 def _resolution(x: Tensor) -> Tensor:
@@ -56,9 +43,9 @@ class Continuous(Family):
 
     def __init__(self, mean: Any = None, kappa: float | None = None, scale: Any = None, dof: float | None = None):
         super().__init__()
-        self.mean = _array("mean", mean)
+        self.mean = array("mean", mean)
         self.kappa = None if kappa is None else positive("kappa", kappa)
-        self.scale = _array("scale", scale)
+        self.scale = array("scale", scale)
         self.dof = None if dof is None else positive("dof", dof)
         self.declare("center", "unit", "jitter")
 
@@ -66,19 +53,35 @@ class Continuous(Family):
     def learns_scale(self) -> bool:
         return self.scale is None
 
-    def extra_repr(self) -> str:
-        return ", ".join(f"{name}={value}" for name, value in self.settings().items() if value is not None)
+    @abstractmethod
+    def _moments(self, statistics: Tensor) -> tuple[Tensor, Tensor]:
+        """The (K, D) means in working coordinates, and the spreads in the family's own form."""
 
-    def _set_frame(self, sample: Sample, common_unit: bool = False) -> None:
+    @abstractmethod
+    def _sample_rows(self, statistics: Tensor, labels: Tensor, generator: Generator) -> Tensor:
+        """``sample``, in working coordinates."""
+
+    def sample(self, statistics: Tensor, labels: Tensor, generator: Generator) -> Tensor:
+        return self._sample_rows(statistics, labels, generator) * self.unit + self.center
+
+    def means(self, statistics: Tensor) -> Tensor:
+        return self._moments(statistics)[0] * self.unit + self.center
+
+    def _check_room(self, components: int) -> None:
+        needed = 8 * components * len(self.unit) ** 2
+        require_memory(needed, f"{components} covariances of {len(self.unit)} columns", "use variances instead")
+
+    def _units(self, spread: Tensor) -> Tensor:
+        # Columns of like size keep their proportions, which carry meaning in an embedding; others are brought near.
+        return spread / (spread / spread.log().mean().exp()).clamp(0.5, 2.0)
+
+    def _set_frame(self, sample: Sample) -> None:
         x = sample.x
         center = sample.mean(x)
         spread = sample.mean((x - center).square()).sqrt()
         varies = spread > 1e-14 * center.abs()
         usual = spread[varies].log().mean().exp() if varies.any() else center.abs().max().clamp_min(1.0)
-        spread = torch.where(varies, spread, usual)
-        # Columns of like size keep their proportions, which carry meaning in an embedding; others are brought near.
-        unit = spread / (spread / usual).clamp(0.5, 2.0)
-        self.center, self.unit = center, spread.square().mean().sqrt().expand_as(unit).clone() if common_unit else unit
+        self.center, self.unit = center, self._units(torch.where(varies, spread, usual))
         rounding = sample.mean(_resolution(x).square().expand_as(x)) / 12
         jitter = rounding / self.unit.square() + _SMALLEST_VARIANCE
         self.jitter = jitter if self.scale is None else torch.zeros_like(jitter)

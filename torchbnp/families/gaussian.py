@@ -5,11 +5,14 @@ import math
 import torch
 from torch import Generator, Tensor
 
+from torchbnp._checks import require_memory
 from torchbnp.families.base import Sample
 from torchbnp.families.continuous import LOG_PI, Continuous, typical
 from torchbnp.kernels import blocks, draws, quadratic, sparse
 
 _ROWS_PER_COLUMN = 4
+_MOST_DOF = 10.0  # times D + 2
+_WORKING_MATRICES = 2048  # held at once by a fit with 64 components, its trials and its candidate merges
 
 
 def _natural(mean: Tensor, kappa: Tensor, scale: Tensor) -> Tensor:
@@ -38,8 +41,8 @@ def _toward_diagonal(covariance: Tensor, rows: float) -> Tensor:
 class Gaussian(Continuous):
     """Sigma ~ InverseWishart(scale, dof), mu ~ N(mean, Sigma / kappa) and x ~ N(mu, Sigma).
 
-    Values are in the data's units. One that is given stays fixed. Left out, ``dof`` is D + 2, and the others are
-    learned from the components by empirical Bayes.
+    Values are in the data's units. One that is given stays fixed. One that is left out is learned from the
+    components by empirical Bayes.
 
     Args:
         mean: a number or (D,).
@@ -59,10 +62,13 @@ class Gaussian(Continuous):
         self.declare("prior", "prior_dof")
 
     def calibrate(self, sample: Sample) -> None:
+        require_memory(
+            _WORKING_MATRICES * 8 * sample.x.shape[1] ** 2,
+            f"full covariances for {sample.x.shape[1]:,} columns",
+            "use likelihood='auto', ProjectedGaussian or DiagonalGaussian",
+        )
         self._set_frame(sample)
-        self._set_prior(self.encode(sample.x), sample)
-
-    def _set_prior(self, rows: Tensor, sample: Sample) -> None:
+        rows = self.encode(sample.x)
         width = rows.shape[1]
         dof = width + 2.0 if self.dof is None else self.dof
         if dof <= width - 1:
@@ -116,8 +122,7 @@ class Gaussian(Continuous):
 
     def expected(self, statistics: Tensor) -> Tensor:
         factor, dof = self._factor(statistics)
-        logs = self._half_dofs(dof).digamma() / 2 - factor.diagonal(dim1=-2, dim2=-1)[..., 1:].log()
-        return self._coefficients(self._precisions(factor, dof), logs.sum(-1))
+        return self._coefficients(self._precisions(factor, dof), self._half_log_det(factor, dof))
 
     def predictive(self, rows: Tensor, statistics: Tensor) -> Tensor:
         factor, dof = self._factor(statistics)
@@ -160,21 +165,19 @@ class Gaussian(Continuous):
             rows[own] = rows[own] @ root[1:, 1:].T + root[1:, 0] / root[0, 0]
         return rows
 
-    def sample(self, statistics: Tensor, labels: Tensor, generator: Generator) -> Tensor:
-        return self._sample_rows(statistics, labels, generator) * self.unit + self.center
-
     def _moments(self, statistics: Tensor) -> tuple[Tensor, Tensor]:
         """Means, and lower roots of the inverses of the expected precisions, in working coordinates."""
         factor, dof = self._factor(statistics)
         return factor[:, 1:, 0] / factor[:, :1, 0], factor[:, 1:, 1:] / dof.sqrt()[:, None, None]
 
-    def means(self, statistics: Tensor) -> Tensor:
-        return self._moments(statistics)[0] * self.unit + self.center
-
     def covariances(self, statistics: Tensor) -> Tensor:
         """The inverse of each component's expected precision: (K, D, D)."""
         roots = self._moments(statistics)[1] * self.unit[:, None]
         return roots @ roots.mT
+
+    def shapes(self, statistics: Tensor) -> tuple[Tensor, Tensor]:
+        means, roots = self._moments(statistics)
+        return means, roots @ roots.mT
 
     def hyperparameters(self) -> dict[str, Tensor]:
         """The prior in use, in the data's units: ``mean`` (D,), ``kappa``, ``scale`` (D, D) and ``dof``."""
@@ -186,7 +189,7 @@ class Gaussian(Continuous):
         if None not in (self.mean, self.kappa, self.scale):
             return
         factor, dof = self._factor(statistics)
-        width = len(self.jitter)
+        width, rows = len(self.jitter), float(statistics[:, 0].sum())
         log_variances = 2 * factor.diagonal(dim1=1, dim2=2)[:, 1:].log().mean(1) - dof.log()
         weights = typical(log_variances, statistics[:, 0])
         form = torch.einsum("k,kij->ij", weights / weights.sum(), self._precisions(factor, dof))
@@ -198,10 +201,26 @@ class Gaussian(Continuous):
         if self.kappa is None:
             z = torch.cat([mean.new_ones(1), mean])
             kappa = width / (z @ form @ z).clamp_min(width)
-        if self.scale is None and float(statistics[:, 0].sum()) > 1:
-            scale = self.prior_dof * _toward_diagonal(covariance, float(statistics[:, 0].sum()))
+        if self.scale is None and rows > 1:
+            if self.dof is None:
+                self.prior_dof = self._best_dof(weights, rows, factor, dof, covariance)
+            scale = self.prior_dof * _toward_diagonal(covariance, rows)
             scale = scale + (self.prior_dof * self.jitter - scale.diag()).clamp_min(0).diag()
         self.prior = _natural(mean, kappa, scale)
+
+    def _best_dof(self, weights: Tensor, rows: float, factor: Tensor, dof: Tensor, pooled: Tensor) -> Tensor:
+        """The dof whose Wishart is as spread as the components' precisions are: large if they are alike in shape."""
+        width = len(self.jitter)
+        spread = weights @ self._half_log_det(factor, dof) * 2 / weights.sum() + pooled.logdet()
+        # The scale is fitted to these same rows, so it is never trusted more than a share of them. The ceiling must
+        # not depend on the number of components, or the bound would gain from spurious ones.
+        ceiling = min(max(1.0, rows / (_ROWS_PER_COLUMN * (width + 2))), _MOST_DOF)
+        grid = (width + 2) * torch.logspace(0, 1, 64, base=ceiling, dtype=dof.dtype, device=dof.device)
+        return grid[(self._half_dofs(grid).digamma().sum(1) - width * grid.log() - spread).abs().argmin()]
+
+    def _half_log_det(self, factor: Tensor, dof: Tensor) -> Tensor:
+        """Half of E log det(Sigma^-1 / 2)."""
+        return (self._half_dofs(dof).digamma() / 2 - factor.diagonal(dim1=-2, dim2=-1)[..., 1:].log()).sum(-1)
 
     def propose(self, statistics: Tensor, parts: int, generator: Generator) -> Tensor:
         means, roots = self._moments(statistics)
@@ -221,9 +240,11 @@ class Gaussian(Continuous):
         return quadratic.pack(moments) * (statistics[:, None, :1] / parts)
 
     def divide(self, statistics: Tensor, parts: Tensor) -> Tensor:
-        # The affine map that gives the parts, together, the count, mean and covariance of the whole.
+        # The affine map that gives the parts, together, the count, mean and covariance of the whole. A little of
+        # the prior's scale keeps it finite where the parts have fewer rows than columns.
         ridge = self.prior - self.prior[:, :1] * self.prior[:1] / self.prior[0, 0]
-        sources = _cholesky(self._scatter(parts.sum(1)) + 1e-6 * ridge)
-        targets = _cholesky(self._scatter(statistics) + 1e-6 * ridge)
-        maps = torch.linalg.solve_triangular(sources, targets, upper=False, left=False)[:, None]
-        return super().divide(statistics, quadratic.pack(maps @ quadratic.unpack(parts) @ maps.mT))
+        shares = parts[..., :1, None] / parts[..., :1, None].sum(1, keepdim=True)
+        seen = self._scatter(parts) + 1e-2 * ridge * shares
+        targets = _cholesky(self._scatter(statistics) + 1e-8 * ridge)
+        maps = torch.linalg.solve_triangular(_cholesky(seen.sum(1)), targets, upper=False, left=False)[:, None]
+        return super().divide(statistics, quadratic.pack(maps @ seen @ maps.mT))

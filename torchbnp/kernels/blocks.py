@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-_BLOCK_ELEMENTS = 2**21
+ELEMENTS = 2**21
 # float32 keeps seven digits, so terms of this size leave a score right to about 0.003 nats.
 _LARGEST_FLOAT32_TERMS = 3e4
 # Below this many multiplications float64 costs nothing that a user would notice.
@@ -14,10 +14,15 @@ _SMALL_PRODUCT = 2**21
 
 def slices(rows: int, width: int) -> Iterator[slice]:
     """Cover ``rows`` with equal blocks that stay in cache when each row takes ``width`` numbers."""
-    most = min(16384, max(512, _BLOCK_ELEMENTS // max(width, 1)))
+    most = min(16384, max(ELEMENTS // max(width, 1), min(512, 8 * ELEMENTS // max(width, 1)), 1))
     blocks = max(1, -(-rows // most))
     step = max(1, -(-rows // blocks))
     return (slice(start, min(start + step, rows)) for start in range(0, max(rows, 1), step))
+
+
+def of_rows(rows: Tensor, components: int, features: int) -> Iterator[slice]:
+    """Blocks for scoring ``rows``. Sparse features take little room, and large blocks spread the cost of K x S sums."""
+    return slices(rows.shape[0], components + features if rows.layout == torch.strided else components // 4)
 
 
 def precision(coefficients: Tensor, statistics: Tensor, rows: int) -> torch.dtype:

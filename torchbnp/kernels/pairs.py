@@ -25,7 +25,8 @@ class Pairs(NamedTuple):
     offsets: Tensor  # (K + 1,) where each component's pairs start
 
 
-def _nonzero(mask: Tensor) -> Tensor:
+def nonzero(mask: Tensor) -> Tensor:
+    """The flat positions of the true entries."""
     # On the CPU, NumPy's scan and its radix sort (below) are 3 and 8 times faster than torch's.
     if mask.device.type == "cpu":
         return torch.from_numpy(np.flatnonzero(mask.numpy()))
@@ -52,7 +53,7 @@ def from_scores(scores: Tensor) -> tuple[Pairs, Tensor, Tensor]:
     best = scores.amax(1)
     floor = (best - _REACH)[:, None]
     mask = torch.from_numpy(scores.numpy() >= floor.numpy()) if scores.device.type == "cpu" else scores >= floor
-    flat = _nonzero(mask)
+    flat = nonzero(mask)
     rows = flat.div(size, rounding_mode="trunc")
     components = flat - rows * size
     order, offsets = _by_component(components, size)

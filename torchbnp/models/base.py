@@ -131,6 +131,7 @@ class Model(Stateful, Generic[P]):
         group = Group(process_group, self.posterior.device)
         with self._transaction():
             with group.together():
+                self._forget()
                 self._inference = resolve(inference or self._default)
                 source = self._open(data, sample_weight, fresh=True)
             self._learn(self._begin(source, group, seed), Listeners(self, callbacks, progress))
@@ -170,6 +171,17 @@ class Model(Stateful, Generic[P]):
         names = {"model": self._kind, "likelihood": type(self.likelihood).__name__, "inference": self._inference.name}
         return {**names, "n_seen": self.n_seen, "n_components": self.n_components, "n_clusters": self.n_components}
 
+    def _forget(self) -> None:
+        """Drop all that is kept beside the posterior."""
+        self._results = {}
+
+    def _extras(self) -> Tensors:
+        """State that is stored with the model but is no buffer, because it may differ between ranks."""
+        return {}
+
+    def _take_extras(self, extras: Tensors) -> None:
+        """The inverse of ``_extras``."""
+
     def _fitted(self) -> P:
         if not self.posterior.size:
             raise NotFittedError(f"this {type(self).__name__} is not fitted; call fit or partial_fit first")
@@ -178,13 +190,14 @@ class Model(Stateful, Generic[P]):
     @contextmanager
     def _transaction(self) -> Iterator[None]:
         """Learn with no graph and no autocast, and undo everything on an error."""
-        posterior, inference, results, state = self.posterior, self._inference, self._results, self.snapshot()
+        posterior, attributes, state = self.posterior, dict(self.__dict__), self.snapshot()
         try:
             with torch.inference_mode(False), torch.no_grad(), torch.autocast(posterior.device.type, enabled=False):
                 self._results = {}
                 yield
         except BaseException:
-            self.posterior, self._inference, self._results = posterior, inference, results
+            self.__dict__.update(attributes)
+            self.posterior = posterior
             self.restore(state)
             raise
 
@@ -226,7 +239,7 @@ class Model(Stateful, Generic[P]):
             raise DataError("the batch has no rows")
 
     def _by_block(self, data: Any, compute: Callable[[Tensor], Tensor], width: int) -> Tensor:
-        """Apply ``compute`` to checked rows, in blocks of about ``width`` numbers a row.
+        """Apply ``compute`` to checked rows, in blocks that suit ``width`` results a row.
 
         The result is on the input's device, and a real one is float64 for float64 input and float32 otherwise.
         """
@@ -238,7 +251,7 @@ class Model(Stateful, Generic[P]):
         dtype = torch.float64 if x.dtype == torch.float64 else torch.float32
         results = []
         with torch.autocast(posterior.device.type, enabled=False):
-            for block in blocks.slices(x.shape[0], width):
+            for block in blocks.of_rows(x, width, min(x.shape[1], 1024)):
                 result = compute(sparse.take(x, block).to(posterior.device))
                 results.append(result.to(x.device, dtype if result.is_floating_point() else result.dtype))
         return torch.cat(results)
@@ -254,17 +267,25 @@ class Model(Stateful, Generic[P]):
         }
         self.description = text_tensor(json.dumps(description, default=_plain)).to(self.posterior.device)
 
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        destination.update({f"{prefix}extras.{name}": value.clone() for name, value in self._extras().items()})
+
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any, **kwargs: Any) -> None:
         # The stored model may have another family than this one has now, so the modules are rebuilt first.
         if prefix + "description" in state_dict:
             described = json.loads(tensor_text(state_dict[prefix + "description"]))
             template = described["likelihood"]
-            self.__dict__.update(described["prior"], _results={})
+            self.__dict__.update(described["prior"])
             self.__dict__["_template"] = template if isinstance(template, str) else naming.rebuild(template)
             self._default, self._inference = (
                 resolve(described[key]["name"], **described[key]["settings"]) for key in ("default", "inference")
             )
             self.posterior = self._blank(naming.rebuild(described["family"])).to(self.posterior.device)
+            self._forget()
+            names = [key for key in state_dict if key.startswith(prefix + "extras.")]
+            self._take_extras({key.removeprefix(prefix + "extras."): state_dict[key].cpu().clone() for key in names})
+            state_dict = {key: value for key, value in state_dict.items() if key not in names}
         super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
 
     def extra_repr(self) -> str:

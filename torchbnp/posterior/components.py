@@ -8,6 +8,9 @@ from torch import Tensor
 
 from torchbnp._state import Stateful
 from torchbnp.families.base import Family, Sample
+from torchbnp.kernels import blocks, pairs, sparse
+
+MAX_COMPONENTS = 8192  # moves and the cluster tree compare all pairs
 
 
 class Components(Stateful):
@@ -71,6 +74,15 @@ class Components(Stateful):
         """The statistics, and last those of a component that has no rows yet: (K + 1, S)."""
         return torch.nn.functional.pad(self.statistics, (0, 0, 0, 1))
 
+    def statistics_of(self, rows: Tensor, weights: Tensor, labels: Tensor, size: int) -> Tensor:
+        """Sum (N, D) encoded rows by their (N,) labels: (size, S)."""
+        total = self.statistics.new_zeros(size, self.statistics.shape[1])
+        for block in blocks.of_rows(rows, 1, total.shape[1]):
+            members = pairs.from_labels(labels[block], size)
+            features = self.family.features(sparse.take(rows, block))
+            total += pairs.statistics(features, members, weights[block][members.rows])
+        return total
+
     def keep(self, index: Tensor) -> None:
         """Keep the components that a mask or a list of positions names."""
         for name in self.additive + self.tracked:
@@ -79,6 +91,9 @@ class Components(Stateful):
     def append(self, values: Mapping[str, Tensor]) -> Tensor:
         """Add components under fresh ids, with zeros for what ``values`` leaves out. Returns their positions."""
         count, before = len(values["statistics"]), self.size
+        if before + count > MAX_COMPONENTS:
+            advice = "use a broader prior, a smaller alpha, or half_life"
+            raise ValueError(f"the model has reached the limit of {MAX_COMPONENTS} components; {advice}")
         offsets = torch.arange(count, device=self.device)
         given = {**values, "ids": self.next_id + offsets, "born": self.clock.expand(count)}
         for name in self.additive + self.tracked:

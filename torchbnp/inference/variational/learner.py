@@ -79,4 +79,4 @@ class Learner(ABC, Generic[P]):
 
     def mass(self, posterior: P) -> float:
         """The amount of data, by which the bound's gains are judged."""
-        return float(posterior.counts.sum())
+        return posterior.family.mass(posterior.statistics)

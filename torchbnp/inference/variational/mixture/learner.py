@@ -7,18 +7,15 @@ from torch import Generator, Tensor
 
 from torchbnp._source import Batch
 from torchbnp._state import Tensors
-from torchbnp.inference.variational.learner import Learner, Moves, Update
+from torchbnp.inference.variational.learner import Learner, Update
 from torchbnp.inference.variational.mixture import moves
+from torchbnp.inference.variational.mixture.discovery import OWN, discover
 from torchbnp.inference.variational.mixture.sweep import Sweep
-from torchbnp.kernels import pairs, seeding, sparse
+from torchbnp.kernels import sparse
 from torchbnp.posterior.mixture import Mixture
 
-_MOST_SEEDS = 128
-_ROWS_PER_SEED = 5  # while the prior's scale is unknown, a seed needs a few rows to show one
-_LOCAL_PASSES = 8
 _WIDE_PARTS = 6
 _HELD_OUT_ROWS = 1024
-_OWN = ("statistics", "log_empty", "entropy")
 
 
 def _encode(posterior: Mixture, batch: Batch) -> tuple[Tensor, Tensor, Tensor]:
@@ -64,7 +61,7 @@ class MixtureLearner(Learner[Mixture]):
             rest = Sweep(joint)(sparse.take(rows, index), weights[index]).sums
             sums = {name: torch.cat([value[:size] + sums[name], value[size:]]) for name, value in rest.items()}
         used = size + (sums["statistics"][size:, 0] > 0).nonzero()[:, 0]
-        new = {name: sums[name][used] for name in _OWN} if len(used) else {}
+        new = {name: sums[name][used] for name in OWN} if len(used) else {}
         return Update(self._with_guides({name: value[:size] for name, value in sums.items()}), new, constant)
 
     @staticmethod
@@ -138,10 +135,10 @@ class MixtureLearner(Learner[Mixture]):
 
     def replace(self, posterior: Mixture, totals: Tensors, floor: float, generator: Generator) -> None:
         before = posterior.snapshot()
-        losses = _take_sums(posterior, totals)
+        losses = moves.take_sums(posterior, totals)
         posterior.adapt_prior()
         unmoved = posterior.snapshot()
-        _make_moves(posterior, losses, self.moves, generator)
+        moves.make_moves(posterior, losses, self.moves, generator)
         # Moves are judged one by one and scores are rounded, so the whole is checked: the bound must not fall.
         if posterior.elbo() < floor:
             posterior.restore(unmoved)
@@ -153,48 +150,3 @@ class MixtureLearner(Learner[Mixture]):
         if self.moves.splits:
             posterior.restart_trials(_WIDE_PARTS if wider else 2, generator)
         return self.moves.splits
-
-
-def _take_sums(posterior: Mixture, sums: Tensors) -> Tensor | None:
-    """The global step after a sweep of all rows. Returns the merges' entropy losses, if the sweep measured them."""
-    posterior.restore({**posterior.snapshot(), **sums, "guides": sums.get("parts", posterior.guides)})
-    return sums.get("merge_losses")
-
-
-def _make_moves(posterior: Mixture, losses: Tensor | None, allowed: Moves, generator: Generator) -> int:
-    """The moves that a sweep of all rows supports. Returns how many were made."""
-    made = 0 if losses is None else moves.merge(posterior, losses)
-    if allowed.splits:
-        made += moves.split(posterior, generator, whole=True)
-    moves.dissolve_empty(posterior)
-    return made
-
-
-def discover(central: Mixture, rows: Tensor, weights: Tensor, generator: Generator) -> Tensors:
-    """New components for rows that ``central`` does not explain: too many seeds, merged, and then refined.
-
-    Starting from many is what finds clusters that no two-way split would. The first rows of all also set the prior.
-    """
-    first, count, family = not central.size, len(weights), central.family
-    local = central.fork()
-    local.keep(central.ids[:0])
-    local.n_seen = local.n_seen.new_tensor(count)
-    seeds = min(_MOST_SEEDS, max(1, count // _ROWS_PER_SEED) if first and family.learns_scale else count)
-    labels = seeding.partition(family.embed(rows), weights, seeds, generator)
-    members = pairs.from_labels(labels, int(labels.max()) + 1)
-    statistics = pairs.statistics(family.features(rows), members, weights[members.rows])
-    local.append({"statistics": statistics, "log_empty": statistics[:, 0] * -28.0})
-    while True:
-        if first:
-            local.adapt_prior(steps=3)
-        if not moves.merge(local):
-            break
-    if count > 2 * local.size + 8:
-        local.restart_trials(2, generator)
-        for round_ in range(_LOCAL_PASSES):
-            losses = _take_sums(local, Sweep(local, overlaps=round_ % 2 == 1)(rows, weights).sums)
-            if first:
-                local.adapt_prior()
-            if not _make_moves(local, losses, Moves(), generator) and round_ >= 3:
-                break
-    return {name: getattr(local, name) for name in _OWN}

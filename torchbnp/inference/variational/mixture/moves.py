@@ -3,6 +3,8 @@
 import torch
 from torch import Generator, Tensor
 
+from torchbnp._state import Tensors
+from torchbnp.inference.variational.learner import Moves
 from torchbnp.posterior.mixture import Mixture
 
 _NEIGHBORS = 3
@@ -48,11 +50,12 @@ def _mutual_best(first: Tensor, second: Tensor, gains: Tensor, size: int) -> Ten
     return first.new_tensor(chosen)
 
 
-def merge(posterior: Mixture, losses: Tensor | None = None) -> int:
+def merge(posterior: Mixture, losses: Tensor | None = None, *, forced: int = 0) -> int:
     """Merge neighbours where that raises the bound. The larger keeps its id. Returns the number of merges.
 
     ``losses`` (K, K) is the entropy that each merge would lose. Without it, an upper bound stands in: the less of
     the two components' whole entropy and the entropy of sharing every row in proportion to their counts.
+    The ``forced`` best candidates count as paying whatever they cost.
     """
     size, counts, statistics = posterior.size, posterior.counts, posterior.statistics
     if size < 2:
@@ -68,7 +71,10 @@ def merge(posterior: Mixture, losses: Tensor | None = None) -> int:
     else:
         loss = losses[first, second]
     scores = _scores(posterior, torch.cat([statistics, statistics[first] + statistics[second]]))
-    chosen = _mutual_best(first, second, scores[size:] - scores[first] - scores[second] - loss, size)
+    gains = scores[size:] - scores[first] - scores[second] - loss
+    if forced:
+        gains = gains - gains.topk(min(forced, len(gains))).values[-1].clamp(max=0) + 1e-6
+    chosen = _mutual_best(first, second, gains, size)
     if not len(chosen):
         return 0
     first, second = first[chosen], second[chosen]
@@ -139,3 +145,18 @@ def split(posterior: Mixture, generator: Generator, *, whole: bool) -> int:
         again = torch.cat([again, posterior.append({name: v[:, 1:].flatten(0, 1) for name, v in values.items()})])
     posterior.start_trials(again, generator)
     return len(index)
+
+
+def take_sums(posterior: Mixture, sums: Tensors) -> Tensor | None:
+    """The global step after a sweep of all rows. Returns the merges' entropy losses, if the sweep measured them."""
+    posterior.restore({**posterior.snapshot(), **sums, "guides": sums.get("parts", posterior.guides)})
+    return sums.get("merge_losses")
+
+
+def make_moves(posterior: Mixture, losses: Tensor | None, allowed: Moves, generator: Generator) -> int:
+    """The moves that a sweep of all rows supports. Returns how many were made."""
+    made = 0 if losses is None else merge(posterior, losses)
+    if allowed.splits:
+        made += split(posterior, generator, whole=True)
+    dissolve_empty(posterior)
+    return made

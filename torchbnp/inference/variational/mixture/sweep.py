@@ -44,7 +44,7 @@ class Sweep:
         sums: Tensors = {}
         set_aside = torch.zeros_like(weights, dtype=torch.bool)
         owners = torch.full_like(weights, -1, dtype=torch.int64)
-        for block in blocks.slices(rows.shape[0], sum(coefficients.shape)):
+        for block in blocks.of_rows(rows, *coefficients.shape):
             features = self._family.features(sparse.take(rows, block).to(dtype))
             found, log_shares, log_scores = pairs.from_scores(features @ coefficients.T)
             row_weights, shares = weights[block], log_shares.exp()

@@ -1,0 +1,1 @@
+"""Short programs that use torchbnp. Run one as ``python -m examples.NAME``."""

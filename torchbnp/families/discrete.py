@@ -1,0 +1,40 @@
+"""What the count and binary families share: sparse rows, and a prior of pseudo-counts whose strength is learned."""
+
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+
+from torchbnp.families.base import Family
+from torchbnp.kernels import sparse
+
+_FACTORS = (0.5, 0.8, 1.0, 1.25, 2.0)
+_STRONGEST = 1e7
+
+
+class Discrete(Family):
+    """The features are 1 and the row itself, which stays sparse if it came so."""
+
+    accepts_sparse: ClassVar[bool] = True
+    prior: Tensor  # pseudo-counts
+    weakest: Tensor  # () the least total that learning may leave them
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.declare("prior")
+        self.register_buffer("weakest", torch.tensor(0.01, dtype=torch.float64))
+
+    def features(self, rows: Tensor) -> Tensor:
+        return sparse.prepend_ones(rows)
+
+    def adapt(self, statistics: Tensor) -> None:
+        if not self.learns_scale or len(statistics) < 2:
+            return
+        evidences, before = [], self.prior
+        strength = float(before.sum(-1).mean())
+        candidates = [
+            before * min(max(factor, float(self.weakest) / strength), _STRONGEST / strength) for factor in _FACTORS
+        ]
+        for self.prior in candidates:
+            evidences.append(self.log_evidence(statistics).sum())
+        self.prior = candidates[int(torch.stack(evidences).argmax())]

@@ -1,0 +1,125 @@
+"""Counts, such as the words of documents, under a Dirichlet prior."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Generator, Tensor
+
+from torchbnp._checks import array, per_column
+from torchbnp.families.base import Sample
+from torchbnp.families.discrete import Discrete
+from torchbnp.kernels import blocks, draws, pairs, sparse
+
+_ROWS_OF_PRIOR = 30.0
+
+
+class Multinomial(Discrete):
+    """theta ~ Dirichlet(concentration), and a row is Multinomial(its own total, theta). Sparse rows stay sparse.
+
+    Args:
+        concentration: a positive number for every column, or (V,). Left out, it follows the columns' frequencies,
+            and its total is learned.
+    """
+
+    def __init__(self, concentration: object = None):
+        super().__init__()
+        self.concentration = array("concentration", concentration, positive=True)
+
+    @property
+    def learns_scale(self) -> bool:
+        return self.concentration is None
+
+    def calibrate(self, sample: Sample) -> None:
+        if self.concentration is not None:
+            self.prior = per_column("concentration", self.concentration, sample.x)
+            return
+        # Half by frequency and half even, so that a word which the first rows lack can still belong anywhere.
+        frequencies = sample.mean(sample.x)
+        shares = (frequencies / frequencies.sum().clamp_min(1e-300) + 1 / len(frequencies)) / 2
+        # Documents repeat their own words. Under a prior that weighs little more than one of them, that alone would
+        # pay for a component each.
+        self.weakest = (_ROWS_OF_PRIOR * frequencies.sum()).clamp(1.0, len(frequencies))
+        self.prior = shares * self.weakest
+
+    def invalid(self, values: Tensor) -> tuple[Tensor, str]:
+        negative = values < 0
+        if negative.any() or not values.is_floating_point():
+            return negative, "counts that are not negative"
+        return values != values.round(), "whole-number counts, not fractional ones"
+
+    def log_base(self, rows: Tensor) -> Tensor:
+        rows = sparse.to_csr(rows)
+        return (sparse.row_sums(rows) + 1).lgamma() - sparse.row_sums(
+            sparse.with_values(rows, (rows.values() + 1).lgamma())
+        )
+
+    def embed(self, rows: Tensor) -> Tensor:
+        # Unit-length tf-idf, with the prior's surprise as the weight of a word.
+        rows = sparse.to_csr(rows)
+        values = rows.values().sqrt() * (self.prior.sum() / self.prior).log1p()[rows.col_indices()]
+        lengths = sparse.row_sums(sparse.with_values(rows, values.square())).sqrt().clamp_min(1e-300)
+        return sparse.with_values(rows, values / lengths[sparse.row_of_values(rows)])
+
+    def _posterior(self, statistics: Tensor) -> Tensor:
+        return self.prior + statistics[..., 1:].clamp_min(0)
+
+    def _at_posterior(self, function: Callable[[Tensor], Tensor], statistics: Tensor) -> tuple[Tensor, Tensor]:
+        """``function`` of the posterior's concentrations and of their sum."""
+        posterior = self._posterior(statistics)
+        if statistics.requires_grad:
+            return function(posterior), function(posterior.sum(-1))
+        # A component has seen few of the words, and the gamma functions are the whole cost.
+        seen = pairs.nonzero(posterior != self.prior)
+        values = function(self.prior).repeat(*posterior.shape[:-1], 1)
+        return values.put_(seen, function(posterior.take(seen))), function(posterior.sum(-1))
+
+    def log_normalizer(self, statistics: Tensor) -> Tensor:
+        values, totals = self._at_posterior(torch.lgamma, statistics)
+        return values.sum(-1) - totals
+
+    def expected(self, statistics: Tensor) -> Tensor:
+        values, totals = self._at_posterior(torch.digamma, statistics)
+        return torch.nn.functional.pad(values - totals[..., None], (1, 0))
+
+    def draw(self, statistics: Tensor, generator: Generator) -> Tensor:
+        return torch.nn.functional.pad(draws.log_dirichlet(self._posterior(statistics), generator), (1, 0))
+
+    def predictive(self, rows: Tensor, statistics: Tensor) -> Tensor:
+        rows, posterior = sparse.to_csr(rows), self._posterior(statistics).T.contiguous()
+        totals, single = posterior.sum(0), rows.values() == 1
+        # Most counts are 1, and for those the ratio of gamma functions is just the pseudo-count.
+        scores = sparse.with_values(rows, single.to(rows.dtype)) @ posterior.log()
+        owners = sparse.row_of_values(rows)
+        for at in (~single).nonzero()[:, 0].split(max(1, blocks.ELEMENTS // len(statistics))):
+            before = posterior[rows.col_indices()[at]]
+            scores.index_add_(0, owners[at], (before + rows.values()[at, None]).lgamma() - before.lgamma())
+        return scores + totals.lgamma() - (totals + sparse.row_sums(rows)[:, None]).lgamma()
+
+    def mass(self, statistics: Tensor) -> float:
+        return float(statistics.sum())
+
+    def _lengths(self, statistics: Tensor) -> Tensor:
+        """Each component's mean row total, with one imagined row of the overall mean."""
+        totals, counts = statistics[:, 1:].sum(1), statistics[:, 0]
+        return (totals + totals.sum() / counts.sum().clamp_min(1e-300)) / (counts + 1)
+
+    def sample(self, statistics: Tensor, labels: Tensor, generator: Generator) -> Tensor:
+        """Rows whose totals are their components' mean totals, since the model says nothing of totals."""
+        probabilities = draws.log_dirichlet(self._posterior(statistics)[labels], generator).exp()
+        lengths = self._lengths(statistics).round().long()[labels]
+        drawn = draws.numpy_generator(generator).multinomial(lengths.cpu().numpy(), probabilities.cpu().numpy())
+        return torch.as_tensor(drawn).to(statistics)
+
+    def means(self, statistics: Tensor) -> Tensor:
+        """Each component's probability of each column: (K, V)."""
+        return torch.nn.functional.normalize(self._posterior(statistics), p=1, dim=-1)
+
+    def propose(self, statistics: Tensor, parts: int, generator: Generator) -> Tensor:
+        shares = draws.normal((len(statistics), parts, statistics.shape[1]), statistics, generator).mul_(0.3).softmax(1)
+        shares[..., 0] = 1 / parts
+        return shares * statistics[:, None]
+
+    def divide(self, statistics: Tensor, parts: Tensor) -> Tensor:
+        # Each word's earlier counts go the way its later ones did.
+        weights = parts + parts[..., :1] / parts[..., :1].sum(1, keepdim=True)
+        return parts + weights / weights.sum(1, keepdim=True) * (statistics - parts.sum(1))[:, None]

@@ -1,0 +1,142 @@
+"""Gaussian components for wide data."""
+
+import math
+
+import torch
+from torch import Generator, Tensor
+
+from torchbnp._checks import whole
+from torchbnp.families.base import Sample
+from torchbnp.families.continuous import Continuous
+from torchbnp.families.gaussian import Gaussian
+from torchbnp.kernels import draws
+
+_MOST_DIRECTIONS = 40
+_SUBSPACE_ITERATIONS = 8
+_LOG_TWO_PI = math.log(2 * math.pi)
+
+
+def _principal_directions(rows: Tensor, sample: Sample, rank: int) -> Tensor:
+    """(D, rank) orthonormal columns, by subspace iteration (Halko et al. 2011), which never forms a D x D matrix."""
+    basis = draws.normal((rows.shape[1], min(rows.shape[1], 2 * rank + 8)), rows, draws.generator(0))
+    for _ in range(_SUBSPACE_ITERATIONS):
+        basis = torch.linalg.qr(sample.total(rows.T @ (rows @ basis * sample.weights[:, None]))).Q
+    projected = rows @ basis
+    return basis @ torch.linalg.eigh(sample.total((projected.T * sample.weights) @ projected))[1].flip(1)[:, :rank]
+
+
+class ProjectedGaussian(Continuous):
+    """A full Gaussian on the data's ``rank`` main directions, times one round Gaussian on all the others.
+
+    The directions are those of the first rows seen. All components share the density off them, so the result is a
+    density over the whole input space that takes K rank² + D rank numbers.
+
+    Args:
+        rank: the number of directions. None takes the root of the number of rows, and at most 40.
+    """
+
+    basis: Tensor  # (D, rank)
+    variance: Tensor  # () off the basis
+
+    def __init__(self, rank: int | None = None):
+        super().__init__()
+        self.rank = None if rank is None else whole("rank", rank)
+        self.head = Gaussian()
+        self.declare("basis", "variance")
+
+    def _units(self, spread: Tensor) -> Tensor:
+        # Small columns stay small: in wide data they are mostly noise. Only one that would drown the rest is shrunk.
+        usual = spread.quantile(0.75)
+        return usual * (spread / (4 * usual)).clamp_min(1.0)
+
+    def calibrate(self, sample: Sample) -> None:
+        self._set_frame(sample)
+        rows = super().encode(sample.x)
+        if (self.rank or 1) >= rows.shape[1]:
+            raise ValueError(f"rank must be below the {rows.shape[1]} columns; use Gaussian() to keep them all")
+        rank = self.rank or min(_MOST_DIRECTIONS, rows.shape[1] - 1, math.ceil(math.sqrt(sample.expected_rows)))
+        self.basis = _principal_directions(rows, sample, rank)
+        self.head.calibrate(sample._replace(x=rows @ self.basis))
+        # Until ``adapt`` has enough rows to say how much is left over, all of the data's variance stands in.
+        total = sample.mean(rows.square()).mean()
+        self.variance = total + self.jitter.mean() + (total == 0)
+
+    @property
+    def _spare(self) -> int:
+        return self.basis.shape[0] - self.basis.shape[1]
+
+    def encode(self, x: Tensor) -> Tensor:
+        """The head's rows, and last the squared distance from the basis. Features and statistics end likewise."""
+        rows = super().encode(x)
+        projected = rows @ self.basis
+        off = (rows.square().sum(1) - projected.square().sum(1)).clamp_min(0)
+        return torch.cat([self.head.encode(projected), off[:, None]], 1)
+
+    def log_base(self, rows: Tensor) -> Tensor:
+        return super().log_base(rows) + self.head.log_base(rows)
+
+    def embed(self, rows: Tensor) -> Tensor:
+        return rows[:, :-1] * self.head.unit
+
+    def features(self, rows: Tensor) -> Tensor:
+        return torch.cat([self.head.features(rows[:, :-1]), rows[:, -1:]], 1)
+
+    def _log_off(self, counts: Tensor | float, squares: Tensor | float, *, blur: bool = True) -> Tensor:
+        """The log density, off the basis, of ``counts`` rows with this sum of squared distances."""
+        per_row = self.variance.log() + _LOG_TWO_PI + blur * self.jitter.mean() / self.variance
+        return -(counts * self._spare * per_row + squares / self.variance) / 2
+
+    def log_normalizer(self, statistics: Tensor) -> Tensor:
+        return self.head.log_normalizer(statistics[..., :-1]) + self._log_off(statistics[..., 0], statistics[..., -1])
+
+    def _extended(self, coefficients: Tensor) -> Tensor:
+        coefficients[..., 0] += self._log_off(1.0, 0.0)
+        return torch.cat([coefficients, self._log_off(0.0, 1.0).expand_as(coefficients[..., :1])], -1)
+
+    def expected(self, statistics: Tensor) -> Tensor:
+        return self._extended(self.head.expected(statistics[..., :-1]))
+
+    def draw(self, statistics: Tensor, generator: Generator) -> Tensor:
+        return self._extended(self.head.draw(statistics[:, :-1], generator))
+
+    def predictive(self, rows: Tensor, statistics: Tensor) -> Tensor:
+        return self.head.predictive(rows[:, :-1], statistics[:, :-1]) + self._log_off(1.0, rows[:, -1:], blur=False)
+
+    def _sample_rows(self, statistics: Tensor, labels: Tensor, generator: Generator) -> Tensor:
+        noise = draws.normal((len(labels), len(self.basis)), self.basis, generator) * self.variance.sqrt()
+        return noise + (self.head.sample(statistics[:, :-1], labels, generator) - noise @ self.basis) @ self.basis.T
+
+    def _moments(self, statistics: Tensor) -> tuple[Tensor, Tensor]:
+        """The means, and what each covariance has on the basis beyond the shared variance."""
+        excess = self.head.covariances(statistics[:, :-1])
+        excess.diagonal(dim1=1, dim2=2).sub_(self.variance)
+        return self.head.means(statistics[:, :-1]) @ self.basis.T, excess
+
+    def variances(self, statistics: Tensor) -> Tensor:
+        along = torch.stack([(self.basis @ excess * self.basis).sum(1) for excess in self._moments(statistics)[1]])
+        return (along + self.variance) * self.unit.square()
+
+    def covariances(self, statistics: Tensor) -> Tensor:
+        self._check_room(len(statistics))
+        basis = self.basis * self.unit[:, None]
+        return basis @ self._moments(statistics)[1] @ basis.T + (self.variance * self.unit.square()).diag()
+
+    def shapes(self, statistics: Tensor) -> tuple[Tensor, Tensor]:
+        return self.head.means(statistics[:, :-1]), self.head.covariances(statistics[:, :-1])
+
+    def adapt(self, statistics: Tensor) -> None:
+        self.head.adapt(statistics[:, :-1])
+        count = statistics[:, 0].sum()
+        if float(count) > 2 * self.basis.shape[1]:
+            self.variance = statistics[:, -1].sum() / (count * self._spare) + self.jitter.mean()
+
+    @staticmethod
+    def _shared_out(head: Tensor, statistics: Tensor) -> Tensor:
+        shares = head[..., :1] / head[..., :1].sum(1, keepdim=True)
+        return torch.cat([head, shares * statistics[:, None, -1:]], 2)
+
+    def propose(self, statistics: Tensor, parts: int, generator: Generator) -> Tensor:
+        return self._shared_out(self.head.propose(statistics[:, :-1], parts, generator), statistics)
+
+    def divide(self, statistics: Tensor, parts: Tensor) -> Tensor:
+        return self._shared_out(self.head.divide(statistics[:, :-1], parts[..., :-1]), statistics)

@@ -1,0 +1,1 @@
+"""The cluster tree: groups of components, made from the model alone."""

@@ -1,0 +1,51 @@
+"""The start of a stream that comes in small batches.
+
+The family, its working coordinates and its first prior are set from the first rows, and a handful cannot set them.
+So ``partial_fit`` keeps its earliest rows, and starts again from them each time they have grown by half.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchbnp._source import Batch
+from torchbnp.distributed.group import Group
+from torchbnp.kernels import sparse
+from torchbnp.models.tree.clusters import inherit
+from torchbnp.posterior.mixture import Mixture
+
+GROWTH = 1.5
+
+
+def rows_needed(width: int) -> int:
+    return min(max(256, 32 * width), 2048)
+
+
+class EarlyRows(NamedTuple):
+    """This rank's rows so far, on the CPU."""
+
+    x: Tensor  # (N, D) float64
+    weights: Tensor  # (N,)
+    started_with: Tensor  # () the rows of all ranks at the last start
+
+    @classmethod
+    def blank(cls) -> "EarlyRows":
+        return cls(torch.zeros(0, 0, dtype=torch.float64), torch.zeros(0, dtype=torch.float64), torch.tensor(0))
+
+    def plus(self, batch: Batch | None) -> "EarlyRows":
+        if batch is None:
+            return self
+        x = sparse.stack([block for block in (self.x, batch.x.cpu().double()) if len(block)]).clone()
+        return self._replace(x=x, weights=torch.cat([self.weights, batch.weights.cpu()]))
+
+
+def hand_on_ids(old: Mixture, new: Mixture, x: Tensor, group: Group) -> None:
+    """Give the components of ``new`` the ids of those of ``old`` that had the same rows."""
+    shared = new.statistics.new_zeros(new.size, old.size)
+    if len(x):
+        before, after = (p.log_joint(p.family.encode(x.to(p.device)))[:, :-1].softmax(1) for p in (old, new))
+        shared = after.T @ before
+    shared = group.reduce(shared).cpu()
+    ids, next_id = inherit(shared * (shared > 0.5), old.ids.cpu(), int(old.next_id), new.counts.cpu())
+    new.ids, new.next_id = ids.to(new.device), new.next_id.new_tensor(next_id)
