@@ -8,7 +8,7 @@ run: .venv/.ready
 	$(BIN)/python train.py $(ARGS)
 
 test: .venv/.ready
-	$(BIN)/python -m pytest -q $(ARGS)
+	$(BIN)/python -m pytest -q -n 2 $(ARGS)
 
 lint: .venv/.ready
 	$(BIN)/ruff check .

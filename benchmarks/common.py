@@ -8,6 +8,8 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
+from matplotlib.figure import Figure
+from scipy.spatial.distance import pdist
 
 T = TypeVar("T")
 SEEDS = (0, 1, 2)
@@ -53,3 +55,30 @@ def row(*cells: Any) -> None:
         return "" if cell is None else str(cell)
 
     print("| " + " | ".join(map(shown, cells)) + " |", flush=True)
+
+
+def gaussians(rows: int, columns: int, clusters: int, separation: float = 2.0, seed: int = 0) -> tuple[Any, Any]:
+    """Unit Gaussians whose closest two centres are ``separation`` times the root of ``columns`` apart."""
+    rng = np.random.default_rng(seed)
+    centers = rng.normal(size=(clusters, columns))
+    centers *= separation * columns**0.5 / pdist(centers).min()
+    labels = rng.integers(clusters, size=rows)
+    return centers[labels] + rng.normal(size=(rows, columns)), labels
+
+
+def sweep_seconds(model: Any, x: Any, sampler: Any) -> float:
+    """Fit, and return the median time of the last five sweeps."""
+    times: list[float] = []
+    model.fit(x, sampler, seed=0, callbacks=[lambda _, progress: times.append(progress.seconds)], progress=False)
+    return float(np.median(np.diff(times)[-5:]))
+
+
+def figure(columns: int, rows: int = 1) -> tuple[Any, Any]:
+    canvas = Figure(figsize=(3.6 * columns, 3.0 * rows), layout="constrained")
+    return canvas, canvas.subplots(rows, columns, squeeze=False)
+
+
+def save(canvas: Any, path: Path) -> None:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    canvas.savefig(path, dpi=110)
+    print(f"\nwrote {path}")

@@ -36,7 +36,7 @@ def statistics_of(family, x, weights=None):
 
 
 def batch_of(x, key=0):
-    return Batch(torch.as_tensor(x), torch.ones(len(x), dtype=torch.float64), key)
+    return Batch.of(torch.as_tensor(x), key)
 
 
 def mixture_of(groups, family, alpha=1.0, discount=0.0):

@@ -11,7 +11,17 @@ from torchbnp.families import (
     ProjectedGaussian,
     Sample,
 )
-from torchbnp.inference import Progress, StreamingVI
+from torchbnp.inference.job import Progress
+from torchbnp.inference.mcmc.diagnostics import effective_sample_size, r_hat
+from torchbnp.inference.mcmc.samplers import (
+    CollapsedGibbs,
+    DirectGibbs,
+    HybridGibbs,
+    QuasiCollapsedGibbs,
+    QuasiDirectGibbs,
+    SplitMerge,
+)
+from torchbnp.inference.variational.streaming import StreamingVI
 from torchbnp.kernels.draws import log_gamma as log_gamma_draws
 from torchbnp.models import DPMixture, load
 from torchbnp.monitor import Callback, TensorBoard
@@ -21,21 +31,29 @@ __version__ = "0.1.0"
 __all__ = [
     "Bernoulli",
     "Callback",
+    "CollapsedGibbs",
     "DPMixture",
     "DataError",
     "DiagonalGaussian",
+    "DirectGibbs",
     "Family",
     "Gaussian",
+    "HybridGibbs",
     "IsotropicGaussian",
     "ModelFileError",
     "Multinomial",
     "NotFittedError",
     "Progress",
     "ProjectedGaussian",
+    "QuasiCollapsedGibbs",
+    "QuasiDirectGibbs",
     "RankError",
     "Sample",
+    "SplitMerge",
     "StreamingVI",
     "TensorBoard",
+    "effective_sample_size",
     "load",
     "log_gamma_draws",
+    "r_hat",
 ]

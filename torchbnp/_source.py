@@ -1,16 +1,36 @@
 """What an inference algorithm needs from its data."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Set
+from collections.abc import Iterator, Sequence, Set
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
+
+from torchbnp.kernels import draws, sparse
 
 
 class Batch(NamedTuple):
     x: Tensor  # (N, D), dense or CSR, already checked
     weights: Tensor  # (N,) float64
     key: int  # names these rows in a checkpoint
+    groups: Tensor  # (N,) each row's group, for the HDP; -1 where there is none
+
+    @classmethod
+    def of(cls, x: Tensor, key: int = 0, weights: Tensor | None = None) -> "Batch":
+        ones = torch.ones(x.shape[0], dtype=torch.float64, device=x.device)
+        return cls(x, ones if weights is None else weights.to(x.device), key, -ones.long())
+
+    @classmethod
+    def joined(cls, batches: Sequence["Batch"], key: int = 0) -> "Batch":
+        weights, groups = torch.cat([b.weights for b in batches]), torch.cat([b.groups for b in batches])
+        return cls(sparse.stack([b.x for b in batches]), weights, key, groups)
+
+    def rows(self, index: Tensor | slice, key: int = 0) -> "Batch":
+        return Batch(sparse.take(self.x, index), self.weights[index], key, self.groups[index])
+
+    def to(self, device: torch.device) -> "Batch":
+        return Batch(self.x.to(device), self.weights.to(device), self.key, self.groups.to(device))
 
 
 class Source(ABC):
@@ -30,3 +50,29 @@ class Source(ABC):
     def blocks(self, size: int) -> Iterator[Batch]:
         """Every row once, in order, for a full pass. The keys mean nothing."""
         return self.batches(size)
+
+
+class Held(Source):
+    """Rows in memory."""
+
+    repeatable = True
+    n_rows: int
+
+    def __init__(self, whole: Batch):
+        self.whole, self.n_rows = whole, whole.x.shape[0]
+
+    def _order(self, seed: int) -> Tensor:
+        return torch.randperm(self.n_rows, generator=draws.generator(seed)).to(self.whole.x.device)
+
+    def head(self, rows: int, seed: int) -> Batch | None:
+        if self.n_rows <= rows:
+            return self.whole if self.n_rows else None
+        order = self._order(seed)
+        return self.whole.rows(order[self.whole.weights[order] > 0][:rows], 0)
+
+    def batches(self, size: int, seed: int | None = None, skip: Set[int] = frozenset()) -> Iterator[Batch]:
+        order = None if seed is None or self.n_rows <= size else self._order(seed)
+        for key, start in enumerate(range(0, self.n_rows, size)):
+            if key not in skip:
+                block = slice(start, start + size)
+                yield self.whole.rows(block if order is None else order[block], key)

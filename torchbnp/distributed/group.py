@@ -67,8 +67,10 @@ class Group:
             group = _gloo_twins[group]
         self._group = group
 
-    def _decode(self, body: Tensor) -> Tensors:
-        return {name: value.to(self.device) for name, value in safetensors.torch.load(body.numpy().tobytes()).items()}
+    def unpack(self, body: Tensor) -> Tensors:
+        return {
+            name: value.to(self.device) for name, value in safetensors.torch.load(body.cpu().numpy().tobytes()).items()
+        }
 
     def send(self, message: Tensors, to: int) -> None:
         body = _encode(message)
@@ -82,7 +84,7 @@ class Group:
         sender, length = header.tolist()
         body = torch.empty(length, dtype=torch.uint8)
         dist.recv(body, group=self._group, group_src=sender, tag=_BODY)
-        return sender, self._decode(body)
+        return sender, self.unpack(body)
 
     def broadcast(self, message: Tensors | None, source: int = 0) -> Tensors:
         """The message of rank ``source``, on every rank."""
@@ -93,11 +95,18 @@ class Group:
         dist.broadcast(length, group=self._group, group_src=source)
         body.resize_(int(length))
         dist.broadcast(body, group=self._group, group_src=source)
-        return (message or {}) if self.rank == source else self._decode(body)
+        return (message or {}) if self.rank == source else self.unpack(body)
 
     def gather(self, message: Tensors) -> list[Tensors]:
         """Every rank's message, in rank order, on every rank."""
         return [self.broadcast(message, source) for source in range(self.size)]
+
+    def gather_packed(self, message: Tensors) -> list[Tensor]:
+        """On rank 0, every rank's message as bytes, which ``unpack`` opens. Other ranks get nothing."""
+        if self.rank:
+            self.send({"packed": _encode(message)}, 0)
+            return []
+        return [_encode(message), *(self.receive(rank)[1]["packed"] for rank in range(1, self.size))]
 
     def gather_json(self, value: Any) -> list[Any]:
         """Every rank's ``value``, which JSON must be able to hold, in rank order."""

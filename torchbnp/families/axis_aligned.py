@@ -9,7 +9,7 @@ from torch import Generator, Tensor
 
 from torchbnp.families.base import Sample
 from torchbnp.families.continuous import LOG_PI, Continuous, typical
-from torchbnp.kernels import blocks, draws
+from torchbnp.kernels import blocks, draws, forms
 
 _SHAPE_DIMENSIONS = (
     32  # wider components are shown to the cluster tree along the directions in which their means differ
@@ -180,3 +180,7 @@ class AxisAligned(Continuous):
         means = mean + (means - seen_mean) * stretch.sqrt()
         moved = [torch.ones_like(counts), means, self._pool(means.square()) + variances * stretch]
         return super().divide(statistics, torch.cat(moved, -1) * (counts * count / seen))
+
+    def scan_form(self, rows: Tensor, statistics: Tensor) -> forms.ScanForm:
+        kappa, mean, scale, dof = self._posterior(statistics)
+        return forms.ScanForm(forms.AXIS_ALIGNED, rows, torch.cat([dof, dof, kappa, mean, scale], 1), self.jitter[:0])

@@ -11,6 +11,7 @@ from torch import Generator, Tensor
 from torchbnp._state import Stateful
 from torchbnp.errors import DataError
 from torchbnp.kernels import blocks, sparse
+from torchbnp.kernels.forms import ScanForm
 
 
 class Sample(NamedTuple):
@@ -44,6 +45,11 @@ class Family(Stateful, ABC):
     def learns_scale(self) -> bool:
         """Whether ``adapt`` has to learn the components' size, which single rows cannot show."""
         return False
+
+    @property
+    def adapts(self) -> bool:
+        """Whether ``adapt`` may change anything."""
+        return type(self).adapt is not Family.adapt
 
     @abstractmethod
     def calibrate(self, sample: Sample) -> None:
@@ -141,6 +147,10 @@ class Family(Stateful, ABC):
         """Share (K, S) ``statistics`` as the (K, M, S) ``parts`` share a subset of the same rows: (K, M, S)."""
         shares = parts[..., :1] / parts[..., :1].sum(1, keepdim=True)
         return parts + shares * (statistics - parts.sum(1))[:, None]
+
+    def scan_form(self, rows: Tensor, statistics: Tensor) -> ScanForm | None:
+        """These rows and posteriors for the compiled scans. With None, a slow scan uses the methods above."""
+        return None
 
     def check(self, x: Tensor, first_row: int = 0) -> None:
         """Refuse (N, D) data outside the support, naming the row, counted from ``first_row``."""

@@ -6,7 +6,7 @@ from torch import Generator, Tensor
 from torchbnp._checks import array, per_column
 from torchbnp.families.base import Sample
 from torchbnp.families.discrete import Discrete
-from torchbnp.kernels import draws
+from torchbnp.kernels import draws, forms
 
 
 class Bernoulli(Discrete):
@@ -73,3 +73,7 @@ class Bernoulli(Discrete):
         """Each component's probability of a 1 in each column: (K, D)."""
         a, b = self._posterior(statistics)
         return a / (a + b)
+
+    def scan_form(self, rows: Tensor, statistics: Tensor) -> forms.ScanForm:
+        states = torch.cat([statistics[:, :1].expand(-1, 2), self._posterior(statistics)[0]], 1)
+        return forms.ScanForm(forms.BERNOULLI, rows, states, self.prior.sum(1))

@@ -53,6 +53,10 @@ class Continuous(Family):
     def learns_scale(self) -> bool:
         return self.scale is None
 
+    @property
+    def adapts(self) -> bool:
+        return None in (self.mean, self.kappa, self.scale)
+
     @abstractmethod
     def _moments(self, statistics: Tensor) -> tuple[Tensor, Tensor]:
         """The (K, D) means in working coordinates, and the spreads in the family's own form."""

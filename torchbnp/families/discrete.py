@@ -24,6 +24,10 @@ class Discrete(Family):
         self.declare("prior")
         self.register_buffer("weakest", torch.tensor(0.01, dtype=torch.float64))
 
+    @property
+    def adapts(self) -> bool:
+        return self.learns_scale
+
     def features(self, rows: Tensor) -> Tensor:
         return sparse.prepend_ones(rows)
 

@@ -8,7 +8,7 @@ from torch import Generator, Tensor
 from torchbnp._checks import require_memory
 from torchbnp.families.base import Sample
 from torchbnp.families.continuous import LOG_PI, Continuous, typical
-from torchbnp.kernels import blocks, draws, quadratic, sparse
+from torchbnp.kernels import blocks, draws, forms, quadratic, sparse
 
 _ROWS_PER_COLUMN = 4
 _MOST_DOF = 10.0  # times D + 2
@@ -110,13 +110,13 @@ class Gaussian(Continuous):
 
     def _precisions(self, factor: Tensor, dof: Tensor) -> Tensor:
         """The matrices Q with z'Qz = E (x - mu)' Sigma^-1 (x - mu)."""
-        forms = torch.cholesky_inverse(factor).mT * dof[..., None, None]
-        forms[..., 0, 0] += (len(self.jitter) - dof) / factor[..., 0, 0].square()
-        return forms
+        quadratics = torch.cholesky_inverse(factor).mT * dof[..., None, None]
+        quadratics[..., 0, 0] += (len(self.jitter) - dof) / factor[..., 0, 0].square()
+        return quadratics
 
-    def _coefficients(self, forms: Tensor, half_log_det: Tensor) -> Tensor:
-        coefficients = quadratic.coefficients(forms).mul_(-0.5)
-        blur = forms.diagonal(dim1=-2, dim2=-1)[..., 1:] @ self.jitter
+    def _coefficients(self, quadratics: Tensor, half_log_det: Tensor) -> Tensor:
+        coefficients = quadratic.coefficients(quadratics).mul_(-0.5)
+        blur = quadratics.diagonal(dim1=-2, dim2=-1)[..., 1:] @ self.jitter
         coefficients[..., 0] += half_log_det - (blur + len(self.jitter) * LOG_PI) / 2
         return coefficients
 
@@ -132,14 +132,14 @@ class Gaussian(Continuous):
         constant = ((dof + 1) / 2).lgamma() - ((dof + 1 - width) / 2).lgamma() - width * LOG_PI / 2
         constant = constant - logs[:, 1:].sum(1) + (dof + 1 - width) / 2 * step
         if min(len(rows), 2 * len(statistics)) < width:
-            forms = [
+            quadratics = [
                 torch.linalg.solve_triangular(factor, sparse.prepend_ones(rows[block]).T, upper=False).square().sum(1).T
                 for block in blocks.slices(len(rows), len(statistics) * width)
             ]
         else:
             inverse = quadratic.coefficients(torch.cholesky_inverse(factor).mT).T
-            forms = [self.features(rows[block]) @ inverse for block in blocks.slices(len(rows), len(inverse))]
-        return constant - (dof + 1) / 2 * torch.cat(forms).clamp_min(0).log1p()
+            quadratics = [self.features(rows[block]) @ inverse for block in blocks.slices(len(rows), len(inverse))]
+        return constant - (dof + 1) / 2 * torch.cat(quadratics).clamp_min(0).log1p()
 
     def draw(self, statistics: Tensor, generator: Generator) -> Tensor:
         factor, dof = self._factor(statistics)
@@ -186,7 +186,7 @@ class Gaussian(Continuous):
         return {"mean": self.means(prior)[0], "kappa": self.prior[0, 0], "scale": scale, "dof": self.prior_dof}
 
     def adapt(self, statistics: Tensor) -> None:
-        if None not in (self.mean, self.kappa, self.scale):
+        if not self.adapts:
             return
         factor, dof = self._factor(statistics)
         width, rows = len(self.jitter), float(statistics[:, 0].sum())
@@ -248,3 +248,8 @@ class Gaussian(Continuous):
         targets = _cholesky(self._scatter(statistics) + 1e-8 * ridge)
         maps = torch.linalg.solve_triangular(_cholesky(seen.sum(1)), targets, upper=False, left=False)[:, None]
         return super().divide(statistics, quadratic.pack(maps @ seen @ maps.mT))
+
+    def scan_form(self, rows: Tensor, statistics: Tensor) -> forms.ScanForm:
+        factor, dof = self._factor(statistics)
+        states = torch.cat([dof[:, None].expand(-1, 2), factor.flatten(1)], 1)
+        return forms.ScanForm(forms.CHOLESKY, sparse.prepend_ones(rows), states, dof[:0])

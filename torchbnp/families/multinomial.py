@@ -8,7 +8,7 @@ from torch import Generator, Tensor
 from torchbnp._checks import array, per_column
 from torchbnp.families.base import Sample
 from torchbnp.families.discrete import Discrete
-from torchbnp.kernels import blocks, draws, pairs, sparse
+from torchbnp.kernels import blocks, draws, forms, pairs, sparse
 
 _ROWS_OF_PRIOR = 30.0
 
@@ -123,3 +123,8 @@ class Multinomial(Discrete):
         # Each word's earlier counts go the way its later ones did.
         weights = parts + parts[..., :1] / parts[..., :1].sum(1, keepdim=True)
         return parts + weights / weights.sum(1, keepdim=True) * (statistics - parts.sum(1))[:, None]
+
+    def scan_form(self, rows: Tensor, statistics: Tensor) -> forms.ScanForm:
+        posterior = self._posterior(statistics)
+        states = torch.cat([posterior.sum(1, keepdim=True), posterior], 1)
+        return forms.ScanForm(forms.MULTINOMIAL, rows, states, self.prior[:0])

@@ -9,7 +9,7 @@ from torchbnp._checks import whole
 from torchbnp.families.base import Sample
 from torchbnp.families.continuous import Continuous
 from torchbnp.families.gaussian import Gaussian
-from torchbnp.kernels import draws
+from torchbnp.kernels import draws, forms
 
 _MOST_DIRECTIONS = 40
 _SUBSPACE_ITERATIONS = 8
@@ -140,3 +140,7 @@ class ProjectedGaussian(Continuous):
 
     def divide(self, statistics: Tensor, parts: Tensor) -> Tensor:
         return self._shared_out(self.head.divide(statistics[:, :-1], parts[..., :-1]), statistics)
+
+    def scan_form(self, rows: Tensor, statistics: Tensor) -> forms.ScanForm:
+        form = self.head.scan_form(rows[:, :-1], statistics[:, :-1])
+        return form._replace(offset=self._log_off(1.0, rows[:, -1]))

@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 
 import torch
 
-from torchbnp._source import Source
+from torchbnp._source import Batch, Held, Source
 from torchbnp._state import Tensors
 from torchbnp.distributed.group import Group
 from torchbnp.posterior.components import Components
@@ -58,6 +58,22 @@ class Job:
     def resume(self, state: Tensors) -> None:
         self.resumed, self.step, self.rows = state, int(state["step"]), int(state["rows"])
         self.reported = 0.0, self.rows
+
+    def quiet(self) -> "Job":
+        """The same job with no listener and no checkpoints, for a step that only prepares the real work."""
+        return Job(self.posterior, self.source, self.group, self.seed, total_rows=self.total_rows)
+
+    def hold_rows(self) -> Batch:
+        """Read all of this rank's rows into memory, for an algorithm that keeps something for each of them."""
+        with self.group.together():
+            batches = list(self.source.blocks(2**62)) or [self.no_rows()]
+        self.source = Held(Batch.joined(batches).to(self.posterior.device))
+        self.total_rows = int(self.group.reduce(torch.tensor(self.source.n_rows)))
+        return self.source.whole
+
+    def no_rows(self) -> Batch:
+        none = self.posterior.constant.new_zeros(0, int(self.posterior.width))
+        return Batch(none, none.sum(1), 0, none.sum(1).long())
 
     def listen(self, listener: Callable[[Progress], None] | None) -> None:
         """Set the listener. If rank 0 has one, all ranks compute the metrics that it is told."""

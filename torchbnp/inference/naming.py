@@ -4,9 +4,10 @@ from collections.abc import Callable
 from typing import Any
 
 from torchbnp.inference.job import Inference
+from torchbnp.inference.mcmc.samplers import SAMPLERS
 from torchbnp.inference.variational.streaming import StreamingVI
 
-ALGORITHMS: dict[str, Callable[..., Inference]] = {"streaming": StreamingVI}
+ALGORITHMS: dict[str, Callable[..., Inference]] = {"streaming": StreamingVI, **SAMPLERS}
 
 
 def resolve(inference: Inference | str, **settings: Any) -> Inference:

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Set
 import torch
 
 from torchbnp._source import Batch, Source
-from torchbnp.io.sources import Check, join
+from torchbnp.io.sources import Check
 from torchbnp.io.tables import Table
 from torchbnp.kernels import draws, sparse
 
@@ -36,24 +36,22 @@ class FileSource(Source):
 
     def _read(self, start: int, stop: int, key: int = 0) -> Batch:
         if self._resident is not None:
-            return self._batch(sparse.take(self._resident, slice(start, stop)), key)
+            return Batch.of(sparse.take(self._resident, slice(start, stop)), key)
         x = self._table.read(start, stop)
         if x.shape[0]:
             self._check(x, start)
-        return self._batch(x, key)
-
-    @staticmethod
-    def _batch(x: torch.Tensor, key: int) -> Batch:
-        return Batch(x, torch.ones(x.shape[0], dtype=torch.float64), key)
+        return Batch.of(x, key)
 
     def head(self, rows: int, seed: int) -> Batch | None:
         if self.n_rows <= rows:
             return self._read(self.rows.start, self.rows.stop) if self.n_rows else None
         if self._resident is not None:
             order = torch.randperm(self.n_rows, generator=draws.generator(seed))[:rows]
-            return self._batch(sparse.take(self._resident, self.rows.start + order), 0)
+            return Batch.of(sparse.take(self._resident, self.rows.start + order), 0)
         starts = self.rows[:: -(-self.n_rows // _HEAD_PLACES)]
-        return join([self._read(start, min(start + rows // _HEAD_PLACES, self.rows.stop)) for start in starts], 0)
+        return Batch.joined(
+            [self._read(start, min(start + rows // _HEAD_PLACES, self.rows.stop)) for start in starts], 0
+        )
 
     def batches(self, size: int, seed: int | None = None, skip: Set[int] = frozenset()) -> Iterator[Batch]:
         pending = [at for at in range(-(-self._total // size)) if self._first_key + at not in skip]
@@ -71,7 +69,7 @@ class FileSource(Source):
             if order is None or self._resident is None:
                 yield self._read(at * size, (at + 1) * size, self._first_key + at)
             else:
-                yield self._batch(sparse.take(self._resident, order[at * size : (at + 1) * size]), self._first_key + at)
+                yield Batch.of(sparse.take(self._resident, order[at * size : (at + 1) * size]), self._first_key + at)
 
     def spans(self, size: int) -> Iterator[tuple[int, int]]:
         """The starts and stops of blocks that cover this part, of at most ``size`` rows and of bounded memory."""

@@ -20,6 +20,7 @@ from torchbnp.errors import DataError, NotFittedError
 from torchbnp.families import naming
 from torchbnp.families.base import Family, Sample
 from torchbnp.inference.job import Inference, Job
+from torchbnp.inference.mcmc.results import Draws, Trace
 from torchbnp.inference.naming import resolve
 from torchbnp.inference.variational.streaming import StreamingVI
 from torchbnp.io import model_file
@@ -105,6 +106,16 @@ class Model(Stateful, Generic[P]):
         """The variational bound on the log evidence of all rows seen, with all its constants."""
         return self._fitted().elbo()
 
+    @property
+    def trace(self) -> Trace | None:
+        """After a sampler, its log joint, number of components and alpha at every sweep."""
+        return self._results.get("trace")
+
+    @property
+    def draws(self) -> Draws | None:
+        """After a sampler with ``keep_draws=True``, the kept sweeps. The model itself is the last sweep."""
+        return self._results.get("draws")
+
     def fit(
         self,
         data: Any,
@@ -158,9 +169,15 @@ class Model(Stateful, Generic[P]):
         self._fitted()
         model_file.write(path, self.state_dict(), {"model": self._kind})
 
+    def _density(self, posterior: P, x: Any) -> Tensor:
+        """The (N,) log densities of rows under ``posterior``, which is this model's or one of its draws."""
+        raise NotImplementedError
+
     def _held_out(self, x: Tensor) -> float:
         """The mean log density by which held-out rows are judged."""
-        raise NotImplementedError
+        return float(
+            (self._density(self.posterior, x) if self.draws is None else self.draws.log_prob(x)).double().mean()
+        )
 
     def _row_report(self, batch: Batch) -> Tensors:
         """The columns of labels.csv for these rows, each (N,). One of them is "cluster"."""
@@ -228,6 +245,10 @@ class Model(Stateful, Generic[P]):
             with listeners.attached(job):
                 self._inference._run(job)
         self._results = job.results
+        if "draws" in job.results:
+            job.results["draws"].density = self._density
+        if not job.continuing:
+            self._describe()
 
     def _update(self, source: Source, group: Group) -> None:
         if not self.posterior.size:

@@ -122,7 +122,7 @@ class DPMixture(Model[Mixture]):
 
     def log_prob(self, x: Any) -> Tensor:
         """The log posterior predictive density, a new component's share included: (N, D) to (N,)."""
-        return self._from_joint(x, lambda joint: joint.logsumexp(1))
+        return self._density(self._fitted(), x)
 
     def forward(self, x: Any) -> Tensor:
         """Log responsibilities: (N, D) to (N, n_components)."""
@@ -212,8 +212,10 @@ class DPMixture(Model[Mixture]):
         self._memory = Memory(*(extras[f"clusters.{name}"] for name in Memory._fields))
         self._early = warm_up.EarlyRows(*(extras[f"early.{name}"] for name in warm_up.EarlyRows._fields))
 
-    def _held_out(self, x: Tensor) -> float:
-        return float(self.log_prob(x).double().mean())
+    def _density(self, posterior: Mixture, x: Any) -> Tensor:
+        return self._by_block(
+            x, lambda rows: posterior.log_joint(posterior.family.encode(rows)).logsumexp(1), posterior.size
+        )
 
     def _row_report(self, batch: Batch) -> Tensors:
         probabilities = self._probabilities("cluster")

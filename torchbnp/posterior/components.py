@@ -23,6 +23,9 @@ class Components(Stateful):
     additive: ClassVar[tuple[str, ...]] = ("statistics", "log_empty")
     tracked: ClassVar[tuple[str, ...]] = ("ids", "born", "peak")
 
+    title: ClassVar[str]  # the model's name, for messages
+    starting_passes: ClassVar[int | None] = 1  # of the variational fit that a sampler starts from
+
     family: Family
     process: Any
     statistics: Tensor  # (K, S)
@@ -58,6 +61,15 @@ class Components(Stateful):
     @property
     def device(self) -> torch.device:
         return self.ids.device
+
+    @property
+    def adapts(self) -> bool:
+        """Whether ``adapt_prior`` may change anything."""
+        return self.family.adapts
+
+    def predictive_state(self) -> dict[str, Tensor]:
+        """The buffers that differ between a sampler's draws and that the predictive density depends on."""
+        return {name: v for name, v in self.snapshot().items() if name.startswith(("statistics", "ids", "process."))}
 
     def calibrate(self, sample: Sample) -> None:
         """Prepare an empty table for data like ``sample``."""

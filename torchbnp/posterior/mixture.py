@@ -7,6 +7,7 @@ from torchbnp.families.base import Family, Sample
 from torchbnp.posterior.components import Components
 from torchbnp.priors.pitman_yor import PitmanYor
 
+LOG_EMPTY_PER_ROW = -28.0  # of a row that belongs to a component for certain, as sweeps round it
 # Guides begin with the weight of this many rows for each column, so that real rows soon outweigh the proposal.
 _GUIDE_ROWS_PER_COLUMN = 4.0
 # Later they forget, but keep enough rows to estimate a posterior.
@@ -20,6 +21,7 @@ class Mixture(Components):
     ``guides`` name. When the parts explain those rows better than their sum does, the component can split.
     """
 
+    title = "DPMixture"
     additive = (*Components.additive, "entropy", "parts", "part_entropy")
     tracked = (*Components.tracked, "guides", "trial_age")
 

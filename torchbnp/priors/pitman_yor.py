@@ -36,6 +36,9 @@ class PitmanYor(Stateful):
     def discount(self) -> float:
         return float(self.alpha_discount[1])
 
+    def set_alpha(self, alpha: float) -> None:
+        self.alpha_discount = self.alpha_discount.new_tensor([alpha, self.discount])
+
     def extra_repr(self) -> str:
         return f"alpha={self.alpha:g}, discount={self.discount:g}"
 

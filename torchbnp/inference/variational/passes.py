@@ -50,10 +50,9 @@ class FurtherPasses(Rounds):
     def advance(self) -> dict[str, float]:
         job, posterior, round_ = self._job, self._job.posterior, len(self._bounds)
         generator = draws.generator(job.seed, round_, job.group.rank, 1)
-        blank = Batch(posterior.constant.new_zeros(0, int(posterior.width)), posterior.constant.new_zeros(0), 0)
         with job.group.together():
             sweep = self._learner.sweeper(posterior, round_, generator)
-            totals = summed(sweep, job.source.blocks(self._batch_size), blank)
+            totals = summed(sweep, job.source.blocks(self._batch_size), job.no_rows())
         totals = job.group.total(totals)
         if (rows := int(totals.pop("rows"))) != int(posterior.n_seen):
             warnings.warn(

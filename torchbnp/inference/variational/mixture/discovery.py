@@ -11,7 +11,7 @@ from torchbnp.inference.variational.learner import Moves
 from torchbnp.inference.variational.mixture import moves
 from torchbnp.inference.variational.mixture.sweep import Sweep
 from torchbnp.kernels import seeding
-from torchbnp.posterior.mixture import Mixture
+from torchbnp.posterior.mixture import LOG_EMPTY_PER_ROW, Mixture
 
 OWN = ("statistics", "log_empty", "entropy")  # what a new component brings with it
 _MOST_SEEDS = 128
@@ -19,7 +19,6 @@ _SEED_VALUES = 2**23  # so that very wide statistics get fewer seeds
 _ROWS_PER_SEED = 5  # while the prior's scale is unknown, a seed needs a few rows to show one
 _LOCAL_PASSES = 8
 _FEW = 32  # components, or rows in each: below either, the components and the learned prior shape each other
-_LOG_EMPTY_PER_ROW = -28.0  # of a row that belongs to a component for certain, as the sweep rounds it
 
 
 def discover(central: Mixture, rows: Tensor, weights: Tensor, generator: Generator) -> Tensors:
@@ -34,7 +33,7 @@ def discover(central: Mixture, rows: Tensor, weights: Tensor, generator: Generat
     seeds = max(1, min(seeds, _MOST_SEEDS, _SEED_VALUES // central.statistics.shape[1]))
     labels = seeding.partition(family.embed(rows), weights, seeds, generator)
     statistics = local.statistics_of(rows, weights, labels, int(labels.max()) + 1)
-    local.append({"statistics": statistics, "log_empty": statistics[:, 0] * _LOG_EMPTY_PER_ROW})
+    local.append({"statistics": statistics, "log_empty": statistics[:, 0] * LOG_EMPTY_PER_ROW})
     while True:
         if first:
             local.adapt_prior(steps=3)
@@ -63,10 +62,12 @@ def _coarsen(local: Mixture) -> bool:
 
     Small components and a prior fitted to them hold each other up: no single merge pays until the prior has moved.
     """
-    size, best, state = local.size, local.elbo(), local.snapshot()
+    # The prior is fitted to these rows too, which flatters every extra component by a few nats.
+    toll = local.statistics.shape[1] ** 0.5
+    size, best, state = local.size, local.elbo() - toll * local.size, local.snapshot()
     while moves.merge(local, forced=1 + local.size // 6):
         local.adapt_prior(steps=4)
-        if (bound := local.elbo()) > best:
+        if (bound := local.elbo() - toll * local.size) > best:
             best, state = bound, local.snapshot()
     local.restore(state)
     return local.size < size

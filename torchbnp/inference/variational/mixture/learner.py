@@ -96,7 +96,7 @@ class MixtureLearner(Learner[Mixture]):
         return sums
 
     def held_out(self, posterior: Mixture, batch: Batch, generator: Generator) -> float:
-        some = Batch(sparse.take(batch.x, slice(_HELD_OUT_ROWS)), batch.weights[:_HELD_OUT_ROWS], 0)
+        some = batch.rows(slice(_HELD_OUT_ROWS))
         rows, weights, _ = _encode(posterior, some)
         return float(posterior.log_joint(rows).logsumexp(1) @ weights / weights.sum())
 

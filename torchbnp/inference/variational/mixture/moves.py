@@ -16,11 +16,15 @@ def _scores(posterior: Mixture, statistics: Tensor) -> Tensor:
     return posterior.matching_scores(statistics, torch.full_like(statistics[..., 0], -torch.inf))
 
 
-def _nearest(posterior: Mixture, count: int) -> Tensor:
-    """The components that would score each component's rows best: (K, count)."""
+def neighbor_pairs(posterior: Mixture) -> tuple[Tensor, Tensor]:
+    """Candidates for merges, each once: every component with the few that would score its rows best."""
+    size, counts = posterior.size, posterior.counts
     fit = posterior.statistics @ posterior.family.expected(posterior.statistics).T
-    fit = fit + posterior.counts[:, None] * posterior.counts.clamp_min(1e-12).log()
-    return fit.fill_diagonal_(-torch.inf).topk(min(count, posterior.size - 1), dim=1).indices
+    fit = fit + counts[:, None] * counts.clamp_min(1e-12).log()
+    others = fit.fill_diagonal_(-torch.inf).topk(min(_NEIGHBORS, size - 1), dim=1).indices
+    own = torch.arange(size, device=others.device)[:, None]
+    cells = (torch.minimum(own, others) * size + torch.maximum(own, others)).unique()
+    return cells // size, cells % size
 
 
 def dissolve_empty(posterior: Mixture) -> None:
@@ -36,7 +40,7 @@ def dissolve_empty(posterior: Mixture) -> None:
         posterior.add((remains["statistics"] @ posterior.family.expected(posterior.statistics).T).argmax(1), remains)
 
 
-def _mutual_best(first: Tensor, second: Tensor, gains: Tensor, size: int) -> Tensor:
+def disjoint_best(first: Tensor, second: Tensor, gains: Tensor, size: int) -> Tensor:
     """The paying candidates that are the best of one of their components, with no component in two."""
     best = gains.new_full((size,), -torch.inf).scatter_reduce(0, torch.cat([first, second]), gains.repeat(2), "amax")
     eligible = ((gains > 0) & ((gains == best[first]) | (gains == best[second]))).nonzero()[:, 0]
@@ -60,10 +64,7 @@ def merge(posterior: Mixture, losses: Tensor | None = None, *, forced: int = 0) 
     size, counts, statistics = posterior.size, posterior.counts, posterior.statistics
     if size < 2:
         return 0
-    others = _nearest(posterior, _NEIGHBORS)
-    own = torch.arange(size, device=others.device)[:, None]
-    cells = (torch.minimum(own, others) * size + torch.maximum(own, others)).unique()
-    first, second = cells // size, cells % size
+    first, second = neighbor_pairs(posterior)
     if losses is None:
         a, b = counts[first], counts[second]
         proportional = torch.xlogy(a + b, a + b) - torch.xlogy(a, a) - torch.xlogy(b, b)
@@ -74,7 +75,7 @@ def merge(posterior: Mixture, losses: Tensor | None = None, *, forced: int = 0) 
     gains = scores[size:] - scores[first] - scores[second] - loss
     if forced:
         gains = gains - gains.topk(min(forced, len(gains))).values[-1].clamp(max=0) + 1e-6
-    chosen = _mutual_best(first, second, gains, size)
+    chosen = disjoint_best(first, second, gains, size)
     if not len(chosen):
         return 0
     first, second = first[chosen], second[chosen]

@@ -1,0 +1,5 @@
+defaults:
+  - sampler
+  - _self_
+
+name: collapsed

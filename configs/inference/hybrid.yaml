@@ -1,0 +1,7 @@
+defaults:
+  - sampler
+  - _self_
+
+name: hybrid
+start: warm # or cold, or hot
+workers: null

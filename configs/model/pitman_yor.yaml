@@ -1,0 +1,5 @@
+defaults:
+  - dp
+  - _self_
+
+discount: 0.25

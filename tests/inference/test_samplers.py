@@ -1,0 +1,164 @@
+import numpy as np
+import pytest
+import scipy.signal
+import scipy.special
+import scipy.stats
+import torch
+
+import torchbnp as bnp
+from tests import exact
+from tests.families.cases import CASES, LABELS
+from tests.helpers import ari, blobs, calibrated, same_state
+from tests.ranks import on_ranks
+from torchbnp.inference.mcmc import leaders, restaurant
+from torchbnp.inference.mcmc.samplers import SAMPLERS
+from torchbnp.io.arrays import as_tensor
+from torchbnp.kernels import sparse
+
+
+def chain(sampler, discount=0.0, sweeps=2000, **settings):
+    inference = sampler(sweeps=sweeps, burn_in=50, keep_draws=True, **settings)
+    return exact.model(discount).fit(exact.ROWS, inference, seed=0)
+
+
+@pytest.mark.parametrize("discount", [0.0, 0.4])
+@pytest.mark.parametrize(("sampler", "settings"), [(bnp.CollapsedGibbs, {}), (bnp.HybridGibbs, {"workers": 2})])
+def test_exact_samplers_match_the_enumerated_posterior(sampler, settings, discount):
+    assert exact.worst_error(chain(sampler, discount, **settings).draws.assignments, discount) < exact.LIMIT
+
+
+def test_the_hybrid_sampler_as_printed_fails_that_test(monkeypatch):
+    # With every component instantiated and no anchors, it is algorithm 4 of the paper.
+    monkeypatch.setattr(
+        leaders, "anchors", lambda turn, uses, priorities, size, group: priorities.new_full((size,), -1)
+    )
+    assert exact.worst_error(chain(bnp.HybridGibbs, workers=2).draws.assignments) > exact.LIMIT
+
+
+def hybrid_shard(rank, group, discount, sweeps):
+    rows = np.array_split(exact.ROWS, group.size())[rank]
+    inference = bnp.HybridGibbs(sweeps=sweeps, burn_in=50, keep_draws=True)
+    return exact.model(discount).fit(rows, inference, seed=0, process_group=group).draws.assignments.numpy()
+
+
+@pytest.mark.parametrize(("ranks", "discount", "sweeps"), [(2, 0.0, 1200), (4, 0.4, 800)])
+def test_the_hybrid_sampler_is_exact_on_real_ranks(ranks, discount, sweeps):
+    assert exact.worst_error(np.hstack(on_ranks(ranks, hybrid_shard, discount, sweeps)), discount) < exact.LIMIT
+
+
+def test_alpha_follows_its_exact_posterior():
+    grid = np.linspace(0.01, 14, 80)
+    weights = np.exp([scipy.special.logsumexp(exact.posterior(0.0, a)[1]) for a in grid]) * scipy.stats.gamma.pdf(
+        grid, 2
+    )
+    alphas = chain(bnp.CollapsedGibbs, alpha_prior=(2, 1)).trace.kept("alpha")
+    assert abs(exact.z_scores(alphas, grid @ weights / weights.sum())) < exact.LIMIT
+
+
+def test_what_a_bayesian_asks_for_afterwards():
+    model = chain(bnp.CollapsedGibbs, sweeps=450, thin=2)
+    (every, joints), labels = exact.posterior(), model.draws.assignments.numpy()
+    assert labels.shape == (200, 6)
+    together = labels[:, :, None] == labels[:, None]
+    np.testing.assert_allclose(model.draws.co_clustering([0, 2, 4]), together.mean(0)[::2, ::2])
+    estimate = model.draws.point_estimate().numpy()
+    losses = ((together - together.mean(0)) ** 2).sum((1, 2))
+    assert (((estimate[:, None] == estimate) - together.mean(0)) ** 2).sum() == pytest.approx(losses.min())
+    index = [np.flatnonzero((exact.summaries(every) == row).all(1))[0] for row in exact.summaries(labels)]
+    np.testing.assert_allclose(model.trace.kept("log_joint"), joints[index])
+    assert model.trace.n_components_posterior()[2] == np.mean([len(set(draw)) == 2 for draw in labels])
+
+    def density(z, x=np.array([[0.7]])):  # noqa: B008
+        groups = [exact.ROWS[z == k] for k in set(z)]
+        seated = sum(len(g) * np.exp(exact.log_marginal(np.r_[g, x]) - exact.log_marginal(g)) for g in groups)
+        return (seated + np.exp(exact.log_marginal(x))) / 7
+
+    assert float(model.draws.log_prob([[0.7]]).exp()) == pytest.approx(np.mean([density(z) for z in labels]))
+    assert exact.model().fit(exact.ROWS, bnp.CollapsedGibbs(sweeps=4)).draws is None
+
+
+def test_diagnostics_match_an_autoregression():
+    noise = np.random.default_rng(0).normal(size=(4, 20_000))
+    chains = scipy.signal.lfilter([1], [1, -0.8], noise)
+    assert bnp.effective_sample_size(chains) == pytest.approx(80_000 * 0.2 / 1.8, rel=0.15)
+    assert bnp.r_hat(chains) == pytest.approx(1, abs=0.005)
+    offsets = np.array([0, 0, 2, 2.0])
+    assert bnp.r_hat(noise + offsets[:, None]) == pytest.approx(np.sqrt(1 + offsets.repeat(2).var(ddof=1)), rel=0.02)
+
+
+@pytest.mark.parametrize("name", [name for name in CASES if name != "poisson"])
+def test_the_compiled_scan_equals_the_tensor_scan(name):
+    make, data = CASES[name]
+    x = sparse.take(as_tensor(data()), slice(40))
+    family, rng = calibrated(make(), x), np.random.default_rng(0)
+    for part in (family, getattr(family, "head", family)):
+        part.jitter = 0 * getattr(part, "jitter", torch.zeros(1))
+    rows, labels = family.encode(x), torch.as_tensor(rng.integers(-1, 4, 40))
+    statistics = (labels == torch.arange(5)[:, None]).double() @ family.features(rows).to_dense()
+    outside = family.predictive(rows, statistics)[:, -1] + torch.as_tensor(rng.normal(size=40))
+    arguments = family, rows, statistics, labels, outside, 1e5, 0.3, torch.as_tensor(rng.random(40))
+    assert torch.equal(seats := restaurant.scan(*arguments), restaurant.tensor_scan(*arguments))
+    assert seats.min() == -1
+    assert seats.max() > 3
+
+
+@pytest.mark.parametrize("sampler", SAMPLERS)
+@pytest.mark.parametrize("name", CASES)
+def test_every_sampler_serves_every_family(sampler, name):
+    make, data = CASES[name]
+    model = bnp.DPMixture(make()).fit(x := data(), SAMPLERS[sampler](sweeps=6), seed=0)
+    assert ari(LABELS, model.predict(x)) > 0.9
+    assert float(model.counts.sum()) == model.n_seen == 300
+    assert model.partial_fit(x).n_seen == 600
+
+
+@pytest.mark.parametrize("name", ["gaussian", "sparse multinomial"])
+def test_split_merge_finds_the_clusters_from_one(name):
+    make, data = CASES[name]
+    model = bnp.DPMixture(make()).fit(x := data(), bnp.SplitMerge(sweeps=60, init="one"), seed=0)
+    assert model.trace.n_components[0] == 1
+    assert ari(LABELS, model.predict(x, "component")) > 0.98
+
+
+def test_a_sampler_starts_from_a_fitted_model_and_repeats_with_a_seed(tmp_path):
+    x, _ = blobs()
+    start = bnp.DPMixture(bnp.DiagonalGaussian()).fit(x, seed=0)
+    first, second = (bnp.DPMixture().fit(x, bnp.HybridGibbs(sweeps=4, init=start), seed=1) for _ in range(2))
+    assert set(start.component_ids.tolist()) <= set(first.component_ids.tolist())
+    first.save(tmp_path / "model")
+    assert same_state(bnp.load(tmp_path / "model"), second)
+
+
+def all_samplers(rank, group):
+    import os
+
+    from torchbnp.distributed.group import Group
+
+    os.environ["GROUP_RANK"] = str(rank // 2)
+    send, targets = Group.send, set()
+    Group.send = lambda self, message, to: ("sum" in message and targets.add(to)) or send(self, message, to)
+    (x, y), results = blobs(), []
+    for name in sorted(set(SAMPLERS) - {"collapsed"}):
+        shard = np.split(x, [100, 100, 300])[rank]
+        model = bnp.DPMixture().fit(shard, SAMPLERS[name](sweeps=10, keep_draws=True), seed=0, process_group=group)
+        assert model.draws.assignments.shape == (5, len(shard))
+        results.append((model.means.tolist(), float(model.counts.sum()), ari(y, model.predict(x)) > 0.95))
+    with pytest.raises(ValueError, match="CollapsedGibbs runs on one process"):
+        bnp.DPMixture().fit(x, "collapsed", process_group=group)
+    return results, targets
+
+
+def test_samplers_run_on_two_nodes_and_sum_through_their_leaders():
+    results, targets = zip(*on_ranks(4, all_samplers), strict=True)
+    assert all(result == results[0] for result in results)
+    assert {result[1:] for result in results[0]} == {(450, True)}
+    assert targets == ({1, 2}, {0}, {0, 3}, {2})
+
+
+def test_what_is_not_offered_is_refused_by_name():
+    with pytest.raises(ValueError, match="SplitMerge does not serve a Pitman-Yor"):
+        exact.model(0.3).fit(exact.ROWS, "split_merge")
+    with pytest.raises(ValueError, match="HybridGibbs does not take sample_weight"):
+        exact.model().fit(exact.ROWS, "hybrid", sample_weight=np.arange(6))
+    with pytest.raises(ValueError, match="burn_in"):
+        bnp.DirectGibbs(sweeps=5, burn_in=5)

@@ -1,0 +1,68 @@
+"""The hybrid sampler for mixtures: algorithms 4 and 6 of Dubey et al. (2020), with anchors (see ``leaders``)."""
+
+import math
+
+import torch
+from torch import Generator, Tensor
+
+from torchbnp._state import Tensors
+from torchbnp.inference.mcmc import leaders, restaurant
+from torchbnp.inference.mcmc.mixture_chain import MixtureChain, with_weights
+from torchbnp.kernels import draws, sparse
+
+_LEADING_ROWS = 4096
+
+
+class HybridChain(MixtureChain):
+    serves_discount = True
+
+    def sweep(self, index: int, generator: Generator) -> None:
+        posterior, group = self.posterior, self.group
+        turn = leaders.take_turn(
+            self.settings, index, self.weights, _LEADING_ROWS, int(posterior.seed), group, generator
+        )
+        anchors = leaders.anchors(turn, self.labels, turn.priority, posterior.size, group)
+        instantiated = anchors < leaders.LAST
+        drawn = self.agreed(lambda: self._instantiate(instantiated, generator))
+        decided = torch.where(turn.priority == anchors[self.labels], self.labels, -1)
+        decided[turn.leading], size = self._lead(turn.leading, instantiated, drawn, generator)
+
+        def choose(block: slice, scores: Tensor) -> Tensor:
+            closed = anchors > turn.priority[block, None]
+            free = draws.categorical(scores.masked_fill_(closed, -math.inf), generator)
+            return torch.where(decided[block] >= 0, decided[block], free)
+
+        self.settle(self.assign(drawn["coefficients"], generator, choose, size))
+
+    def _instantiate(self, instantiated: Tensor, generator: Generator) -> Tensors:
+        """Lemma 3: parameters and weights of the instantiated components, and the weight of the whole tail."""
+        posterior, process = self.posterior, self.posterior.process
+        counts, count = posterior.counts, int(instantiated.sum())
+        tail = counts[~instantiated].sum() + process.alpha + process.discount * count
+        log_weights = draws.log_dirichlet(torch.cat([counts[instantiated] - process.discount, tail[None]]), generator)
+        own = torch.zeros_like(counts).masked_scatter_(instantiated, log_weights[:-1])
+        return {
+            "coefficients": with_weights(posterior.family.draw(posterior.statistics, generator), own),
+            "tail": log_weights[-1],
+        }
+
+    def _lead(self, leading: Tensor, instantiated: Tensor, drawn: Tensors, generator: Generator) -> tuple[Tensor, int]:
+        """Equation 7 for the leading rows: their labels, and the number of components with the new ones."""
+        posterior, process = self.posterior, self.posterior.process
+        tail, heads = (~instantiated).nonzero()[:, 0], instantiated.nonzero()[:, 0]
+        slots = labels = self.labels[leading]
+        if len(leading):
+            rows, outside = sparse.take(self.rows, leading), restaurant.nowhere(self.weights[leading])
+            if len(heads):
+                scores = posterior.family.features(rows) @ drawn["coefficients"][heads].T
+                outside, labels = scores.logsumexp(1) - drawn["tail"], heads[draws.categorical(scores, generator)]
+            slot_of = torch.full_like(posterior.ids, -1).index_copy_(
+                0, tail, torch.arange(len(tail), device=tail.device)
+            )
+            slots = restaurant.scan(
+                posterior.family, rows, torch.nn.functional.pad(posterior.statistics[tail], (0, 0, 0, 1)),
+                slot_of[self.labels[leading]], outside, process.alpha + process.discount * len(heads), process.discount,
+                draws.uniform(outside.shape, outside, generator),
+            )  # fmt: skip
+        positions, size = leaders.tail_positions(slots, tail, posterior.size, self.group)
+        return labels.masked_scatter(slots >= 0, positions[slots[slots >= 0]]), size

@@ -1,0 +1,117 @@
+"""The state and the steps that the mixture samplers share."""
+
+import math
+from collections.abc import Callable, Iterator
+from typing import Any, ClassVar
+
+import torch
+from torch import Generator, Tensor
+
+from torchbnp._source import Batch
+from torchbnp.inference.job import Job
+from torchbnp.inference.mcmc.concentration import resample_concentration
+from torchbnp.inference.mcmc.sampler import Chain
+from torchbnp.kernels import blocks, draws, pairs, sparse
+from torchbnp.posterior.mixture import LOG_EMPTY_PER_ROW, Mixture
+
+
+class MixtureChain(Chain[Mixture]):
+    """``labels`` are positions in the posterior, whose statistics are always those of all ranks' labels."""
+
+    local: ClassVar[tuple[str, ...]] = ("labels",)
+    serves_discount: ClassVar[bool] = False
+    labels: Tensor  # (N,)
+
+    def __init__(self, job: Job, settings: Any, batch: Batch):
+        super().__init__(job, settings, batch)
+        if self.posterior.process.discount and not self.serves_discount:
+            name = type(settings).__name__
+            raise ValueError(f"{name} does not serve a Pitman-Yor discount; use CollapsedGibbs or HybridGibbs")
+        self.rows, self.weights = self.posterior.family.encode(batch.x), batch.weights
+
+    def start(self, generator: Generator) -> None:
+        posterior = self.posterior
+        posterior.constant = self.group.reduce(posterior.family.log_base(self.rows).sum())
+        self.labels = torch.zeros_like(self.weights, dtype=torch.int64)
+        if posterior.size:
+            self.settle(self.assign(self.expected_coefficients(), generator))
+        else:
+            self.settle(posterior.statistics_of(self.rows, self.weights, self.labels, 1))
+
+    def expected_coefficients(self) -> Tensor:
+        posterior = self.posterior
+        return with_weights(posterior.family.expected(posterior.statistics), posterior.counts.log())
+
+    def blocks(self, coefficients: Tensor) -> Iterator[tuple[slice, Tensor, Tensor]]:
+        """Each block of rows, its features, and its (n, K) scores."""
+        size = self.posterior.size
+        dtype = torch.float64
+        if not sparse.is_sparse(self.rows) and len(coefficients) == size:
+            dtype = blocks.precision(coefficients, self.posterior.statistics, self.rows.shape[0])
+        coefficients = coefficients.to(dtype)
+        for block in blocks.of_rows(self.rows, *coefficients.shape):
+            features = self.posterior.family.features(sparse.take(self.rows, block).to(dtype))
+            yield block, features, features @ coefficients.T
+
+    def assign(
+        self,
+        coefficients: Tensor,
+        generator: Generator,
+        choose: Callable[[slice, Tensor], Tensor] | None = None,
+        size: int | None = None,
+    ) -> Tensor:
+        """Draw every row's label given (K, S) coefficients, and return this rank's (``size``, S) statistics.
+
+        ``choose`` replaces the plain categorical draw from a block's scores.
+        """
+        statistics = coefficients.new_zeros(size or len(coefficients), coefficients.shape[1])
+        labels = torch.empty_like(self.labels)
+        for block, features, scores in self.blocks(coefficients):
+            labels[block] = draws.categorical(scores, generator) if choose is None else choose(block, scores)
+            statistics += pairs.statistics(
+                features, pairs.from_labels(labels[block], len(statistics)), self.weights[block]
+            )
+        self.labels = labels
+        return statistics
+
+    def settle(self, own: Tensor) -> None:
+        """Sum the ranks' statistics into the posterior. Rows past its end are new components, and empty ones go."""
+        self.take(self.total(own))
+
+    def take(self, statistics: Tensor) -> None:
+        posterior, occupied = self.posterior, statistics[:, 0] > 0.5
+        size = posterior.size
+        posterior.statistics = statistics[:size]
+        if len(statistics) > size and occupied[size:].any():
+            posterior.append({"statistics": statistics[size:][occupied[size:]]})
+        if not occupied.all():
+            posterior.keep(torch.cat([occupied[:size], occupied.new_ones(posterior.size - size)]))
+            self.labels = (occupied.cumsum(0) - 1)[self.labels]
+        posterior.log_empty, posterior.entropy = LOG_EMPTY_PER_ROW * posterior.counts, 0 * posterior.counts
+
+    def log_joint(self) -> float:
+        posterior = self.posterior
+        evidence = posterior.family.log_evidence(posterior.statistics).sum()
+        return float(evidence + posterior.process.log_partition(posterior.counts) + posterior.constant)
+
+    def assignments(self) -> Tensor:
+        return self.posterior.ids[self.labels]
+
+    def resample_alpha(self, shape: float, rate: float, generator: Generator) -> float:
+        process, size, rows = self.posterior.process, self.posterior.size, int(self.posterior.n_seen)
+        discount = process.discount
+
+        def log_likelihood(alpha: float) -> float:
+            openings = sum(math.log(alpha + discount * k) for k in range(1, size))
+            return openings + math.lgamma(alpha + 1) - math.lgamma(alpha + rows)
+
+        return resample_concentration(process.alpha, log_likelihood, shape, rate, generator)
+
+    def finish(self, generator: Generator) -> None:
+        self.posterior.restart_trials(2, generator)
+
+
+def with_weights(coefficients: Tensor, log_weights: Tensor) -> Tensor:
+    """Add log weights to the constants of (..., S) coefficients, in place."""
+    coefficients[..., 0] += log_weights
+    return coefficients

@@ -1,0 +1,91 @@
+"""What a sampler leaves behind."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchbnp._state import Tensors
+from torchbnp.posterior.components import Components
+
+_CANDIDATES = 200  # draws, evenly spaced, that a point estimate compares
+
+
+@dataclass(frozen=True)
+class Trace:
+    """One value for each sweep, burn-in included: (sweeps,)."""
+
+    log_joint: Tensor
+    n_components: Tensor
+    alpha: Tensor
+    burn_in: int
+    thin: int
+
+    def kept(self, name: str) -> Tensor:
+        """The trace "log_joint", "n_components" or "alpha" at the kept sweeps: (draws,)."""
+        return getattr(self, name)[self.burn_in :: self.thin]
+
+    def n_components_posterior(self) -> dict[int, float]:
+        """The share of the kept sweeps that had each number of components."""
+        sizes, counts = self.kept("n_components").unique(return_counts=True)
+        return dict(zip(sizes.tolist(), (counts.double() / counts.sum()).tolist(), strict=True))
+
+
+class Draws:
+    """The kept sweeps.
+
+    Attributes:
+        assignments: component ids that agree across ranks, (draws, this rank's rows). For the HDP's documents there is
+            a column for each word token. For features it is (draws, rows, most features), with -1 for "not used".
+    """
+
+    density: Callable[[Any, Any], Tensor]  # a posterior's log density at some data; the model sets it
+
+    def __init__(self, posterior: Components, kept: list[Tensors]):
+        self._posterior = posterior
+        self._states = [{name: value for name, value in draw.items() if name != "assignments"} for draw in kept]
+        each = [draw["assignments"] for draw in kept]
+        most = max(draw.shape[-1] for draw in each)
+        self.assignments = torch.stack([torch.nn.functional.pad(a, (0, most - a.shape[-1]), value=-1) for a in each])
+
+    def __len__(self) -> int:
+        return len(self.assignments)
+
+    def log_prob(self, x: Any) -> Tensor:
+        """The log of the predictive density averaged over the draws: (N, D) to (N,)."""
+        posterior, total = self._posterior.fork(), None
+        for state in self._states:
+            posterior.restore({**posterior.snapshot(), **state})
+            density = self.density(posterior, x)
+            total = density if total is None else torch.logaddexp(total, density)
+        assert total is not None
+        return total - total.new_tensor(len(self)).log()
+
+    def _partitions(self) -> Tensor:
+        if self.assignments.ndim != 2:
+            raise ValueError("features do not partition the rows")
+        return self.assignments
+
+    def co_clustering(self, rows: Sequence[int] | Tensor) -> Tensor:
+        """The probability that each two of these M rows of this rank share a component: (M, M)."""
+        chosen = self._partitions()[:, torch.as_tensor(rows)]
+        together = torch.zeros(chosen.shape[1], chosen.shape[1], dtype=torch.float64)
+        for draw in chosen:
+            together += draw[:, None] == draw
+        return together / len(self)
+
+    def point_estimate(self) -> Tensor:
+        """Labels 0..k-1 of this rank's rows: the draw that differs from the rest on the fewest pairs (Dahl 2006)."""
+        step = -(-len(self) // _CANDIDATES)
+        labels = torch.stack([draw.unique(return_inverse=True)[1] for draw in self._partitions()[::step]])
+        if not labels.numel():
+            return labels[0]
+        size = int(labels.max()) + 1
+        # Pairs that are together in both of two draws, from their contingency table; no N x N matrix is made.
+        both = [sum(torch.bincount(a * size + b).square().sum() for b in labels) for a in labels]
+        losses = [
+            len(labels) * torch.bincount(a).square().sum() - 2 * shared for a, shared in zip(labels, both, strict=True)
+        ]
+        return labels[int(torch.stack(losses).argmin())]

@@ -1,0 +1,208 @@
+"""What all samplers share: their settings, and the sweeps that record a chain."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar, Generic, TypeVar
+
+import torch
+from torch import Generator, Tensor
+
+from torchbnp._checks import flag, positive, whole
+from torchbnp._state import Tensors
+from torchbnp.distributed.nodes import Nodes
+from torchbnp.inference.job import Inference, Job, Rounds, run_rounds
+from torchbnp.inference.mcmc.results import Draws, Trace
+from torchbnp.inference.variational.streaming import StreamingVI
+from torchbnp.kernels import draws
+from torchbnp.posterior.components import Components
+
+P = TypeVar("P", bound=Components)
+Chains = dict[type, "type[Chain[Any]]"]  # by the kind of posterior
+
+
+@dataclass(frozen=True)
+class Sampler(Inference):
+    """The settings of every sampler.
+
+    Args:
+        sweeps: sweeps in all, burn-in included.
+        burn_in: sweeps that are not kept, during which the prior's free values are still learned. None is half.
+        thin: keep every ``thin``-th sweep after burn-in.
+        keep_draws: store the kept sweeps in ``model.draws``. Traces are always stored, in ``model.trace``.
+        init: "variational" starts from one streaming pass, "one" from a single component, and a fitted model from
+            its components and its prior.
+        alpha_prior: the (shape, rate) of a gamma prior on alpha, which is then sampled too.
+    """
+
+    config_name: ClassVar[str]
+    _chains: ClassVar[Chains]
+    sweeps: int = 100
+    burn_in: int | None = None
+    thin: int = 1
+    keep_draws: bool = False
+    init: Any = "variational"
+    alpha_prior: Sequence[float] | None = None
+
+    def __post_init__(self) -> None:
+        whole("sweeps", self.sweeps)
+        whole("thin", self.thin)
+        flag("keep_draws", self.keep_draws)
+        if whole("burn_in", self.discarded, 0) >= self.sweeps:
+            raise ValueError(f"burn_in is {self.burn_in}, which leaves none of the {self.sweeps} sweeps")
+        if self.alpha_prior is not None:
+            if not isinstance(self.alpha_prior, Sequence) or len(self.alpha_prior) != 2:
+                raise ValueError(f"alpha_prior must be (shape, rate); got {self.alpha_prior!r}")
+            object.__setattr__(self, "alpha_prior", tuple(positive("alpha_prior", v) for v in self.alpha_prior))
+        start = getattr(self.init, "posterior", None)
+        if isinstance(start, Components) and start.size:
+            # Held apart from the fields, which are saved as JSON, and copied, since that model may be fitted again.
+            object.__setattr__(self, "_start", start.fork())
+            object.__setattr__(self, "init", "variational")
+        elif self.init not in ("variational", "one"):
+            raise ValueError(f"init must be 'variational', 'one' or a fitted model; got {self.init!r}")
+
+    @property
+    def name(self) -> str:
+        return self.config_name
+
+    @property
+    def discarded(self) -> int:
+        return self.sweeps // 2 if self.burn_in is None else self.burn_in
+
+    def _run(self, job: Job) -> None:
+        chain_type = self._chains.get(type(job.posterior))
+        if chain_type is None:
+            raise ValueError(f"{type(self).__name__} does not serve {job.posterior.title}; use HybridGibbs")
+        batch = job.hold_rows()
+        with job.group.together():
+            if (batch.weights != 1).any():
+                raise ValueError(f"{type(self).__name__} does not take sample_weight; repeat rows, or use StreamingVI")
+        sampling = "trace" in job.resumed
+        if not sampling:
+            self._prepare(job)
+        chain = chain_type(job, self, batch)
+        sweeps = Sweeps(job, self, chain)
+        if sampling:
+            sweeps.resume(job.resumed)
+        else:
+            chain.start(draws.generator(job.seed, job.group.rank, 2))
+        run_rounds(job, sweeps)
+        chain.finish(draws.generator(job.seed, 3))
+        job.share_posterior()
+        job.results.update(sweeps.results())
+
+    def _prepare(self, job: Job) -> None:
+        """Put into the posterior the components that the chain starts from, if there are any."""
+        posterior, start = job.posterior, getattr(self, "_start", None)
+        if start is not None:
+            if type(start) is not type(posterior) or start.width != posterior.width:
+                raise ValueError("init must be a model of the same kind, fitted to data of the same width")
+            posterior.family = start.family.fork().to(posterior.device)
+            own = {name: v for name, v in posterior.snapshot().items() if name.startswith(("process.", "seed"))}
+            posterior.restore({**start.fork().to(posterior.device).snapshot(), **own})
+        elif self.init == "variational":
+            StreamingVI(passes=posterior.starting_passes)._run(job.quiet())
+        posterior.n_seen = posterior.n_seen.new_tensor(job.total_rows)
+
+
+class Chain(ABC, Generic[P]):
+    """A Markov chain. The posterior holds its global state, equal on all ranks, and the chain this rank's own."""
+
+    local: ClassVar[tuple[str, ...]]  # the attributes that hold this rank's state, all tensors
+    posterior: P
+
+    def __init__(self, job: Job, settings: Any, batch: Any):
+        self.posterior, self.group, self.settings = job.posterior, job.group, settings  # type: ignore[assignment]
+        self.total = Nodes(job.group).total
+
+    def agreed(self, make: Callable[[], Tensors]) -> Tensors:
+        """What rank 0 draws, on every rank. Ranks that each drew from one seed could still round differently."""
+        return self.group.broadcast(make() if self.group.rank == 0 else None)
+
+    @abstractmethod
+    def start(self, generator: Generator) -> None:
+        """Draw a first state given the posterior's components, or make one component if it has none."""
+
+    @abstractmethod
+    def sweep(self, index: int, generator: Generator) -> None:
+        """One transition. ``generator`` is this rank's own."""
+
+    @abstractmethod
+    def resample_alpha(self, shape: float, rate: float, generator: Generator) -> float:
+        """A transition of alpha under a gamma prior."""
+
+    @abstractmethod
+    def log_joint(self) -> float:
+        """log p(data, assignments)."""
+
+    @abstractmethod
+    def assignments(self) -> Tensor:
+        """This rank's assignments, as component ids."""
+
+    def adapt(self) -> None:
+        """Learn the prior's free values, during burn-in."""
+        self.posterior.adapt_prior()
+
+    def finish(self, generator: Generator) -> None:
+        """Leave the posterior ready for streaming updates."""
+
+
+class Sweeps(Rounds):
+    stage = "sweep"
+
+    def __init__(self, job: Job, settings: Sampler, chain: Chain[Any]):
+        self._job, self._settings, self._chain = job, settings, chain
+        self._trace: list[list[float]] = []
+        self._kept: list[Tensors] = []
+
+    def finished(self) -> bool:
+        return len(self._trace) >= self._settings.sweeps
+
+    def advance(self) -> dict[str, float]:
+        job, settings, chain, index = self._job, self._settings, self._chain, len(self._trace)
+        posterior, generator = job.posterior, draws.generator(job.seed, index, job.group.rank, 4)
+        chain.sweep(index, generator)
+        learning = index < settings.discarded and posterior.adapts
+        if job.group.rank == 0:
+            if learning:
+                chain.adapt()
+            if settings.alpha_prior is not None:
+                shape, rate = settings.alpha_prior
+                posterior.process.set_alpha(chain.resample_alpha(shape, rate, generator))
+        if learning or settings.alpha_prior is not None:
+            job.share_posterior()
+        self._trace.append([chain.log_joint(), posterior.size, posterior.process.alpha])
+        if settings.keep_draws and index >= settings.discarded and (index - settings.discarded) % settings.thin == 0:
+            self._kept.append({"assignments": chain.assignments().cpu(), **posterior.predictive_state()})
+        return {"log_joint": self._trace[-1][0], "alpha": posterior.process.alpha}
+
+    def state(self) -> Tensors:
+        own = {name: getattr(self._chain, name) for name in self._chain.local}
+        own.update({f"draw.{at}.{name}": v for at, kept in enumerate(self._kept) for name, v in kept.items()})
+        ranks = self._job.group.gather_packed(own)
+        return {
+            "trace": torch.tensor(self._trace, dtype=torch.float64),
+            **{f"rank.{r}": v for r, v in enumerate(ranks)},
+        }
+
+    def resume(self, state: Tensors) -> None:
+        group = self._job.group
+        if (ranks := sum(name.startswith("rank.") for name in state)) != group.size:
+            raise ValueError(f"the checkpoint holds a sampler's state for {ranks} rank(s), but there are {group.size}")
+        self._trace, kept = state["trace"].tolist(), dict[int, Tensors]()
+        for name, value in group.unpack(state[f"rank.{group.rank}"]).items():
+            if name.startswith("draw."):
+                _, at, field = name.split(".", 2)
+                kept.setdefault(int(at), {})[field] = value.cpu() if field == "assignments" else value
+            else:
+                setattr(self._chain, name, value)
+        self._kept = [kept[at] for at in sorted(kept)]
+
+    def results(self) -> dict[str, Any]:
+        settings = self._settings
+        log_joint, size, alpha = torch.tensor(self._trace, dtype=torch.float64).T
+        results: dict[str, Any] = {"trace": Trace(log_joint, size.long(), alpha, settings.discarded, settings.thin)}
+        if settings.keep_draws:
+            results["draws"] = Draws(self._job.posterior.fork(), self._kept)
+        return results

@@ -1,0 +1,76 @@
+"""The samplers that users name, and the chain that each runs for each kind of model."""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+from torchbnp._checks import whole
+from torchbnp.inference.mcmc.collapsed import CollapsedChain, QuasiCollapsedChain
+from torchbnp.inference.mcmc.direct import DirectChain, QuasiDirectChain
+from torchbnp.inference.mcmc.hybrid import HybridChain
+from torchbnp.inference.mcmc.sampler import Chains, Sampler
+from torchbnp.inference.mcmc.split_merge import SplitMergeChain
+from torchbnp.posterior.mixture import Mixture
+
+
+class CollapsedGibbs(Sampler):
+    """Exact, and sequential: one row at a time, with the parameters integrated out. It runs on one process."""
+
+    config_name, distributed = "collapsed", False
+    _chains: ClassVar[Chains] = {Mixture: CollapsedChain}
+
+
+class QuasiCollapsedGibbs(Sampler):
+    """Approximate: all rows draw at once from the predictive densities of the sweep before."""
+
+    config_name = "quasi_collapsed"
+    _chains: ClassVar[Chains] = {Mixture: QuasiCollapsedChain}
+
+
+class DirectGibbs(Sampler):
+    """Approximate: draws weights and parameters, with one component from the prior for all empty ones."""
+
+    config_name = "direct"
+    _chains: ClassVar[Chains] = {Mixture: DirectChain}
+
+
+class QuasiDirectGibbs(Sampler):
+    """Approximate: ``DirectGibbs`` with the weights at their means."""
+
+    config_name = "quasi_direct"
+    _chains: ClassVar[Chains] = {Mixture: QuasiDirectChain}
+
+
+class SplitMerge(Sampler):
+    """Approximate, and quick to find the clusters of large data: each component carries two that it may split into."""
+
+    config_name = "split_merge"
+    _chains: ClassVar[Chains] = {Mixture: SplitMergeChain}
+
+
+@dataclass(frozen=True)
+class HybridGibbs(Sampler):
+    """Exact, and parallel: most rows draw at once, while one worker's rows are scanned and may open components.
+
+    Args:
+        start: "cold" has one leading worker throughout. "warm" lets every rank lead during the first eighth of the
+            sweeps, within burn-in. "hot" always does, and is not exact.
+        workers: the shares that each rank's rows are cut into, of which one leads. None keeps that share small.
+    """
+
+    config_name = "hybrid"
+    _chains: ClassVar[Chains] = {Mixture: HybridChain}
+    start: str = "warm"
+    workers: int | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.start not in ("cold", "warm", "hot"):
+            raise ValueError(f"start must be 'cold', 'warm' or 'hot'; got {self.start!r}")
+        if self.workers is not None:
+            whole("workers", self.workers)
+
+
+SAMPLERS: dict[str, Any] = {
+    sampler.config_name: sampler
+    for sampler in (CollapsedGibbs, QuasiCollapsedGibbs, DirectGibbs, QuasiDirectGibbs, SplitMerge, HybridGibbs)
+}

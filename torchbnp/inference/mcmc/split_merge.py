@@ -1,0 +1,101 @@
+"""The sub-cluster sampler of Chang and Fisher (2013), as in Akyürek (2019) and Dinari et al. (2019).
+
+Its split ratio leaves out the probability of the proposal, so it is approximate.
+"""
+
+import math
+
+import torch
+from torch import Generator, Tensor
+
+from torchbnp._state import Tensors
+from torchbnp.inference.mcmc.mixture_chain import MixtureChain, with_weights
+from torchbnp.inference.variational.mixture.moves import disjoint_best, neighbor_pairs
+from torchbnp.kernels import draws, pairs
+
+_DELAY = 4  # sweeps that sub-clusters get to settle before their split is proposed
+_PATIENCE = 12  # sweeps after which sub-clusters that have not split start again in another direction
+
+
+class SplitMergeChain(MixtureChain):
+    """The posterior's ``guides`` hold the sub-clusters' statistics, and ``trial_age`` their age."""
+
+    def start(self, generator: Generator) -> None:
+        super().start(generator)
+        self.posterior.restart_trials(2, generator)
+
+    def sweep(self, index: int, generator: Generator) -> None:
+        posterior = self.posterior
+        sides = self._restricted_gibbs(self.agreed(lambda: self._parameters(generator)), generator)
+        moves = self.agreed(lambda: self._moves(generator))
+        split, keeper, leaver = moves["split"], moves["keeper"], moves["leaver"]
+        size, halves = posterior.size, posterior.guides
+        targets = torch.arange(size, device=split.device).index_copy(0, leaver, keeper)[:, None].repeat(1, 2)
+        targets[split, halves[split, :, 0].argmin(1)] = size + torch.arange(len(split), device=split.device)
+        if len(split) or len(keeper):
+            self.labels = targets.flatten()[2 * self.labels + sides]
+        posterior.guide_trials(keeper, torch.stack([halves[keeper].sum(1), halves[leaver].sum(1)], 1))
+        posterior.put(split, trial_age=0.0, guides=0.0)
+        self.take(
+            halves.new_zeros(size + len(split), halves.shape[2]).index_add_(0, targets.flatten(), halves.flatten(0, 1))
+        )
+
+    def _parameters(self, generator: Generator) -> Tensors:
+        posterior, family = self.posterior, self.posterior.family
+        stale = (posterior.trial_age >= _PATIENCE) | (posterior.guides[..., 0].amin(1) == 0)
+        posterior.start_trials(stale.nonzero()[:, 0], generator)
+        halves = family.draw(posterior.guides.flatten(0, 1), generator).view_as(posterior.guides)
+        halves = with_weights(
+            halves, draws.log_dirichlet(posterior.guides[..., 0] + posterior.process.alpha / 2, generator)
+        )
+        whole = with_weights(
+            family.draw(posterior.statistics, generator), draws.log_dirichlet(posterior.counts, generator)
+        )
+        return {"whole": whole, "contrast": halves[:, 1] - halves[:, 0], "age": posterior.trial_age}
+
+    def _restricted_gibbs(self, parameters: Tensors, generator: Generator) -> Tensor:
+        """Draw labels among the present components, and (N,) sides within each. Sums the sides into the guides."""
+        posterior = self.posterior
+        labels, sides, halves = torch.empty_like(self.labels), torch.empty_like(self.labels), 0 * posterior.guides
+        for block, features, scores in self.blocks(parameters["whole"]):
+            labels[block] = draws.categorical(scores, generator)
+            members = pairs.from_labels(labels[block], posterior.size)
+            odds = pairs.scores(features, parameters["contrast"].to(features.dtype), members)
+            sides[block].index_copy_(
+                0, members.rows, (draws.uniform(odds.shape, odds, generator) < odds.sigmoid()).long()
+            )
+            members = pairs.from_labels(2 * labels[block] + sides[block], 2 * posterior.size)
+            halves += pairs.statistics(features, members, self.weights[block]).view_as(halves)
+        self.labels, posterior.guides, posterior.trial_age = labels, self.total(halves), parameters["age"] + 1
+        posterior.statistics = posterior.guides.sum(1)
+        return sides
+
+    def _moves(self, generator: Generator) -> Tensors:
+        posterior, alpha = self.posterior, self.posterior.process.alpha
+
+        def log_ratio(halves: Tensor) -> Tensor:
+            """The posterior of (C, 2, S) components apart, over that of them together."""
+            three = torch.cat([halves, halves.sum(1, keepdim=True)], 1)
+            each = posterior.family.log_evidence(three) + three[..., 0].clamp_min(1).lgamma()
+            return math.log(alpha) + each[:, 0] + each[:, 1] - each[:, 2]
+
+        def margin(log_ratios: Tensor) -> Tensor:
+            return log_ratios - draws.uniform(log_ratios.shape, log_ratios, generator).log()
+
+        ready = (posterior.trial_age >= _DELAY) & (posterior.guides[..., 0].amin(1) > 0)
+        splits = ready & (margin(log_ratio(posterior.guides)) > 0)
+        first, second = neighbor_pairs(posterior)
+        counts = torch.stack([posterior.counts[first], posterior.counts[second]], 1)
+        # The probability of the sub-labels that would split the merged component again.
+        sides = ((counts + alpha / 2).lgamma() - math.lgamma(alpha / 2)).sum(1)
+        sides = sides + math.lgamma(alpha) - (counts.sum(1) + alpha).lgamma()
+        gains = margin(sides - log_ratio(torch.stack([posterior.statistics[first], posterior.statistics[second]], 1)))
+        free = ~splits[first] & ~splits[second] & (counts.amin(1) > 0)
+        chosen = disjoint_best(first, second, gains.masked_fill(~free, -math.inf), posterior.size)
+        swap = counts[chosen, 1] > counts[chosen, 0]
+        first, second = first[chosen], second[chosen]
+        return {
+            "split": splits.nonzero()[:, 0],
+            "keeper": second.where(swap, first),
+            "leaver": first.where(swap, second),
+        }
