@@ -21,6 +21,7 @@ from torchbnp.inference.mcmc.samplers import (
     QuasiDirectGibbs,
     SplitMerge,
 )
+from torchbnp.inference.variational.nested.vdp import VDP
 from torchbnp.inference.variational.streaming import StreamingVI
 from torchbnp.kernels.draws import log_gamma as log_gamma_draws
 from torchbnp.models import DPMixture, load
@@ -29,6 +30,7 @@ from torchbnp.monitor import Callback, TensorBoard
 __version__ = "0.1.0"
 
 __all__ = [
+    "VDP",
     "Bernoulli",
     "Callback",
     "CollapsedGibbs",

@@ -105,6 +105,7 @@ class Inference(ABC):
     """An inference algorithm's settings. Subclasses are frozen dataclasses, whose fields are the config keys."""
 
     distributed: ClassVar[bool] = True
+    default_seed: ClassVar[int | None] = None  # None is a fresh one for each fit
 
     @property
     @abstractmethod

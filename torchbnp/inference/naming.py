@@ -1,13 +1,20 @@
 """Algorithms by the names of their configs."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
 from torchbnp.inference.job import Inference
 from torchbnp.inference.mcmc.samplers import SAMPLERS
+from torchbnp.inference.variational.nested.vdp import VDP
 from torchbnp.inference.variational.streaming import StreamingVI
 
-ALGORITHMS: dict[str, Callable[..., Inference]] = {"streaming": StreamingVI, **SAMPLERS}
+ALGORITHMS: dict[str, Callable[..., Inference]] = {
+    "streaming": StreamingVI,
+    "vdp": VDP,
+    "fast_vdp": functools.partial(VDP, tree=True),
+    **SAMPLERS,
+}
 
 
 def resolve(inference: Inference | str, **settings: Any) -> Inference:

@@ -1,10 +1,13 @@
 """Random draws from an explicit CPU generator, placed on the device of a given tensor."""
 
+import itertools
 from collections.abc import Sequence
 
 import numpy as np
 import torch
 from torch import Generator, Tensor
+
+FEW_CATEGORIES = 16
 
 
 def generator(*keys: int) -> Generator:
@@ -42,6 +45,14 @@ def log_dirichlet(concentration: Tensor, source: Generator) -> Tensor:
 
 def categorical(scores: Tensor, source: Generator) -> Tensor:
     """One index for each row of unnormalised log probabilities: (N, K) to (N,)."""
+    if scores.shape[1] <= FEW_CATEGORIES:
+        # torch is slow along short rows, so the categories are walked one contiguous vector at a time.
+        weights = scores.T.contiguous()
+        cumulative = (weights - weights.amax(0)).exp_()
+        for before, after in itertools.pairwise(cumulative):
+            after += before
+        threshold = (1 - uniform((len(scores),), scores, source)) * cumulative[-1]
+        return (threshold - cumulative[:-1]).sign_().clamp_min_(0).sum(0).long()
     cumulative = scores.softmax(-1).cumsum_(-1)
     # Drawing from (0, total] means that a category of probability zero is never chosen.
     threshold = (1 - uniform((len(scores), 1), scores, source)) * cumulative[:, -1:]

@@ -47,11 +47,16 @@ def from_labels(labels: Tensor, size: int) -> Pairs:
     return Pairs(order, labels[order], offsets)
 
 
-def from_scores(scores: Tensor) -> tuple[Pairs, Tensor, Tensor]:
+def regroup(rows: Tensor, components: Tensor, size: int) -> Pairs:
+    """Pairs from lists that are already in order."""
+    return Pairs(rows, components, sparse.offsets_of(torch.bincount(components, minlength=size)))
+
+
+def from_scores(scores: Tensor, reach: float = _REACH) -> tuple[Pairs, Tensor, Tensor]:
     """Normalise (N, K) log scores: the pairs, their (P,) log responsibilities and the (N,) log normalisers."""
     count, size = scores.shape
     best = scores.amax(1)
-    floor = (best - _REACH)[:, None]
+    floor = (best - reach)[:, None]
     mask = torch.from_numpy(scores.numpy() >= floor.numpy()) if scores.device.type == "cpu" else scores >= floor
     flat = nonzero(mask)
     rows = flat.div(size, rounding_mode="trunc")
@@ -90,6 +95,26 @@ def statistics(features: Tensor, pairs: Pairs, weights: Tensor) -> Tensor:
 def totals(pairs: Pairs, values: Tensor) -> Tensor:
     """Sum (P,) values by component: (K,)."""
     return values.new_zeros(len(pairs.offsets) - 1).index_add_(0, pairs.components, values)
+
+
+def entropies(pairs: Pairs, log_shares: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+    """For each component, -sum r log r and sum log(1 - r), from (P,) log responsibilities and row weights."""
+    shares = log_shares.exp()
+    return totals(pairs, -weights * shares * log_shares), totals(
+        pairs, weights * (-shares.clamp(max=1 - 1e-12)).log1p()
+    )
+
+
+def divided(features: Tensor, pairs: Pairs, mass: Tensor, contrasts: Tensor) -> tuple[Tensor, Tensor]:
+    """Share each pair's (P,) ``mass`` among its component's M parts: (K, M, S) statistics and the (K,) entropy added.
+
+    ``contrasts`` (M - 1, K, S) are the later parts' coefficients less the first's.
+    """
+    logits = [scores(features, contrast, pairs).double() for contrast in contrasts]
+    log_shares = torch.stack([torch.zeros_like(mass), *logits]).log_softmax(0).clamp_min_(-60.0)
+    masses = log_shares.exp() * mass
+    parts = torch.stack([statistics(features, pairs, part) for part in masses], 1)
+    return parts, totals(pairs, -(masses * log_shares).sum(0))
 
 
 def merge_losses(pairs: Pairs, responsibilities: Tensor, weights: Tensor) -> Tensor:

@@ -225,7 +225,10 @@ class Model(Stateful, Generic[P]):
     def _begin(self, source: Source, group: Group, seed: int | None, *, continuing: bool = False) -> Job:
         """Start an empty posterior that suits the data."""
         if group.size > 1 and not self._inference.distributed:
-            raise ValueError(f"{type(self._inference).__name__} runs on one process only; HybridGibbs is distributed")
+            raise ValueError(
+                f"{type(self._inference).__name__} runs on one process only; use StreamingVI or HybridGibbs"
+            )
+        seed = self._inference.default_seed if seed is None else seed
         chosen = secrets.randbits(62) if seed is None else whole("seed", seed, 0) % 2**63
         seed = int(group.broadcast({"seed": torch.tensor(chosen)})["seed"])
         sample, total_rows = survey(source, group, seed)

@@ -43,15 +43,15 @@ class MixtureChain(Chain[Mixture]):
         return with_weights(posterior.family.expected(posterior.statistics), posterior.counts.log())
 
     def blocks(self, coefficients: Tensor) -> Iterator[tuple[slice, Tensor, Tensor]]:
-        """Each block of rows, its features, and its (n, K) scores."""
+        """Each block of rows, its features, and its scores under all rows of ``coefficients``."""
         size = self.posterior.size
         dtype = torch.float64
-        if not sparse.is_sparse(self.rows) and len(coefficients) == size:
-            dtype = blocks.precision(coefficients, self.posterior.statistics, self.rows.shape[0])
-        coefficients = coefficients.to(dtype)
+        if not sparse.is_sparse(self.rows) and size:
+            dtype = blocks.precision(coefficients[:size], self.posterior.statistics, self.rows.shape[0])
+        coefficients, few = coefficients.to(dtype), size <= draws.FEW_CATEGORIES and not sparse.is_sparse(self.rows)
         for block in blocks.of_rows(self.rows, *coefficients.shape):
             features = self.posterior.family.features(sparse.take(self.rows, block).to(dtype))
-            yield block, features, features @ coefficients.T
+            yield block, features, (coefficients @ features.T).T if few else features @ coefficients.T
 
     def assign(
         self,

@@ -57,13 +57,11 @@ class SplitMergeChain(MixtureChain):
         """Draw labels among the present components, and (N,) sides within each. Sums the sides into the guides."""
         posterior = self.posterior
         labels, sides, halves = torch.empty_like(self.labels), torch.empty_like(self.labels), 0 * posterior.guides
-        for block, features, scores in self.blocks(parameters["whole"]):
-            labels[block] = draws.categorical(scores, generator)
-            members = pairs.from_labels(labels[block], posterior.size)
-            odds = pairs.scores(features, parameters["contrast"].to(features.dtype), members)
-            sides[block].index_copy_(
-                0, members.rows, (draws.uniform(odds.shape, odds, generator) < odds.sigmoid()).long()
-            )
+        size = posterior.size
+        for block, features, scores in self.blocks(torch.cat([parameters["whole"], parameters["contrast"]])):
+            labels[block] = draws.categorical(scores[:, :size], generator)
+            odds = scores[:, size:].gather(1, labels[block, None])[:, 0]
+            sides[block] = draws.uniform(odds.shape, odds, generator) < odds.sigmoid()
             members = pairs.from_labels(2 * labels[block] + sides[block], 2 * posterior.size)
             halves += pairs.statistics(features, members, self.weights[block]).view_as(halves)
         self.labels, posterior.guides, posterior.trial_age = labels, self.total(halves), parameters["age"] + 1

@@ -55,25 +55,14 @@ class Sweep:
                 owners[block][found.rows[most]] = found.components[most]
             pair_weights = row_weights.index_select(0, found.rows)
             mass = pair_weights * shares
-            values = {
-                "entropy": pairs.totals(found, -mass * log_shares),
-                "log_empty": pairs.totals(found, pair_weights * torch.log1p(-shares.clamp(max=1 - 1e-12))),
-                **self._statistics_of(features, found, mass, contrasts),
-            }
+            values = dict(zip(("entropy", "log_empty"), pairs.entropies(found, log_shares, pair_weights), strict=True))
+            if len(contrasts):
+                values["parts"], values["part_entropy"] = pairs.divided(features, found, mass, contrasts)
+            else:
+                values["statistics"] = pairs.statistics(features, found, mass)
             if self._overlaps:
                 values["merge_losses"] = pairs.merge_losses(found, shares, pair_weights)
             sums = {name: sums[name].add_(value) for name, value in values.items()} if sums else values
         if "parts" in sums:
             sums["statistics"] = sums["parts"].sum(1)
         return Swept(sums, set_aside, owners)
-
-    def _statistics_of(self, features: Tensor, found: pairs.Pairs, mass: Tensor, contrasts: Tensor) -> Tensors:
-        if not len(contrasts):
-            return {"statistics": pairs.statistics(features, found, mass)}
-        scores = [pairs.scores(features, contrast, found).double() for contrast in contrasts]
-        log_shares = torch.stack([torch.zeros_like(mass), *scores]).log_softmax(0).clamp_min_(-60.0)
-        masses = log_shares.exp() * mass
-        return {
-            "parts": torch.stack([pairs.statistics(features, found, part) for part in masses], 1),
-            "part_entropy": pairs.totals(found, -(masses * log_shares).sum(0)),
-        }

@@ -1,0 +1,5 @@
+name: fast_vdp
+tree: true
+slack: null # null is 0.02 nats for each column
+candidates: 10
+tolerance: 0.001

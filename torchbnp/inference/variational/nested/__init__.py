@@ -1,0 +1,1 @@
+"""Nested variational inference (Kurihara, Welling and Vlassis 2006)."""
