@@ -1,5 +1,6 @@
 """Bayesian nonparametrics for PyTorch. The names below are the public interface; all others may change."""
 
+from torchbnp import datasets
 from torchbnp.errors import DataError, ModelFileError, NotFittedError, RankError
 from torchbnp.families import (
     Bernoulli,
@@ -7,6 +8,8 @@ from torchbnp.families import (
     Family,
     Gaussian,
     IsotropicGaussian,
+    LinearGaussian,
+    LinearPoisson,
     Multinomial,
     ProjectedGaussian,
     Sample,
@@ -24,12 +27,13 @@ from torchbnp.inference.mcmc.samplers import (
 from torchbnp.inference.variational.nested.vdp import VDP
 from torchbnp.inference.variational.streaming import StreamingVI
 from torchbnp.kernels.draws import log_gamma as log_gamma_draws
-from torchbnp.models import DPMixture, load
+from torchbnp.models import IBP, DPMixture, GammaPoisson, load
 from torchbnp.monitor import Callback, TensorBoard
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "IBP",
     "VDP",
     "Bernoulli",
     "Callback",
@@ -39,9 +43,12 @@ __all__ = [
     "DiagonalGaussian",
     "DirectGibbs",
     "Family",
+    "GammaPoisson",
     "Gaussian",
     "HybridGibbs",
     "IsotropicGaussian",
+    "LinearGaussian",
+    "LinearPoisson",
     "ModelFileError",
     "Multinomial",
     "NotFittedError",
@@ -54,6 +61,7 @@ __all__ = [
     "SplitMerge",
     "StreamingVI",
     "TensorBoard",
+    "datasets",
     "effective_sample_size",
     "load",
     "log_gamma_draws",

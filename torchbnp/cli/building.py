@@ -1,16 +1,17 @@
 """Models and algorithms from their configs."""
 
 import inspect
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from torchbnp.families import naming
 from torchbnp.inference.job import Inference
 from torchbnp.inference.naming import ALGORITHMS, resolve
 from torchbnp.models.base import Model
+from torchbnp.models.features import IBP, GammaPoisson
 from torchbnp.models.mixture import DPMixture
 
-_MODELS: dict[str, type[Model[Any]]] = {"dp": DPMixture}
+_MODELS: dict[str, Callable[..., Model[Any]]] = {"dp": DPMixture, "ibp": IBP, "gamma_poisson": GammaPoisson}
 
 
 def _arguments(group: str, config: Mapping[str, Any], constructor: Any) -> dict[str, Any]:

@@ -5,6 +5,8 @@ from torchbnp.families.bernoulli import Bernoulli
 from torchbnp.families.diagonal_gaussian import DiagonalGaussian
 from torchbnp.families.gaussian import Gaussian
 from torchbnp.families.isotropic_gaussian import IsotropicGaussian
+from torchbnp.families.linear_gaussian import LinearGaussian
+from torchbnp.families.linear_poisson import LinearPoisson
 from torchbnp.families.multinomial import Multinomial
 from torchbnp.families.projected_gaussian import ProjectedGaussian
 
@@ -14,6 +16,8 @@ __all__ = [
     "Family",
     "Gaussian",
     "IsotropicGaussian",
+    "LinearGaussian",
+    "LinearPoisson",
     "Multinomial",
     "ProjectedGaussian",
     "Sample",

@@ -40,6 +40,7 @@ class Family(Stateful, ABC):
     """
 
     accepts_sparse: ClassVar[bool] = False
+    adds_up: ClassVar[bool] = False  # a likelihood of the feature models, whose rows are sums of components
 
     @property
     def learns_scale(self) -> bool:

@@ -12,6 +12,14 @@ _FACTORS = (0.5, 0.8, 1.0, 1.25, 2.0)
 _STRONGEST = 1e7
 
 
+def not_counts(values: Tensor) -> tuple[Tensor, str]:
+    """``Family.invalid`` for counts."""
+    negative = values < 0
+    if negative.any() or not values.is_floating_point():
+        return negative, "counts that are not negative"
+    return values != values.round(), "whole-number counts, not fractional ones"
+
+
 class Discrete(Family):
     """The features are 1 and the row itself, which stays sparse if it came so."""
 

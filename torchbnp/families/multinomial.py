@@ -7,7 +7,7 @@ from torch import Generator, Tensor
 
 from torchbnp._checks import array, per_column
 from torchbnp.families.base import Sample
-from torchbnp.families.discrete import Discrete
+from torchbnp.families.discrete import Discrete, not_counts
 from torchbnp.kernels import blocks, draws, forms, pairs, sparse
 
 _ROWS_OF_PRIOR = 30.0
@@ -42,10 +42,7 @@ class Multinomial(Discrete):
         self.prior = shares * self.weakest
 
     def invalid(self, values: Tensor) -> tuple[Tensor, str]:
-        negative = values < 0
-        if negative.any() or not values.is_floating_point():
-            return negative, "counts that are not negative"
-        return values != values.round(), "whole-number counts, not fractional ones"
+        return not_counts(values)
 
     def log_base(self, rows: Tensor) -> Tensor:
         rows = sparse.to_csr(rows)

@@ -75,7 +75,7 @@ class Model(Stateful, Generic[P]):
     @property
     def likelihood(self) -> Family | str:
         """The family in use, with its learned prior. Before fitting, what the constructor was given."""
-        return self.posterior.family if self.posterior.size else self._template
+        return self.posterior.family if self.n_seen else self._template
 
     @property
     def inference(self) -> Inference:
@@ -160,7 +160,7 @@ class Model(Stateful, Generic[P]):
                 self._inference = self._default if isinstance(self._default, StreamingVI) else StreamingVI()
                 self._describe()
             with group.together():
-                source = self._open(batch, sample_weight, fresh=not self.posterior.size)
+                source = self._open(batch, sample_weight, fresh=not self.n_seen)
             self._update(source, group)
         return self
 
@@ -200,7 +200,7 @@ class Model(Stateful, Generic[P]):
         """The inverse of ``_extras``."""
 
     def _fitted(self) -> P:
-        if not self.posterior.size:
+        if not self.n_seen:
             raise NotFittedError(f"this {type(self).__name__} is not fitted; call fit or partial_fit first")
         return self.posterior
 
@@ -254,7 +254,7 @@ class Model(Stateful, Generic[P]):
             self._describe()
 
     def _update(self, source: Source, group: Group) -> None:
-        if not self.posterior.size:
+        if not self.n_seen:
             self._learn(self._begin(source, group, 0, continuing=True))
             return
         before = self.n_seen

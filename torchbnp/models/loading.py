@@ -10,9 +10,10 @@ from torchbnp._state import Tensors
 from torchbnp.errors import ModelFileError
 from torchbnp.io import model_file
 from torchbnp.models.base import Model
+from torchbnp.models.features import IBP, GammaPoisson
 from torchbnp.models.mixture import DPMixture
 
-MODELS: dict[str, Callable[[], Model[Any]]] = {"DPMixture": DPMixture}
+MODELS: dict[str, Callable[[], Model[Any]]] = {"DPMixture": DPMixture, "IBP": IBP, "GammaPoisson": GammaPoisson}
 
 
 def from_state(kind: object, state: Tensors, path: str | os.PathLike[str]) -> Model[Any]:

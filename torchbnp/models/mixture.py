@@ -70,6 +70,8 @@ class DPMixture(Model[Mixture]):
         return {"alpha": self.alpha, "discount": self.discount}
 
     def _blank(self, family: Family) -> Mixture:
+        if family.adds_up:
+            raise ValueError(f"the likelihood {type(family).__name__} is for the feature models, not for mixtures")
         return Mixture(family, PitmanYor(**self._prior_settings()))
 
     def _choose_family(self, sample: Sample | None) -> Family:

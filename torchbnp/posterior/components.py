@@ -24,7 +24,7 @@ class Components(Stateful):
     tracked: ClassVar[tuple[str, ...]] = ("ids", "born", "peak")
 
     title: ClassVar[str]  # the model's name, for messages
-    starting_passes: ClassVar[int | None] = 1  # of the variational fit that a sampler starts from
+    starting_passes: ClassVar[int] = 1  # of the variational fit that a sampler starts from; 0 if there is none
 
     family: Family
     process: Any

@@ -38,7 +38,7 @@ class Draws:
 
     Attributes:
         assignments: component ids that agree across ranks, (draws, this rank's rows). For the HDP's documents there is
-            a column for each word token. For features it is (draws, rows, most features), with -1 for "not used".
+            a column for each word token. For features it is (draws, rows, most uses): each use, padded with -1.
     """
 
     density: Callable[[Any, Any], Tensor]  # a posterior's log density at some data; the model sets it

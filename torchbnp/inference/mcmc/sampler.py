@@ -101,7 +101,7 @@ class Sampler(Inference):
             posterior.family = start.family.fork().to(posterior.device)
             own = {name: v for name, v in posterior.snapshot().items() if name.startswith(("process.", "seed"))}
             posterior.restore({**start.fork().to(posterior.device).snapshot(), **own})
-        elif self.init == "variational":
+        elif self.init == "variational" and posterior.starting_passes:
             StreamingVI(passes=posterior.starting_passes)._run(job.quiet())
         posterior.n_seen = posterior.n_seen.new_tensor(job.total_rows)
 

@@ -4,11 +4,14 @@ from dataclasses import dataclass
 from typing import Any, ClassVar
 
 from torchbnp._checks import whole
+from torchbnp.inference.mcmc.buffet_gaussian import CollapsedBuffetChain, GaussianBuffetChain
+from torchbnp.inference.mcmc.buffet_poisson import PoissonBuffetChain
 from torchbnp.inference.mcmc.collapsed import CollapsedChain, QuasiCollapsedChain
 from torchbnp.inference.mcmc.direct import DirectChain, QuasiDirectChain
 from torchbnp.inference.mcmc.hybrid import HybridChain
 from torchbnp.inference.mcmc.sampler import Chains, Sampler
 from torchbnp.inference.mcmc.split_merge import SplitMergeChain
+from torchbnp.posterior.features import BinaryFeatures, CountFeatures
 from torchbnp.posterior.mixture import Mixture
 
 
@@ -16,7 +19,7 @@ class CollapsedGibbs(Sampler):
     """Exact, and sequential: one row at a time, with the parameters integrated out. It runs on one process."""
 
     config_name, distributed = "collapsed", False
-    _chains: ClassVar[Chains] = {Mixture: CollapsedChain}
+    _chains: ClassVar[Chains] = {Mixture: CollapsedChain, BinaryFeatures: CollapsedBuffetChain}
 
 
 class QuasiCollapsedGibbs(Sampler):
@@ -58,7 +61,11 @@ class HybridGibbs(Sampler):
     """
 
     config_name = "hybrid"
-    _chains: ClassVar[Chains] = {Mixture: HybridChain}
+    _chains: ClassVar[Chains] = {
+        Mixture: HybridChain,
+        BinaryFeatures: GaussianBuffetChain,
+        CountFeatures: PoissonBuffetChain,
+    }
     start: str = "warm"
     workers: int | None = None
 

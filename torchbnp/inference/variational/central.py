@@ -70,7 +70,7 @@ class Central:
             self.revise(generator)
 
     def revise(self, generator: Generator) -> None:
-        if self.posterior.size:
+        if self._learner.mass(self.posterior):
             self._learner.revise(self.posterior, generator)
         self.posterior.revised_at = self.posterior.n_seen
 

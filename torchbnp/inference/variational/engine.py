@@ -76,7 +76,7 @@ class FirstPass:
         if not updates:
             return
         job.step, job.rows = job.step + len(updates), job.rows + sum(int(u["batch"][1]) for u in updates)
-        if job.listener is not None and job.posterior.size:
+        if job.listener is not None and self._learner.mass(job.posterior):
             metrics = {"elbo": job.posterior.elbo(), "matchings": float(self._central.matchings)}
             if scores := [float(update["held_out"]) for update in updates if "held_out" in update]:
                 metrics["held_out"] = sum(scores) / len(scores)

@@ -9,13 +9,15 @@ from torchbnp._checks import flag, positive, whole
 from torchbnp.inference.job import Inference, Job, run_rounds
 from torchbnp.inference.variational.central import Central
 from torchbnp.inference.variational.engine import FirstPass
+from torchbnp.inference.variational.features.learner import FeatureLearner
 from torchbnp.inference.variational.learner import Learner, Moves
 from torchbnp.inference.variational.matching import check_solver
 from torchbnp.inference.variational.mixture import MixtureLearner
 from torchbnp.inference.variational.passes import FurtherPasses
+from torchbnp.posterior.features import BinaryFeatures
 from torchbnp.posterior.mixture import Mixture
 
-_LEARNERS: dict[type, type[Learner[Any]]] = {Mixture: MixtureLearner}
+_LEARNERS: dict[type, type[Learner[Any]]] = {Mixture: MixtureLearner, BinaryFeatures: FeatureLearner}
 
 
 @dataclass(frozen=True)
@@ -61,6 +63,8 @@ class StreamingVI(Inference):
         return "streaming"
 
     def _run(self, job: Job) -> None:
+        if type(job.posterior) not in _LEARNERS:
+            raise ValueError(f"StreamingVI and partial_fit do not serve {job.posterior.title}; fit it with HybridGibbs")
         learner = _LEARNERS[type(job.posterior)](Moves(self.splits, self.merges))
         once = job.continuing or self.half_life is not None or self.passes == 1
         if not once and not job.group.reduce(torch.tensor(int(job.source.repeatable)), "MIN"):

@@ -1,0 +1,94 @@
+"""The likelihood of the Indian buffet: a row is the sum of its features, plus noise."""
+
+import math
+
+import torch
+from torch import Generator, Tensor
+
+from torchbnp._checks import positive
+from torchbnp.families.base import Family, Sample
+from torchbnp.kernels import draws, sparse
+
+
+class LinearGaussian(Family):
+    """Features a ~ N(0, feature_std² I), and x ~ N(the sum of the row's features, noise_std² I).
+
+    Given the other features, one feature is the mean of Gaussian residuals: its statistics are its count and their sum.
+
+    Args:
+        noise_std, feature_std: in the data's units. One that is left out is learned.
+    """
+
+    adds_up = True
+    learned: Tensor  # (2,) the noise's variance and the features'
+    power: Tensor  # () the mean square of the first rows, which gives the variances a scale
+
+    def __init__(self, noise_std: float | None = None, feature_std: float | None = None):
+        super().__init__()
+        self.noise_std = None if noise_std is None else positive("noise_std", noise_std)
+        self.feature_std = None if feature_std is None else positive("feature_std", feature_std)
+        self.declare("learned", "power")
+
+    @property
+    def adapts(self) -> bool:
+        return self.noise_std is None or self.feature_std is None
+
+    @property
+    def noise(self) -> Tensor:
+        return self.learned[0]
+
+    @property
+    def ridge(self) -> Tensor:
+        """The prior's weight on a feature of zeros, in rows."""
+        return self.learned[0] / self.learned[1]
+
+    def calibrate(self, sample: Sample) -> None:
+        power = sample.mean(sample.x.square()).mean()
+        self.power = power + (power == 0)
+        self.learned = self.power.new_tensor([(v or 0) ** 2 for v in (self.noise_std, self.feature_std)])
+        self.set_variances(self.power, self.power)
+
+    def set_variances(self, noise: Tensor | None, features: Tensor | None) -> None:
+        """Take new values for those that the user has not fixed. None keeps the present one."""
+        pairs = zip((noise, features), (self.noise_std, self.feature_std), self.learned, strict=True)
+        floor = 1e-9 * self.power
+        self.learned = torch.stack([old if given or new is None else new.maximum(floor) for new, given, old in pairs])
+
+    def features(self, rows: Tensor) -> Tensor:
+        return sparse.prepend_ones(rows)
+
+    def means(self, statistics: Tensor) -> Tensor:
+        return statistics[..., 1:] / (statistics[..., :1] + self.ridge)
+
+    def uncertainty(self, statistics: Tensor) -> Tensor:
+        """The expected squared distance of each feature from its mean: (K,)."""
+        return (statistics.shape[-1] - 1) * self.noise / (statistics[..., 0] + self.ridge)
+
+    def statistics_for(self, counts: Tensor, means: Tensor) -> Tensor:
+        """The statistics of features with these (K,) counts and (K, D) means."""
+        return torch.cat([counts[:, None], (counts[:, None] + self.ridge) * means], 1)
+
+    def log_normalizer(self, statistics: Tensor) -> Tensor:
+        weight = statistics[..., 0] + self.ridge
+        return (
+            statistics[..., 1:].square().sum(-1) / (2 * self.noise * weight)
+            - (statistics.shape[-1] - 1) / 2 * weight.log()
+        )
+
+    def log_noise(self, values: Tensor | float, squares: Tensor) -> Tensor:
+        """The log density of that many residual ``values`` with this sum of squares."""
+        return -(values * (2 * math.pi * self.noise).log() + squares / self.noise) / 2
+
+    def _drawn(self, statistics: Tensor, generator: Generator) -> Tensor:
+        means = self.means(statistics)
+        return (
+            means + draws.normal(means.shape, means, generator) * (self.noise / (statistics[:, :1] + self.ridge)).sqrt()
+        )
+
+    def draw(self, statistics: Tensor, generator: Generator) -> Tensor:
+        drawn = self._drawn(statistics, generator)
+        return torch.cat([-drawn.square().sum(1, keepdim=True) / 2, drawn], 1) / self.noise
+
+    def sample(self, statistics: Tensor, labels: Tensor, generator: Generator) -> Tensor:
+        drawn = self._drawn(statistics[labels], generator)
+        return drawn + draws.normal(drawn.shape, drawn, generator) * self.noise.sqrt()

@@ -1,0 +1,104 @@
+"""The hybrid sampler for features: algorithm 3 of Dubey et al. (2020), with anchors (see ``leaders``)."""
+
+from abc import abstractmethod
+from typing import Any, ClassVar, TypeVar
+
+import torch
+from torch import Generator, Tensor
+
+from torchbnp._source import Batch
+from torchbnp._state import Tensors
+from torchbnp.inference.job import Job
+from torchbnp.inference.mcmc import leaders
+from torchbnp.inference.mcmc.sampler import Chain
+from torchbnp.kernels import blocks, draws
+from torchbnp.posterior.features import Features
+from torchbnp.posterior.mixture import LOG_EMPTY_PER_ROW
+
+F = TypeVar("F", bound=Features)
+_LEADING_ROWS = 2048
+
+
+class BuffetChain(Chain[F]):
+    """A subclass supplies the likelihood: the instantiated step, the tail's scan and the features' draw."""
+
+    local: ClassVar[tuple[str, ...]] = ("uses", "features", "joint")
+    uses: Tensor  # (N, K) int16
+    features: Tensor  # (K, D), a draw given ``uses``
+    joint: Tensor  # () the log joint
+
+    def __init__(self, job: Job, settings: Any, batch: Batch):
+        super().__init__(job, settings, batch)
+        self.x, self.weights, self.count = batch.x, batch.weights, float(self.posterior.n_seen)
+
+    @abstractmethod
+    def redraw(self, x: Tensor, uses: Tensor, logits: Tensor, free: Tensor, generator: Generator) -> Tensor:
+        """A transition of a block's (n, K) uses, where ``free`` is true, given the features and their weights."""
+
+    @abstractmethod
+    def scan(self, x: Tensor, uses: Tensor, tail: Tensor, generator: Generator) -> tuple[Tensor, Tensor]:
+        """Scan the leading rows' uses of the features at ``tail``: (n, T') uses and (T', D) features, new ones last."""
+
+    @abstractmethod
+    def summarize(self, generator: Generator) -> None:
+        """Given ``uses``, set the posterior's statistics, ``features`` and ``joint``."""
+
+    def blocks(self) -> list[slice]:
+        return list(blocks.slices(len(self.x), self.x.shape[1] + self.posterior.size))
+
+    def turn(self, index: int, generator: Generator) -> leaders.Turn:
+        seed = int(self.posterior.seed)
+        return leaders.take_turn(self.settings, index, self.weights, _LEADING_ROWS, seed, self.group, generator)
+
+    def sweep(self, index: int, generator: Generator) -> None:
+        posterior, turn = self.posterior, self.turn(index, generator)
+        size = posterior.size
+        rows, columns = self.uses.nonzero().T
+        anchors = leaders.anchors(turn, columns, turn.priority[rows], size, self.group)
+
+        def weights() -> Tensors:
+            return {"logits": posterior.process.draw_logits(posterior.counts, self.count, generator)}
+
+        if (anchors < leaders.LAST).any():
+            logits, uses = self.agreed(weights)["logits"], torch.empty_like(self.uses)
+            for block in self.blocks():
+                free = anchors < turn.priority[block, None]
+                uses[block] = self.redraw(self.x[block].double(), self.uses[block], logits, free, generator)
+            self.uses = uses
+        tail = (anchors == leaders.LAST).nonzero()[:, 0]
+        scanned, born = self.uses[turn.leading][:, tail], self.features[tail]
+        if len(turn.leading):
+            scanned, born = self.scan(self.x[turn.leading].double(), self.uses[turn.leading].double(), tail, generator)
+        positions, total = leaders.tail_positions(torch.arange(len(born)), tail, size, self.group)
+        self.uses = torch.nn.functional.pad(self.uses, (0, total - size))
+        self.uses[turn.leading[:, None], positions] = scanned.to(self.uses.dtype)
+        change = self.features.new_zeros(total, self.features.shape[1])
+        self.features = torch.nn.functional.pad(self.features, (0, 0, 0, total - size))
+        self.features = self.features + self.total(change.index_copy_(0, positions, born - self.features[positions]))
+        self.settle(generator)
+
+    def settle(self, generator: Generator) -> None:
+        """Bring the posterior into line with ``uses``, whose columns past its end are new features."""
+        posterior = self.posterior
+        used = self.total(self.uses.sum(0).double()) > 0
+        new = int(used[posterior.size :].sum())
+        posterior.keep(used[: posterior.size])
+        posterior.append({"statistics": posterior.statistics.new_zeros(new, posterior.statistics.shape[1])})
+        if not used.all():
+            self.uses, self.features = self.uses[:, used], self.features[used]
+        self.summarize(generator)
+        posterior.log_empty, posterior.entropy = LOG_EMPTY_PER_ROW * posterior.counts, 0 * posterior.counts
+
+    def log_joint(self) -> float:
+        return float(self.joint)
+
+    def assignments(self) -> Tensor:
+        uses, ids = self.uses.long(), self.posterior.ids
+        lengths = uses.sum(1)
+        listed = ids.new_full((len(uses), int(lengths.max()) if len(uses) else 0), -1)
+        places = torch.arange(listed.shape[1], device=ids.device) < lengths[:, None]
+        return listed.masked_scatter_(places, ids.repeat(len(uses)).repeat_interleave(uses.flatten()))
+
+    def resample_alpha(self, shape: float, rate: float, generator: Generator) -> float:
+        drawn = draws.log_gamma(self.weights.new_tensor([shape + self.posterior.size]), generator).exp()
+        return float(drawn) / (rate + self.posterior.process.exposure(self.count))

@@ -1,0 +1,129 @@
+"""Latent feature models: each row is a sum of an unknown number of features."""
+
+import copy
+from typing import Any, ClassVar, TypeVar
+
+import torch
+from torch import Tensor
+
+from torchbnp._source import Batch
+from torchbnp._state import Tensors
+from torchbnp.families.base import Family, Sample
+from torchbnp.families.linear_gaussian import LinearGaussian
+from torchbnp.families.linear_poisson import LinearPoisson
+from torchbnp.inference.job import Inference
+from torchbnp.models.base import Model
+from torchbnp.posterior.features import BinaryFeatures, CountFeatures, Features
+from torchbnp.priors.beta import BetaProcess, GammaProcess
+
+F = TypeVar("F", bound=Features)
+
+
+class FeatureModel(Model[F]):
+    _family: ClassVar[type[Family]]
+
+    def __init__(self, alpha: float, c: float, likelihood: Family | str, inference: Inference | str):
+        self.__dict__.update(alpha=alpha, c=c)
+        super().__init__(self._family() if likelihood == "auto" else likelihood, inference)
+
+    def _prior_settings(self) -> dict[str, Any]:
+        return {"alpha": self.alpha, "c": self.c}
+
+    def _choose_family(self, sample: Sample | None) -> Family:
+        if not isinstance(self._template, self._family):
+            raise ValueError(
+                f"the likelihood of {self._kind} must be a {self._family.__name__}; got {self._template!r}"
+            )
+        return copy.deepcopy(self._template)
+
+    @property
+    def components(self) -> Tensor:
+        """The features' posterior means: (K, D)."""
+        return self._fitted().means
+
+    def _explained(self, x: Any, which: int, posterior: F | None = None) -> Tensor:
+        own = posterior or self._fitted()
+        return self._by_block(x, lambda block: own.explain(block.double())[which], own.size)
+
+    def forward(self, x: Any) -> Tensor:
+        """How much each row uses each feature: (N, D) to (N, K)."""
+        return self._explained(x, 0)
+
+    def predict_proba(self, x: Any) -> Tensor:
+        """The probability that each row uses each feature: (N, K)."""
+        return self._explained(x, 1)
+
+    def predict(self, x: Any) -> Tensor:
+        """Whether each row uses each feature: (N, K) booleans."""
+        return self.predict_proba(x) > 0.5
+
+    def reconstruct(self, x: Any) -> Tensor:
+        """The sum of each row's features: (N, D)."""
+        uses = self(x)
+        return uses @ self.components.to(uses)
+
+    def log_prob(self, x: Any) -> Tensor:
+        """A lower bound on each row's log predictive density, from the features already found: (N,)."""
+        return self._explained(x, 2)
+
+    def _density(self, posterior: F, x: Any) -> Tensor:
+        return self._explained(x, 2, posterior)
+
+    def _row_report(self, batch: Batch) -> Tensors:
+        uses, chances, density = (v.cpu() for v in self.posterior.explain(batch.x.to(self.posterior.device).double()))
+        # A row has no one cluster. The column names its strongest feature, or -1 if it has none.
+        strength = (chances > 0.5) * uses * self.components.cpu().norm(dim=1)
+        strongest = torch.nn.functional.pad(strength, (1, 0), value=1e-300).argmax(1) - 1
+        columns = {f"feature_{name}": uses[:, at].round().long() for at, name in enumerate(self.component_ids.tolist())}
+        return {"cluster": strongest, "log_density": density, **columns}
+
+
+class IBP(FeatureModel[BinaryFeatures]):
+    """The Indian buffet process with a linear-Gaussian likelihood.
+
+    Args:
+        alpha: the number of features that a row is expected to have.
+        c: the concentration. With a larger one, rows share fewer of their features.
+        likelihood: a ``LinearGaussian``, to fix the noise or the features' size.
+        inference: the algorithm that ``fit`` uses by default, and the settings of ``partial_fit``.
+    """
+
+    _kind, _family = "IBP", LinearGaussian
+
+    def __init__(
+        self,
+        alpha: float = 1.0,
+        c: float = 1.0,
+        *,
+        likelihood: Family | str = "auto",
+        inference: Inference | str | None = None,
+    ):
+        super().__init__(alpha, c, likelihood, inference or "streaming")
+
+    def _blank(self, family: Family) -> BinaryFeatures:
+        return BinaryFeatures(family, BetaProcess(**self._prior_settings()))
+
+
+class GammaPoisson(FeatureModel[CountFeatures]):
+    """Features of counts, which a row may use several times (Titsias 2007). It is fitted by ``HybridGibbs``.
+
+    Args:
+        alpha, c: a row is expected to make alpha / c uses of features in all.
+        likelihood: a ``LinearPoisson``, to fix its prior.
+        inference: the sampler's settings.
+    """
+
+    _kind, _family = "GammaPoisson", LinearPoisson
+
+    def __init__(
+        self,
+        alpha: float = 1.0,
+        c: float = 1.0,
+        *,
+        likelihood: Family | str = "auto",
+        inference: Inference | str | None = None,
+    ):
+        super().__init__(alpha, c, likelihood, inference or "hybrid")
+
+    def _blank(self, family: Family) -> CountFeatures:
+        return CountFeatures(family, GammaProcess(**self._prior_settings()))
