@@ -27,12 +27,13 @@ from torchbnp.inference.mcmc.samplers import (
 from torchbnp.inference.variational.nested.vdp import VDP
 from torchbnp.inference.variational.streaming import StreamingVI
 from torchbnp.kernels.draws import log_gamma as log_gamma_draws
-from torchbnp.models import IBP, DPMixture, GammaPoisson, load
+from torchbnp.models import HDP, IBP, DPMixture, GammaPoisson, load
 from torchbnp.monitor import Callback, TensorBoard
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "HDP",
     "IBP",
     "VDP",
     "Bernoulli",

@@ -9,9 +9,10 @@ from torchbnp.inference.job import Inference
 from torchbnp.inference.naming import ALGORITHMS, resolve
 from torchbnp.models.base import Model
 from torchbnp.models.features import IBP, GammaPoisson
+from torchbnp.models.hdp import HDP
 from torchbnp.models.mixture import DPMixture
 
-_MODELS: dict[str, Callable[..., Model[Any]]] = {"dp": DPMixture, "ibp": IBP, "gamma_poisson": GammaPoisson}
+_MODELS: dict[str, Callable[..., Model[Any]]] = {"dp": DPMixture, "ibp": IBP, "gamma_poisson": GammaPoisson, "hdp": HDP}
 
 
 def _arguments(group: str, config: Mapping[str, Any], constructor: Any) -> dict[str, Any]:
@@ -30,7 +31,7 @@ def build_model(config: Mapping[str, Any], inference: Inference) -> Model[Any]:
     if config["name"] not in _MODELS:
         raise ValueError(f"model.name must be one of {list(_MODELS)}; got {config['name']!r}")
     settings = dict(config)
-    prior = {key: value for key, value in settings.pop("prior").items() if value is not None}
+    prior = {key: value for key, value in settings.pop("prior", {}).items() if value is not None}
     if prior:
         name = "gaussian" if settings["likelihood"] == "auto" else settings["likelihood"]
         _arguments("model.likelihood", {"name": name, **prior}, type(naming.named(name)))

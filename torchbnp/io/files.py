@@ -11,6 +11,7 @@ import re
 import zipfile
 import zlib
 from pathlib import Path
+from typing import Any
 
 from safetensors import SafetensorError
 
@@ -26,6 +27,7 @@ _READERS = {
     ".pt": "binary.read_pt",
     ".pth": "binary.read_pt",
     ".safetensors": "binary.read_safetensors",
+    ".mtx": "counts.read_matrix_market",
     ".parquet": "parquet.read_parquet",
     ".pq": "parquet.read_parquet",
     **dict.fromkeys((".csv", ".tsv", ".tab", ".txt"), "text.read_text"),
@@ -40,6 +42,11 @@ _DAMAGE = (
     csv.Error,
     SafetensorError,
 )
+
+
+def _function(name: str) -> Any:
+    module, function = name.split(".")
+    return getattr(importlib.import_module(f"torchbnp.io.{module}"), function)
 
 
 def _suffix(path: Path) -> str:
@@ -66,12 +73,12 @@ def find(location: str | os.PathLike[str]) -> list[Path]:
 def open_file(path: Path, options: ReadOptions) -> Table:
     if (suffix := _suffix(path)) not in _READERS:
         raise DataError(f"{path}: cannot read {suffix or 'extensionless'} files; use one of {', '.join(_READERS)}")
-    module, function = _READERS[suffix].split(".")
-    read = getattr(importlib.import_module(f"torchbnp.io.{module}"), function)
     try:
         with path.open("rb") as file:
             scratch = Scratch.holding(gzip.open(path)) if file.read(2) == b"\x1f\x8b" else None  # noqa: SIM115
-        table: Table = read(str(path), path if scratch is None else scratch.path, options)
+        plain = path if scratch is None else scratch.path
+        docword = suffix == ".txt" and _function("counts.is_docword")(plain)
+        table: Table = _function("counts.read_docword" if docword else _READERS[suffix])(str(path), plain, options)
     except DataError:
         raise
     except _DAMAGE as error:

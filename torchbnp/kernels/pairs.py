@@ -15,6 +15,7 @@ from torchbnp.kernels import sparse
 # A component this many nats behind a row's best gets none of it. Any set of responsibilities gives a valid bound,
 # so this costs tightness (about 1e-4 nats a row) and never correctness.
 _REACH = 10.0
+_DENSE_RATIO = 4  # a dense product is faster while it does no more than this many times the work
 
 
 class Pairs(NamedTuple):
@@ -85,8 +86,20 @@ def statistics(features: Tensor, pairs: Pairs, weights: Tensor) -> Tensor:
 
     The first feature is the constant 1. Its sum is the count, which is exact whatever the features' dtype.
     """
-    summed = _matrix(pairs, weights.to(features.dtype), features.shape[0]) @ features
-    summed = summed.to_dense().double()
+    count, size, values = features.shape[0], len(pairs.offsets) - 1, weights
+    if features.dtype != torch.float64:
+        # Products with smaller weights would be subnormal, which is many times slower.
+        values = torch.nn.functional.threshold(weights, 1e-20, 0.0).to(features.dtype)
+    if count * size <= _DENSE_RATIO * len(values) and not sparse.is_sparse(features):
+        summed = (
+            values.new_zeros(size * count)
+            .index_copy_(0, pairs.components * count + pairs.rows, values)
+            .view(size, count)
+            @ features
+        )
+    else:
+        summed = (_matrix(pairs, values, count) @ features).to_dense()
+    summed = summed.double()
     if features.dtype != torch.float64:
         summed *= (totals(pairs, weights) / summed[:, 0].clamp_min(1e-30))[:, None]
     return summed

@@ -171,3 +171,82 @@ def restaurant(
             update(kind, states[chosen], shared, own, row_values, work, 1.0)
             counts[chosen] += 1
             seated += 1
+
+
+@njit(cache=True, nogil=True)
+def franchise(
+    kind: int, offsets: Array, columns: Array, values: Array, states: Array, shared: Array,
+    starts: Array, labels: Array, table: Array, lookup: Array, shifts: Array, weights: Array, tail_counts: Array,
+    anchors: Array, priorities: Array, alpha: float, gamma: float, leading: bool, rng: np.random.Generator,
+) -> Array:  # fmt: skip
+    """Reseat the customers of some restaurants, rewriting ``labels``, and return the number of tables of each dish.
+
+    Restaurant j has the customers from ``starts[j]``. Labels below J = len(anchors) are instantiated dishes, under
+    which customer i has the density ``table[lookup[i]] * exp(shifts[i])``. Higher labels are the collapsed tail, whose
+    ``states`` end with the prior; only ``leading`` restaurants see it. ``weights`` are the top-level weights of all
+    those dishes, and last of the unused ones.
+    """
+    heads, used, unused = len(anchors), len(states) - 1, weights[-1]
+    width = offsets[1] - offsets[0] if leading else 0
+    for state in states[: len(states) * leading]:
+        refresh(kind, state, shared, width)
+    prior, work, room = states[-1].copy(), np.empty(width), heads + len(states) + (len(labels) if leading else 0)
+    beta, own, tables, chances = np.zeros(room), np.zeros(room), np.zeros(room), np.empty(room)
+    for k in range(heads + used):
+        beta[k] = weights[k]
+    for group in range(len(priorities)):
+        customers = range(starts[group], starts[group + 1])
+        for i in customers:
+            own[labels[i]] += 1
+        for i in customers:
+            old = labels[i]
+            if old < heads and own[old] == 1 and anchors[old] == priorities[group]:
+                continue
+            own[old] -= 1
+            for k in range(heads):
+                chances[k] = (own[k] + alpha * beta[k]) * table[lookup[i], k] * (anchors[k] <= priorities[group])
+            if not leading:
+                labels[i] = pick(chances[:heads], rng.random())
+                own[labels[i]] += 1
+                continue
+            row_columns, row_values = columns[offsets[i] : offsets[i + 1]], values[offsets[i] : offsets[i + 1]]
+            if old >= heads:
+                tail_counts[old - heads] -= 1
+                if tail_counts[old - heads]:
+                    update(kind, states[old - heads], shared, row_columns, row_values, work, -1.0)
+                else:
+                    unused, beta[old] = unused + beta[old], 0.0
+            best = shifts[i] if heads else -np.inf
+            for t in range(used + 1):
+                chances[heads + t] = -np.inf
+                if t == used or tail_counts[t]:
+                    chances[heads + t] = score(
+                        kind, prior if t == used else states[t], shared, row_columns, row_values, work
+                    )
+                    best = max(best, chances[heads + t])
+            scale = math.exp(shifts[i] - best) if heads else 0.0
+            for k in range(heads + used + 1):
+                weight = alpha * unused if k == heads + used else own[k] + alpha * beta[k]
+                chances[k] = chances[k] * scale if k < heads else weight * math.exp(chances[k] - best)
+            new = pick(chances[: heads + used + 1], rng.random())
+            if new == heads + used:
+                states, tail_counts, slot = free_slot(states, tail_counts, used, prior)
+                left = (1 - rng.random()) ** (1 / gamma)
+                new, used = heads + slot, max(used, slot + 1)
+                beta[new], unused = unused * (1 - left), unused * left
+            if new >= heads:
+                update(kind, states[new - heads], shared, row_columns, row_values, work, 1.0)
+                tail_counts[new - heads] += 1
+            labels[i] = new
+            own[new] += 1
+        for i in customers:
+            own[labels[i]] = 0
+    # Given the dishes, each customer opens a table as in a Chinese restaurant (Antoniak 1974).
+    for group in range(len(priorities)):
+        for i in range(starts[group], starts[group + 1]):
+            k = labels[i]
+            tables[k] += own[k] == 0 or rng.random() * (own[k] + alpha * beta[k]) < alpha * beta[k]
+            own[k] += 1
+        for i in range(starts[group], starts[group + 1]):
+            own[labels[i]] = 0
+    return tables[: heads + used]

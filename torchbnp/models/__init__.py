@@ -1,7 +1,8 @@
 """What users hold."""
 
 from torchbnp.models.features import IBP, GammaPoisson
+from torchbnp.models.hdp import HDP
 from torchbnp.models.loading import load
 from torchbnp.models.mixture import DPMixture
 
-__all__ = ["IBP", "DPMixture", "GammaPoisson", "load"]
+__all__ = ["HDP", "IBP", "DPMixture", "GammaPoisson", "load"]

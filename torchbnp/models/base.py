@@ -262,16 +262,21 @@ class Model(Stateful, Generic[P]):
         if self.n_seen == before:
             raise DataError("the batch has no rows")
 
+    def _checked(self, data: Any) -> Tensor:
+        """``data`` as (N, D) rows that the fitted model can take."""
+        x = as_matrix(read_matrix(data), int(self._fitted().width))
+        if not x.shape[0]:
+            raise DataError("the data has no rows")
+        self.posterior.check(x)
+        return x
+
     def _by_block(self, data: Any, compute: Callable[[Tensor], Tensor], width: int) -> Tensor:
         """Apply ``compute`` to checked rows, in blocks that suit ``width`` results a row.
 
         The result is on the input's device, and a real one is float64 for float64 input and float32 otherwise.
         """
         posterior = self._fitted()
-        x = as_matrix(read_matrix(data), int(posterior.width))
-        if not x.shape[0]:
-            raise DataError("the data has no rows")
-        posterior.check(x)
+        x = self._checked(data)
         dtype = torch.float64 if x.dtype == torch.float64 else torch.float32
         results = []
         with torch.autocast(posterior.device.type, enabled=False):

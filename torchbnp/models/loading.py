@@ -11,9 +11,15 @@ from torchbnp.errors import ModelFileError
 from torchbnp.io import model_file
 from torchbnp.models.base import Model
 from torchbnp.models.features import IBP, GammaPoisson
+from torchbnp.models.hdp import HDP
 from torchbnp.models.mixture import DPMixture
 
-MODELS: dict[str, Callable[[], Model[Any]]] = {"DPMixture": DPMixture, "IBP": IBP, "GammaPoisson": GammaPoisson}
+MODELS: dict[str, Callable[[], Model[Any]]] = {
+    "DPMixture": DPMixture,
+    "IBP": IBP,
+    "GammaPoisson": GammaPoisson,
+    "HDP": HDP,
+}
 
 
 def from_state(kind: object, state: Tensors, path: str | os.PathLike[str]) -> Model[Any]:

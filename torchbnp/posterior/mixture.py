@@ -66,9 +66,13 @@ class Mixture(Components):
         super().fade(factor)
         self.guides = self.guides * factor
 
+    def seating(self) -> Tensor:
+        """The log probability that the next row joins each component, or last a new one: (K + 1,)."""
+        return self.process.log_seating(self.counts)
+
     def log_joint(self, rows: Tensor) -> Tensor:
         """log p(row, component) under the posterior predictive; the last column is a new component: (N, K + 1)."""
-        scores = self.family.predictive(rows, self.with_prior()) + self.process.log_seating(self.counts)
+        scores = self.family.predictive(rows, self.with_prior()) + self.seating()
         return scores + self.family.log_base(rows)[:, None]
 
     def elbo(self) -> float:

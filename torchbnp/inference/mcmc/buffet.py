@@ -99,6 +99,6 @@ class BuffetChain(Chain[F]):
         places = torch.arange(listed.shape[1], device=ids.device) < lengths[:, None]
         return listed.masked_scatter_(places, ids.repeat(len(uses)).repeat_interleave(uses.flatten()))
 
-    def resample_alpha(self, shape: float, rate: float, generator: Generator) -> float:
+    def resample_alpha(self, shape: float, rate: float, generator: Generator) -> None:
         drawn = draws.log_gamma(self.weights.new_tensor([shape + self.posterior.size]), generator).exp()
-        return float(drawn) / (rate + self.posterior.process.exposure(self.count))
+        self.posterior.process.set_alpha(float(drawn) / (rate + self.posterior.process.exposure(self.count)))

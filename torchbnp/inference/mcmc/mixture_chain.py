@@ -97,7 +97,7 @@ class MixtureChain(Chain[Mixture]):
     def assignments(self) -> Tensor:
         return self.posterior.ids[self.labels]
 
-    def resample_alpha(self, shape: float, rate: float, generator: Generator) -> float:
+    def resample_alpha(self, shape: float, rate: float, generator: Generator) -> None:
         process, size, rows = self.posterior.process, self.posterior.size, int(self.posterior.n_seen)
         discount = process.discount
 
@@ -105,7 +105,7 @@ class MixtureChain(Chain[Mixture]):
             openings = sum(math.log(alpha + discount * k) for k in range(1, size))
             return openings + math.lgamma(alpha + 1) - math.lgamma(alpha + rows)
 
-        return resample_concentration(process.alpha, log_likelihood, shape, rate, generator)
+        process.set_alpha(resample_concentration(process.alpha, log_likelihood, shape, rate, generator))
 
     def finish(self, generator: Generator) -> None:
         self.posterior.restart_trials(2, generator)

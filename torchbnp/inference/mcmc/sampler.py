@@ -129,7 +129,7 @@ class Chain(ABC, Generic[P]):
         """One transition. ``generator`` is this rank's own."""
 
     @abstractmethod
-    def resample_alpha(self, shape: float, rate: float, generator: Generator) -> float:
+    def resample_alpha(self, shape: float, rate: float, generator: Generator) -> None:
         """A transition of alpha under a gamma prior."""
 
     @abstractmethod
@@ -139,6 +139,10 @@ class Chain(ABC, Generic[P]):
     @abstractmethod
     def assignments(self) -> Tensor:
         """This rank's assignments, as component ids."""
+
+    @property
+    def alpha(self) -> float:
+        return self.posterior.process.alpha
 
     def adapt(self) -> None:
         """Learn the prior's free values, during burn-in."""
@@ -169,13 +173,13 @@ class Sweeps(Rounds):
                 chain.adapt()
             if settings.alpha_prior is not None:
                 shape, rate = settings.alpha_prior
-                posterior.process.set_alpha(chain.resample_alpha(shape, rate, generator))
+                chain.resample_alpha(shape, rate, generator)
         if learning or settings.alpha_prior is not None:
             job.share_posterior()
-        self._trace.append([chain.log_joint(), posterior.size, posterior.process.alpha])
+        self._trace.append([chain.log_joint(), posterior.size, chain.alpha])
         if settings.keep_draws and index >= settings.discarded and (index - settings.discarded) % settings.thin == 0:
             self._kept.append({"assignments": chain.assignments().cpu(), **posterior.predictive_state()})
-        return {"log_joint": self._trace[-1][0], "alpha": posterior.process.alpha}
+        return {"log_joint": self._trace[-1][0], "alpha": chain.alpha}
 
     def state(self) -> Tensors:
         own = {name: getattr(self._chain, name) for name in self._chain.local}

@@ -7,11 +7,13 @@ from torchbnp._checks import whole
 from torchbnp.inference.mcmc.buffet_gaussian import CollapsedBuffetChain, GaussianBuffetChain
 from torchbnp.inference.mcmc.buffet_poisson import PoissonBuffetChain
 from torchbnp.inference.mcmc.collapsed import CollapsedChain, QuasiCollapsedChain
+from torchbnp.inference.mcmc.customers import RowChain, TokenChain
 from torchbnp.inference.mcmc.direct import DirectChain, QuasiDirectChain
 from torchbnp.inference.mcmc.hybrid import HybridChain
 from torchbnp.inference.mcmc.sampler import Chains, Sampler
 from torchbnp.inference.mcmc.split_merge import SplitMergeChain
 from torchbnp.posterior.features import BinaryFeatures, CountFeatures
+from torchbnp.posterior.hierarchical import Grouped, Topics
 from torchbnp.posterior.mixture import Mixture
 
 
@@ -65,6 +67,8 @@ class HybridGibbs(Sampler):
         Mixture: HybridChain,
         BinaryFeatures: GaussianBuffetChain,
         CountFeatures: PoissonBuffetChain,
+        Topics: TokenChain,
+        Grouped: RowChain,
     }
     start: str = "warm"
     workers: int | None = None

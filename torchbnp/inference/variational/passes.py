@@ -17,7 +17,6 @@ from torchbnp.inference.job import Job, Rounds
 from torchbnp.inference.variational.learner import Learner
 from torchbnp.kernels import draws
 
-_WINDOW = 5  # passes over which gains are judged: enough for a trial split to show its worth
 _MOST_PASSES = 300
 
 
@@ -73,8 +72,9 @@ class FurtherPasses(Rounds):
 
     def _judge(self, generator: torch.Generator) -> None:
         posterior, (began, wider, _), now = self._job.posterior, self._search, len(self._bounds) - 1
-        if now - began >= _WINDOW:
-            gain = (self._bounds[now] - self._bounds[now - _WINDOW]) / _WINDOW
+        window = self._learner.window
+        if now - began >= window:
+            gain = (self._bounds[now] - self._bounds[now - window]) / window
             stalled = gain < self._tolerance * self._learner.mass(posterior)
             if wider:
                 self._learner.explore(posterior, False, generator)

@@ -14,10 +14,17 @@ from torchbnp.inference.variational.learner import Learner, Moves
 from torchbnp.inference.variational.matching import check_solver
 from torchbnp.inference.variational.mixture import MixtureLearner
 from torchbnp.inference.variational.passes import FurtherPasses
+from torchbnp.inference.variational.topics.learner import TopicLearner
 from torchbnp.posterior.features import BinaryFeatures
+from torchbnp.posterior.hierarchical import Grouped, Topics
 from torchbnp.posterior.mixture import Mixture
 
-_LEARNERS: dict[type, type[Learner[Any]]] = {Mixture: MixtureLearner, BinaryFeatures: FeatureLearner}
+_LEARNERS: dict[type, type[Learner[Any]]] = {
+    Mixture: MixtureLearner,
+    BinaryFeatures: FeatureLearner,
+    Topics: TopicLearner,
+    Grouped: MixtureLearner,
+}  # for Grouped, only as a start that ignores the groups
 
 
 @dataclass(frozen=True)

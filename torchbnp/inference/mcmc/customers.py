@@ -1,0 +1,104 @@
+"""The franchise's two kinds of customers: the tokens of documents, and rows with group ids."""
+
+from typing import Any
+
+import torch
+from torch import Generator, Tensor
+
+from torchbnp._source import Batch
+from torchbnp.errors import DataError
+from torchbnp.inference.job import Job
+from torchbnp.inference.mcmc.franchise import FranchiseChain
+from torchbnp.inference.variational.topics import sweep
+from torchbnp.kernels import blocks, draws, sparse
+
+
+class TokenChain(FranchiseChain):
+    def __init__(self, job: Job, settings: Any, batch: Batch):
+        super().__init__(job, settings, batch)
+        self._x = sweep.documents_of(batch.x)
+        self._words = self._x.col_indices().repeat_interleave(self._x.values().long())
+        self.seat(sparse.row_sums(self._x).long())
+
+    def start(self, generator: Generator) -> None:
+        labels = torch.zeros_like(self._words)
+        for part in (
+            blocks.slices(len(self.sizes), 16 * self.posterior.size) if self.posterior.size and len(labels) else ()
+        ):
+            sharing, first = sweep.share(self.posterior, sparse.take(self._x, part)), int(self.starts[part.start])
+            for block in blocks.slices(int(self.starts[part.stop]) - first, self.posterior.size):
+                tokens = slice(first + block.start, first + block.stop)
+                shares = sharing.documents[self.restaurant[tokens] - part.start] * sharing.words[self._words[tokens]]
+                labels[tokens] = draws.categorical(shares.log(), generator)
+        self.begin(labels)
+
+    def rows_of(self, customers: Tensor) -> Tensor:
+        offsets = torch.arange(len(customers) + 1, device=customers.device)
+        return sparse.csr(
+            offsets, self._words[customers], torch.ones_like(customers).double(), (len(customers), self._x.shape[1])
+        )
+
+    def densities(self, customers: Tensor, coefficients: Tensor) -> tuple[Tensor, Tensor]:
+        return coefficients[:, 1:].T, self._words[customers]
+
+    def chunk_size(self, dishes: int) -> int:
+        return 2**22  # the table is by word, so it does not grow with the customers
+
+    def statistics(self, size: int) -> Tensor:
+        width = self._x.shape[1]
+        counts = torch.bincount(self.labels * width + self._words, minlength=size * width).view(size, width).double()
+        return torch.cat([counts.sum(1, keepdim=True), counts], 1)
+
+    def store(self, statistics: Tensor, tables: Tensor) -> None:
+        self.posterior.statistics = torch.cat([tables[:, None], statistics[:, 1:]], 1)
+        self.posterior.constant = self.log_restaurants()
+
+    def log_joint(self) -> float:
+        return self.posterior.elbo()
+
+    def assignments(self) -> Tensor:
+        return self.posterior.ids[self.labels]
+
+
+class RowChain(FranchiseChain):
+    def __init__(self, job: Job, settings: Any, batch: Batch):
+        super().__init__(job, settings, batch)
+        names, sizes = batch.groups.unique(return_counts=True)
+        everyone = [name for rank in self.group.gather_json(names.tolist()) for name in rank]
+        if len(set(everyone)) < len(everyone):
+            raise DataError("a group has rows on more than one rank; give each group's rows to one rank")
+        self._order = batch.groups.argsort(stable=True)
+        self._rows, self._weights = self.posterior.family.encode(sparse.take(batch.x, self._order)), batch.weights
+        self.seat(sizes)
+
+    def start(self, generator: Generator) -> None:
+        posterior, labels = self.posterior, torch.zeros_like(self._order)
+        posterior.constant = self.group.reduce(posterior.family.log_base(self._rows).sum())
+        for block in blocks.of_rows(self._rows, *posterior.statistics.shape) if posterior.size and len(labels) else ():
+            labels[block] = draws.categorical(posterior.log_joint(sparse.take(self._rows, block))[:, :-1], generator)
+        self.begin(labels)
+
+    def rows_of(self, customers: Tensor) -> Tensor:
+        return sparse.take(self._rows, customers)
+
+    def densities(self, customers: Tensor, coefficients: Tensor) -> tuple[Tensor, Tensor]:
+        rows, family = self.rows_of(customers), self.posterior.family
+        table = [
+            family.features(sparse.take(rows, b)) @ coefficients.T for b in blocks.of_rows(rows, *coefficients.shape)
+        ]
+        return torch.cat(table), torch.arange(len(customers), device=customers.device)
+
+    def statistics(self, size: int) -> Tensor:
+        return self.posterior.statistics_of(self._rows, self._weights, self.labels, size)
+
+    def store(self, statistics: Tensor, tables: Tensor) -> None:
+        self.posterior.statistics, self.posterior.tables = statistics, tables
+
+    def log_joint(self) -> float:
+        posterior = self.posterior
+        return float(
+            posterior.family.log_evidence(posterior.statistics).sum() + posterior.constant + self.log_restaurants()
+        )
+
+    def assignments(self) -> Tensor:
+        return self.posterior.ids[self.labels][self._order.argsort()]

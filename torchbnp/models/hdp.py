@@ -1,0 +1,229 @@
+"""The hierarchical Dirichlet process: topics of documents, or clusters that groups of rows share."""
+
+import copy
+import json
+import os
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, Self
+
+from torch import Tensor
+from torch.distributed import ProcessGroup
+
+from torchbnp._checks import whole
+from torchbnp._source import Batch, Held, Source
+from torchbnp._state import Tensors
+from torchbnp.distributed.group import Group, tensor_text, text_tensor
+from torchbnp.errors import DataError
+from torchbnp.families.base import Family, Sample
+from torchbnp.families.choice import choose_gaussian
+from torchbnp.families.gaussian import Gaussian
+from torchbnp.families.multinomial import Multinomial
+from torchbnp.inference.job import Inference, Job
+from torchbnp.inference.mcmc.samplers import HybridGibbs
+from torchbnp.inference.variational.topics.learner import completion
+from torchbnp.io.groups import group_codes
+from torchbnp.kernels import blocks, draws, sparse
+from torchbnp.models.base import Model
+from torchbnp.monitor.callback import Callback
+from torchbnp.posterior.hierarchical import Grouped, Topics
+from torchbnp.priors.hierarchical import Hierarchical
+
+
+class HDP(Model[Any]):
+    """Components that all groups share, in proportions that each group has to itself.
+
+    Args:
+        likelihood: "auto" is ``Multinomial()`` for documents, and a Gaussian family with ``group_ids``.
+        alpha: how closely a group's proportions follow the overall ones.
+        gamma: larger values favour more components overall.
+        vocabulary: a word for each column, or the path of a file with one a line. It is saved with the model.
+        inference: the algorithm that ``fit`` uses by default, and the settings of ``partial_fit``.
+    """
+
+    _kind = "HDP"
+
+    def __init__(
+        self,
+        likelihood: Family | str = "auto",
+        alpha: float = 1.0,
+        gamma: float = 1.0,
+        *,
+        vocabulary: Sequence[str] | str | os.PathLike[str] | None = None,
+        inference: Inference | str | None = None,
+    ):
+        self.__dict__.update(alpha=alpha, gamma=gamma, _grouped=False, _group_ids=None)
+        super().__init__(likelihood, inference)
+        if isinstance(vocabulary, str | os.PathLike):
+            from torchbnp.io.counts import read_vocabulary
+
+            vocabulary = read_vocabulary(vocabulary)
+        self.vocabulary = None if vocabulary is None else [str(word) for word in vocabulary]
+
+    def _prior_settings(self) -> dict[str, Any]:
+        return {"alpha": self.alpha, "gamma": self.gamma, "_grouped": self._grouped}
+
+    def _blank(self, family: Family) -> Topics | Grouped:
+        process = Hierarchical(*(self._prior_settings()[name] for name in ("alpha", "gamma")))
+        return Grouped(family, process) if self._grouped else Topics(family, process)
+
+    def _choose_family(self, sample: Sample | None) -> Family:
+        if sample is not None and not self._grouped:
+            if not isinstance(self._template, str | Multinomial):
+                raise ValueError(
+                    f"the likelihood {type(self._template).__name__} needs group_ids; documents are Multinomial"
+                )
+            if self.vocabulary is not None and len(self.vocabulary) != sample.x.shape[1]:
+                raise DataError(
+                    f"the vocabulary has {len(self.vocabulary)} words, but the counts have {sample.x.shape[1]} columns"
+                )
+            if not sample.total(sparse.row_sums(sample.x).sum()):
+                raise DataError("the first documents are all empty, so there are no words to learn from")
+        if not isinstance(self._template, str):
+            return copy.deepcopy(self._template)
+        return Multinomial() if not self._grouped else Gaussian() if sample is None else choose_gaussian(sample)
+
+    def fit(
+        self,
+        data: Any,
+        inference: Inference | str | None = None,
+        *,
+        group_ids: Any = None,
+        sample_weight: Any = None,
+        seed: int | None = None,
+        process_group: ProcessGroup | None = None,
+        callbacks: Iterable[Callback | Callable[..., None]] = (),
+        progress: bool | None = None,
+    ) -> Self:
+        """Learn from (documents, V) counts, or from (N, D) rows with (N,) ``group_ids``.
+
+        Rows with ``group_ids`` are fitted by ``HybridGibbs``, and each group must lie on one rank. The other arguments
+        are those of ``DPMixture.fit``.
+        """
+        with self._transaction():
+            self.__dict__.update(_grouped=group_ids is not None, _group_ids=group_ids)
+            if self._grouped and inference is None and not isinstance(self._default, HybridGibbs):
+                inference = "hybrid"
+            options: dict[str, Any] = {"process_group": process_group, "callbacks": callbacks, "progress": progress}
+            super().fit(data, inference, sample_weight=sample_weight, seed=seed, **options)
+            self.__dict__["_group_ids"] = None
+        return self
+
+    def _open(self, data: Any, sample_weight: Any, *, fresh: bool) -> Source:
+        source = super()._open(data, sample_weight, fresh=fresh)
+        if self._grouped and not fresh:
+            raise ValueError("partial_fit serves documents; an HDP with group_ids is fitted again with fit")
+        if self._group_ids is None or not (batches := list(source.blocks(2**62))):
+            return source
+        batch = Batch.joined(batches)
+        return Held(batch._replace(groups=group_codes(self._group_ids, batch.x.shape[0])[1].to(batch.x.device)))
+
+    def _begin(self, source: Source, group: Group, seed: int | None, *, continuing: bool = False) -> Job:
+        if self._grouped and not isinstance(self._inference, HybridGibbs):
+            raise ValueError(f"{type(self._inference).__name__} does not serve the HDP with groups; use HybridGibbs")
+        return super()._begin(source, group, seed, continuing=continuing)
+
+    def _documents(self) -> Topics:
+        if self._grouped:
+            raise ValueError("this HDP was fitted with group_ids, not to documents; see means and transform")
+        return self._fitted()
+
+    @property
+    def elbo(self) -> float:
+        """The variational bound on the log probability of the documents' tokens."""
+        return self._documents().elbo()
+
+    @property
+    def counts(self) -> Tensor:
+        """The tokens, or the rows, in each component: (K,)."""
+        return super().counts if self._grouped else self._fitted().tokens
+
+    @property
+    def weights(self) -> Tensor:
+        """Each component's share of ``counts``: (K,)."""
+        return self.counts / self.counts.sum()
+
+    @property
+    def topics(self) -> Tensor:
+        """Each topic's probability of each word: (K, V)."""
+        return self._documents().family.means(self.posterior.statistics)
+
+    @property
+    def means(self) -> Tensor:
+        """Each component's mean row: (K, D)."""
+        return self._fitted().family.means(self.posterior.statistics)
+
+    @property
+    def covariances(self) -> Tensor:
+        """(K, D, D), for Gaussian components."""
+        return self._fitted().family.covariances(self.posterior.statistics)
+
+    def top_words(self, n: int = 10) -> list[list[str]]:
+        """Each topic's ``n`` likeliest words, or with no vocabulary their column numbers as text."""
+        best = self.topics.topk(min(whole("n", n), int(self.posterior.width))).indices.tolist()
+        return [[str(at) if self.vocabulary is None else self.vocabulary[at] for at in topic] for topic in best]
+
+    def _explain_groups(self, x: Any, group_ids: Any) -> tuple[Tensor, Tensor]:
+        if group_ids is None:
+            raise ValueError("this HDP was fitted with group_ids, so they are needed here too")
+        posterior, rows = self._fitted(), self._checked(x)
+        groups = group_codes(group_ids, rows.shape[0])[0].to(posterior.device)
+        proportions, shares = posterior.explain(
+            posterior.family.encode(rows.to(posterior.device)), groups, int(groups.max()) + 1
+        )
+        return proportions.to(rows.device), shares.to(rows.device)
+
+    def transform(self, x: Any, group_ids: Any = None) -> Tensor:
+        """The proportions of each document, (documents, K), or of each group in sorted order, (groups, K)."""
+        if self._grouped:
+            return self._explain_groups(x, group_ids)[0]
+        return self._by_block(x, self._documents().proportions, 8 * self.n_components)
+
+    def forward(self, x: Any, group_ids: Any = None) -> Tensor:
+        """The same as ``transform``."""
+        return self.transform(x, group_ids)
+
+    def predict_proba(self, x: Any, group_ids: Any = None) -> Tensor:
+        """Each document's proportions, or each row's responsibilities given its group's other rows: (N, K)."""
+        return self._explain_groups(x, group_ids)[1] if self._grouped else self.transform(x)
+
+    def predict(self, x: Any, group_ids: Any = None) -> Tensor:
+        """Each document's main topic, or each row's likeliest component: (N,)."""
+        return self.predict_proba(x, group_ids).argmax(1)
+
+    def perplexity(self, observed: Any, scored: Any) -> float:
+        """Document completion: the perplexity of ``scored`` counts, with proportions from ``observed`` ones."""
+        posterior = self._documents()
+        observed, scored = (self._checked(x).to(posterior.device) for x in (observed, scored))
+        if observed.shape != scored.shape:
+            raise DataError(f"observed has {observed.shape[0]} documents, but scored has {scored.shape[0]}")
+        if not (tokens := sparse.row_sums(scored).sum()):
+            raise DataError("the scored documents are all empty")
+        parts = blocks.slices(scored.shape[0], 4 * posterior.size)
+        total = sum(posterior.log_completion(sparse.take(observed, p), sparse.take(scored, p)).sum() for p in parts)
+        return float((-total / tokens).exp())
+
+    def _density(self, posterior: Any, x: Any) -> Tensor:
+        if not self._grouped:
+            raise ValueError("documents have no density of their own here; use perplexity")
+        return self._by_block(
+            x, lambda rows: posterior.log_joint(posterior.family.encode(rows)).logsumexp(1), posterior.size
+        )
+
+    def _held_out(self, x: Tensor) -> float:
+        if self._grouped:
+            return super()._held_out(x)
+        return completion(self.posterior, self._checked(x).to(self.posterior.device), draws.generator(0))
+
+    def _row_report(self, batch: Batch) -> Tensors:
+        best, label = self.predict_proba(batch.x, batch.groups if self._grouped else None).max(1)
+        return {"cluster": label, "cluster_id": self.component_ids.to(label.device)[label], "probability": best}
+
+    def _summary(self) -> dict[str, Any]:
+        return {**super()._summary(), **({} if self._grouped else {"top_words": self.top_words()})}
+
+    def _extras(self) -> Tensors:
+        return {**super()._extras(), "vocabulary": text_tensor(json.dumps(self.vocabulary))}
+
+    def _take_extras(self, extras: Tensors) -> None:
+        super()._take_extras(extras)
+        self.vocabulary = json.loads(tensor_text(extras["vocabulary"]))
