@@ -8,6 +8,10 @@ defaults:
   - override hydra/hydra_logging: none
 
 run_dir: null # where the outputs go; null makes a new folder under runs/
+resume: false # go on from the checkpoint in run_dir
+overwrite: false # replace the results in run_dir
+checkpoint_seconds: 60
+timeout: 120 # seconds without a sign of life after which a rank counts as dead
 seed: 0
 device: cpu
 progress: true

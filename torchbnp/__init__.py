@@ -28,7 +28,7 @@ from torchbnp.inference.variational.nested.vdp import VDP
 from torchbnp.inference.variational.streaming import StreamingVI
 from torchbnp.kernels.draws import log_gamma as log_gamma_draws
 from torchbnp.models import HDP, IBP, DPMixture, GammaPoisson, load
-from torchbnp.monitor import Callback, TensorBoard
+from torchbnp.monitor import Callback, TensorBoard, plots
 
 __version__ = "0.1.0"
 
@@ -66,5 +66,6 @@ __all__ = [
     "effective_sample_size",
     "load",
     "log_gamma_draws",
+    "plots",
     "r_hat",
 ]

@@ -67,6 +67,12 @@ class Stateful(nn.Module):
 
         return super()._apply(move_only, recurse)
 
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        # Buffers may share memory or be views, which savers such as safetensors refuse.
+        for name, value in self._buffers.items():
+            if value is not None:
+                destination[prefix + name] = value.clone(memory_format=torch.contiguous_format)
+
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any, **kwargs: Any) -> None:
         for name, old in self._buffers.items():
             if old is not None and prefix + name in state_dict:

@@ -11,3 +11,4 @@ delimiter: null # null is found from the file, here and below
 decimal: null
 header: null
 encoding: null
+image_shape: null # [height, width] or [height, width, 3], to show features as images

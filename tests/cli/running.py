@@ -32,3 +32,15 @@ def summary(folder):
 def labels(path, column="cluster"):
     with open(path, newline="", encoding="utf-8-sig") as file:
         return [row[column] for row in csv.DictReader(file)]
+
+
+def here(entry, *arguments):
+    """Run a command in this process, which saves starting one. Returns its exit status."""
+    before, sys.argv = sys.argv, ["command", *map(str, arguments)]
+    try:
+        entry()
+    except SystemExit as stop:
+        return stop.code
+    finally:
+        sys.argv = before
+    return 0

@@ -27,7 +27,7 @@ def build_inference(config: Mapping[str, Any]) -> Inference:
     return resolve(name, **(_arguments("inference", config, ALGORITHMS[name]) if name in ALGORITHMS else {}))
 
 
-def build_model(config: Mapping[str, Any], inference: Inference) -> Model[Any]:
+def build_model(config: Mapping[str, Any], inference: Inference, grouped: bool) -> Model[Any]:
     if config["name"] not in _MODELS:
         raise ValueError(f"model.name must be one of {list(_MODELS)}; got {config['name']!r}")
     settings = dict(config)
@@ -37,4 +37,7 @@ def build_model(config: Mapping[str, Any], inference: Inference) -> Model[Any]:
         _arguments("model.likelihood", {"name": name, **prior}, type(naming.named(name)))
         settings["likelihood"] = naming.named(name, **prior)
     constructor = _MODELS[config["name"]]
-    return constructor(**_arguments("model", settings, constructor), inference=inference)
+    model = constructor(**_arguments("model", settings, constructor), inference=inference)
+    if grouped and isinstance(model, HDP):
+        model._expect_groups()
+    return model

@@ -9,6 +9,7 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from torchbnp.cli.bundled import bundled
+from torchbnp.cli.stopping import Stopped
 from torchbnp.errors import RankError
 
 _TEXT_OVERRIDE = re.compile(
@@ -33,8 +34,11 @@ def _main(config_name: str, job: Callable[[DictConfig], None]) -> None:
     def guarded(config: DictConfig) -> None:
         try:
             job(config)
-        except (ValueError, OSError, RankError, OmegaConfBaseException) as error:
-            print(f"error: {error}", file=sys.stderr, flush=True)
+        except KeyboardInterrupt:
+            sys.exit(130)
+        except (Stopped, ValueError, OSError, RankError, OmegaConfBaseException) as error:
+            _, stopped, advice = str(error).partition("stopped at a checkpoint")
+            print(stopped + advice or f"error: {error}", file=sys.stderr, flush=True)
             sys.exit(1)
 
     OmegaConf.register_new_resolver("torchbnp_sweep_dir", lambda given, now: given or f"runs/{now}", replace=True)
@@ -51,3 +55,10 @@ def train() -> None:
     from torchbnp.cli.training import run
 
     _main("train", run)
+
+
+def predict() -> None:
+    """``torchbnp-predict``."""
+    from torchbnp.cli.prediction import run
+
+    _main("predict", run)

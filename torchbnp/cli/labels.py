@@ -37,7 +37,7 @@ def _label_own_rows(
     header: list[str] = []
     tally: Counter[Any] = Counter()
     for (start, stop), batch in zip(source.spans(_BLOCK_ROWS), source.blocks(_BLOCK_ROWS), strict=True):
-        results = model._row_report(batch)
+        results = model._row_report(data.with_groups(batch, start) if model._grouped else batch)
         columns = {
             name: np.char.mod("%.7g", value.cpu().numpy()).tolist() if value.is_floating_point() else value.tolist()
             for name, value in results.items()

@@ -1,56 +1,100 @@
 """A training run, from its config to its folder of outputs."""
 
-import json
+import functools
+import math
+import sys
 import time
-from pathlib import Path
 from typing import Any, cast
 
 from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
+from torchbnp._source import Source
+from torchbnp.cli import outputs
 from torchbnp.cli.agreement import agreement
 from torchbnp.cli.building import build_inference, build_model
 from torchbnp.cli.dataset import Dataset
 from torchbnp.cli.labels import write_labels
-from torchbnp.cli.launch import ranks
+from torchbnp.cli.launch import Launch, ranks
+from torchbnp.cli.run_folder import RunFolder
 from torchbnp.distributed.group import Group
-from torchbnp.io.atomic import replacing
+from torchbnp.errors import DataError
+from torchbnp.inference.job import Job, Progress
+from torchbnp.models.base import Model
+from torchbnp.monitor import plots
 from torchbnp.monitor.callback import Listeners
 from torchbnp.monitor.tensorboard import TensorBoard
 
-
-def _folder(settings: dict[str, Any]) -> Path:
-    hydra = HydraConfig.get()
-    if hydra.mode == RunMode.MULTIRUN:
-        return Path(hydra.runtime.output_dir)
-    return Path(str(settings["run_dir"] or time.strftime("runs/%Y-%m-%d_%H-%M-%S")))
+_SHOWN_ROWS, _TEST_VALUES = 2000, 2**25
 
 
 def run(config: DictConfig) -> None:
     settings = cast(dict[str, Any], OmegaConf.to_container(config, resolve=True))
-    with ranks(settings["device"]) as group:
-        _train(settings, group)
+    if (hydra := HydraConfig.get()).mode == RunMode.MULTIRUN:
+        settings["run_dir"] = hydra.runtime.output_dir
+    with ranks(settings["device"], settings["timeout"]) as launch:
+        _train(settings, launch)
 
 
-def _train(settings: dict[str, Any], group: Group) -> None:
-    model = build_model(settings["model"], build_inference(settings["inference"])).to(group.device)
-    folder = Path(group.gather_json(str(_folder(settings)))[0])
+def _train(settings: dict[str, Any], launch: Launch) -> None:
+    group, image_shape = launch.group, settings["data"]["image_shape"]
     data = Dataset(settings["data"], group)
     with group.together():
+        grouped = "group" in data.table.schema.roles
+        model = build_model(settings["model"], build_inference(settings["inference"]), grouped).to(group.device)
+        width, test = data.table.schema.n_columns, None
+        if image_shape is not None and (len(image_shape) not in (2, 3) or math.prod(image_shape) != width):
+            raise ValueError(f"data.image_shape={image_shape} does not fit rows of {width} columns")
         source = data.source(model.posterior.check)
-        test = data.test.read() if data.test is not None and group.rank == 0 else None
+        if data.test is not None and group.rank == 0:
+            if data.test.schema.n_columns != width:
+                raise DataError(f"{data.test.name} has {data.test.schema.n_columns} columns, but the data has {width}")
+            test = data.test.read(0, None if data.test.schema.sparse else max(1, _TEST_VALUES // width))
+            model.posterior.check(test)
+    given = None if settings["run_dir"] is None else str(settings["run_dir"])
+    folder = RunFolder(given, settings, data.fingerprints, launch)
+    if folder.finished:
+        outputs.say(group, f"The run in {folder.path} is already complete.")
+        return
+    for note in data.table.schema.notes:
+        outputs.say(group, f"note: {note}", sys.stderr)
+    head = data.whole(model.posterior.check).head(_SHOWN_ROWS, 0) if group.rank == 0 else None
+    history: list[Progress] = []
+    board = TensorBoard(
+        folder.path / "tensorboard", test, sample=None if head is None else head.x, image_shape=image_shape
+    )
+    listeners = Listeners(model, [board, lambda _, progress: history.append(progress)], settings["progress"])
     started = time.perf_counter()
+    with launch.stop.listening():
+        _fit(model, data.by_group(source) if model._grouped else source, group, settings["seed"], folder, listeners)
+    seconds, model._columns = time.perf_counter() - started, data.table.schema.names
+    tally = write_labels(model, data, source, group, folder.path / "labels.csv")
+    outputs.write_chain(model, group, folder.path)
+    with group.together():
+        if group.rank == 0:
+            model.save(folder.path / "model.safetensors")
+            if head is not None:
+                outputs.write_figure(plots.report(model, head.x, history, image_shape), folder.path / "report.png")
+            summary = {**model._summary(), "seconds": seconds, **outputs.held_out(model, test, history)}
+            summary.update(agreement(tally) if tally else {})
+            folder.complete(summary)
+            print(outputs.account(summary, folder.path), flush=True)
+
+
+def _fit(
+    model: Model[Any], source: Source, group: Group, seed: int | None, folder: RunFolder, listeners: Listeners
+) -> None:
     with model._transaction():
-        listeners = Listeners(model, [TensorBoard(folder / "tensorboard", test)], settings["progress"])
-        model._learn(model._begin(source, group, settings["seed"]), listeners)
-    seconds = time.perf_counter() - started
-    tally = write_labels(model, data, source, group, folder / "labels.csv")
-    if group.rank == 0:
-        model.save(folder / "model.safetensors")
-        summary = {**model._summary(), "seconds": seconds, **(agreement(tally) if tally else {})}
-        if test is not None:
-            summary["held_out_log_density"] = model._held_out(test)
-        with replacing(folder / "summary.json") as file:
-            file.write(json.dumps(summary, indent=2).encode())
-        print(summary, f"\nOutputs are in {folder}")
+        state = folder.restore(model)
+        if state is None:
+            job = model._begin(source, group, seed)
+        else:
+            rows = sum(group.gather_json(source.n_rows))
+            job = Job(model.posterior, source, group, int(model.posterior.seed), total_rows=rows)
+            job.resume(state)
+        job.checkpoint_due, job.save_checkpoint = (
+            folder.checkpoint_due,
+            functools.partial(folder.save_checkpoint, model),
+        )
+        model._learn(job, listeners)

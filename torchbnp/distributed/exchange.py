@@ -1,11 +1,12 @@
 """Asynchronous requests from every rank to one service on rank 0."""
 
-import queue
 import threading
 from collections.abc import Callable, Iterator
 
 from torchbnp._state import Tensors
 from torchbnp.distributed.group import Group, failure, raise_failure
+
+_IDLE_SECONDS = 0.5
 
 
 class Exchange:
@@ -20,7 +21,7 @@ class Exchange:
         self._group, self._serve = group, serve
         self.lock = threading.Lock()
         self._failure: Tensors | None = None
-        self._served: queue.SimpleQueue[bool] = queue.SimpleQueue()
+        self._served, self._closed = threading.Event(), False
         self._thread = threading.Thread(target=self._listen, name="torchbnp-exchange", daemon=True)
         self._open = group.size > 1
         if group.rank == 0 and self._open:
@@ -42,14 +43,15 @@ class Exchange:
                 sender, message = self._group.receive()
                 if message and "failure" not in message:
                     self._group.send(self._answer(message), sender)
-                    self._served.put(True)
+                    self._served.set()
                 else:
                     self._failure = self._failure or message or None
                     working -= 1
         except Exception as error:
             self._failure = failure(error, 0)
         finally:
-            self._served.put(False)
+            self._closed = True
+            self._served.set()
 
     def request(self, message: Tensors) -> Tensors:
         """The service's answer to a message, which must not be empty."""
@@ -64,10 +66,11 @@ class Exchange:
         return answer
 
     def others(self) -> Iterator[None]:
-        """On rank 0, yield when other ranks have been served, until they have all closed."""
-        while self._group.rank == 0 and self._open and self._served.get():
-            if self._served.empty():
-                yield
+        """On rank 0, yield when other ranks have been served, and now and then besides, until they have all closed."""
+        while self._group.rank == 0 and self._open and not self._closed:
+            self._served.wait(_IDLE_SECONDS)
+            self._served.clear()
+            yield
 
     def close(self, error: BaseException | None = None) -> None:
         """Leave, with the reason if this rank failed, and wait for the rest. Raises on all ranks if any failed."""

@@ -22,6 +22,7 @@ class Progress:
         stage: "minibatch", "pass" or "sweep".
         step: how many of those the fit has made, counted from 1 through all stages.
         rows: rows processed so far by all ranks. A row counts again in each pass.
+        n_seen, n_components: the model's, at that moment.
         seconds: time since the fit began.
         rows_per_second: the rate since the step before.
         metrics: the algorithm's own figures, such as "elbo", "matchings", "held_out" and "log_joint".
@@ -30,6 +31,8 @@ class Progress:
     stage: str
     step: int
     rows: int
+    n_seen: int
+    n_components: int
     seconds: float
     rows_per_second: float
     metrics: dict[str, float]
@@ -85,7 +88,16 @@ class Job:
             seconds, (then, rows) = time.perf_counter() - self.started, self.reported
             self.reported = seconds, self.rows
             self.listener(
-                Progress(stage, self.step, self.rows, seconds, (self.rows - rows) / (seconds - then), metrics)
+                Progress(
+                    stage,
+                    self.step,
+                    self.rows,
+                    int(self.posterior.n_seen),
+                    self.posterior.size,
+                    seconds,
+                    (self.rows - rows) / (seconds - then),
+                    metrics,
+                )
             )
 
     def checkpoint(self, state: Tensors) -> None:

@@ -32,9 +32,9 @@ class FileSource(Source):
         self.n_rows = len(self.rows)
         self._resident = None
         if table.schema.sparse or self._total * table.schema.n_columns <= RESIDENT_VALUES:
-            self._resident = self._read(0, self._total).x
+            self._resident = self.read(0, self._total).x
 
-    def _read(self, start: int, stop: int, key: int = 0) -> Batch:
+    def read(self, start: int, stop: int, key: int = 0) -> Batch:
         if self._resident is not None:
             return Batch.of(sparse.take(self._resident, slice(start, stop)), key)
         x = self._table.read(start, stop)
@@ -44,13 +44,13 @@ class FileSource(Source):
 
     def head(self, rows: int, seed: int) -> Batch | None:
         if self.n_rows <= rows:
-            return self._read(self.rows.start, self.rows.stop) if self.n_rows else None
+            return self.read(self.rows.start, self.rows.stop) if self.n_rows else None
         if self._resident is not None:
             order = torch.randperm(self.n_rows, generator=draws.generator(seed))[:rows]
             return Batch.of(sparse.take(self._resident, self.rows.start + order), 0)
         starts = self.rows[:: -(-self.n_rows // _HEAD_PLACES)]
         return Batch.joined(
-            [self._read(start, min(start + rows // _HEAD_PLACES, self.rows.stop)) for start in starts], 0
+            [self.read(start, min(start + rows // _HEAD_PLACES, self.rows.stop)) for start in starts], 0
         )
 
     def batches(self, size: int, seed: int | None = None, skip: Set[int] = frozenset()) -> Iterator[Batch]:
@@ -67,7 +67,7 @@ class FileSource(Source):
             order = torch.randperm(self._total, generator=draws.generator(seed))
         for at in own:
             if order is None or self._resident is None:
-                yield self._read(at * size, (at + 1) * size, self._first_key + at)
+                yield self.read(at * size, (at + 1) * size, self._first_key + at)
             else:
                 yield Batch.of(sparse.take(self._resident, order[at * size : (at + 1) * size]), self._first_key + at)
 
@@ -78,4 +78,4 @@ class FileSource(Source):
         return ((start, min(start + size, self.rows.stop)) for start in self.rows[::size])
 
     def blocks(self, size: int) -> Iterator[Batch]:
-        return (self._read(start, stop) for start, stop in self.spans(size))
+        return (self.read(start, stop) for start, stop in self.spans(size))

@@ -43,6 +43,7 @@ class Model(Stateful, Generic[P]):
 
     _kind: ClassVar[str]  # the name in model files, which a user's subclass keeps
     _template: Family | str
+    _grouped = False  # whether rows come with group ids
     posterior: P
     description: Tensor  # JSON: the settings, which family was chosen, and the algorithm in use
 
@@ -55,7 +56,8 @@ class Model(Stateful, Generic[P]):
         # Not a child module: the posterior holds the fitted copy, and the caller's object is never changed.
         self.__dict__["_template"] = likelihood
         self._default = self._inference = resolve(inference or "streaming")
-        self._results: dict[str, Any] = {}
+        self._results: dict[str, Any]
+        self._forget()
         self.declare("description", dtype=torch.uint8)
         self.posterior = self._blank(self._choose_family(None))
         self._describe()
@@ -191,13 +193,19 @@ class Model(Stateful, Generic[P]):
     def _forget(self) -> None:
         """Drop all that is kept beside the posterior."""
         self._results = {}
+        self._columns: list[str] | None = None  # their names in the file that a command learned from
 
     def _extras(self) -> Tensors:
         """State that is stored with the model but is no buffer, because it may differ between ranks."""
-        return {}
+        return {"columns": text_tensor(json.dumps(self._columns))}
 
     def _take_extras(self, extras: Tensors) -> None:
         """The inverse of ``_extras``."""
+        self._columns = json.loads(tensor_text(extras["columns"]))
+
+    def _labels(self, x: Tensor) -> Tensor:
+        """One label for each row, for pictures: (N,)."""
+        return self._row_report(Batch.of(x))["cluster"]
 
     def _fitted(self) -> P:
         if not self.n_seen:

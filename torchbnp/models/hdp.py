@@ -122,6 +122,19 @@ class HDP(Model[Any]):
             raise ValueError(f"{type(self._inference).__name__} does not serve the HDP with groups; use HybridGibbs")
         return super()._begin(source, group, seed, continuing=continuing)
 
+    def _expect_groups(self) -> None:
+        self._grouped = True
+        self.posterior = self._blank(self._choose_family(None))
+
+    def _labels(self, x: Tensor) -> Tensor:
+        if not self._grouped:
+            return self.predict(x)
+        return self._by_block(
+            x,
+            lambda rows: self.posterior.log_joint(self.posterior.family.encode(rows))[:, :-1].argmax(1),
+            self.n_components,
+        )
+
     def _documents(self) -> Topics:
         if self._grouped:
             raise ValueError("this HDP was fitted with group_ids, not to documents; see means and transform")

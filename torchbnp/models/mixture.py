@@ -57,7 +57,6 @@ class DPMixture(Model[Mixture]):
     ):
         self.__dict__.update(alpha=alpha, discount=discount)
         super().__init__(likelihood, inference)
-        self._forget()
 
     def _forget(self) -> None:
         super()._forget()
@@ -139,6 +138,13 @@ class DPMixture(Model[Mixture]):
         probabilities = self._probabilities(level)
         return self._from_joint(x, lambda joint: probabilities(joint).argmax(1))
 
+    def clustering_loss(self, x: Tensor) -> Tensor:
+        """A scalar whose gradient pulls each of (N, D) rows toward the components that are responsible for it.
+
+        It is the mean of ``-log_prob(x) / D``. Alone it is least when all rows coincide, so add it to another loss.
+        """
+        return -self.log_prob(x).mean() / int(self.posterior.width)
+
     def sample(self, n: int, seed: int | None = None) -> Tensor:
         """Rows from the posterior predictive: (n, D)."""
         posterior = self._fitted()
@@ -204,12 +210,14 @@ class DPMixture(Model[Mixture]):
         # Rows that differ between ranks are left out, so that all ranks store the same model.
         early = warm_up.EarlyRows.blank() if self._early_is_shared else self._early
         return {
+            **super()._extras(),
             "clusters.cut": torch.tensor(self._cut),
             **{f"clusters.{name}": value for name, value in memory._asdict().items()},
             **{f"early.{name}": value for name, value in early._asdict().items()},
         }
 
     def _take_extras(self, extras: Tensors) -> None:
+        super()._take_extras(extras)
         self._cut = int(extras["clusters.cut"])
         self._memory = Memory(*(extras[f"clusters.{name}"] for name in Memory._fields))
         self._early = warm_up.EarlyRows(*(extras[f"early.{name}"] for name in warm_up.EarlyRows._fields))

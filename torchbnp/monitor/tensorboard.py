@@ -2,7 +2,10 @@
 
 import os
 import time
+from collections.abc import Sequence
 from typing import Any
+
+import torch
 
 from torchbnp.inference.job import Progress
 from torchbnp.io.arrays import as_matrix
@@ -28,10 +31,20 @@ class TensorBoard(Callback):
         log_dir: where rank 0 writes. Other ranks write nothing.
         test_data: (N, D) held-out rows, of which 2,000 are scored. Without them, the held-out density is that of
             each minibatch just before it is learned.
+        sample: (N, D) rows to show in the projector at the end, by cluster.
+        image_shape: (height, width) or (height, width, 3), to show the features or means as images at the end.
     """
 
-    def __init__(self, log_dir: str | os.PathLike[str], test_data: Any = None):
+    def __init__(
+        self,
+        log_dir: str | os.PathLike[str],
+        test_data: Any = None,
+        *,
+        sample: Any = None,
+        image_shape: Sequence[int] | None = None,
+    ):
         self._log_dir, self._test = log_dir, None
+        self._sample, self._image_shape = sample, image_shape
         if test_data is not None:
             test = as_matrix(read_matrix(test_data))
             self._test = sparse.take(test, slice(0, None, max(1, -(-test.shape[0] // _TEST_ROWS))))
@@ -59,14 +72,35 @@ class TensorBoard(Callback):
 
     def _log_costly(self, model: Any, step: int) -> None:
         started = time.perf_counter()
-        self._writer.add_histogram("model/component_sizes", model.counts, step)
+        if model.n_components:
+            self._writer.add_histogram("model/component_sizes", model.counts, step)
         if self._test is not None:
             self._writer.add_scalar(_TAGS["held_out"], model._held_out(self._test), step)
         self._costly_seconds, self._costly_step = self._costly_seconds + time.perf_counter() - started, step
+
+    def _log_views(self, model: Any, step: int) -> None:
+        from torchbnp.monitor import plots
+
+        if self._sample is not None:
+            points, labels = plots.view(model, self._sample)
+            self._writer.add_embedding(points.float(), labels.tolist(), global_step=step, tag="rows by cluster")
+        if self._image_shape is not None:
+            images = plots.tiles(model, self._image_shape)[0]
+            zoom = max(1, 64 // images.shape[1])
+            images = images.repeat_interleave(zoom, 1).repeat_interleave(zoom, 2)
+            images = torch.nn.functional.pad(images, (0, 0, 2, 2, 2, 2), value=1.0)
+            self._writer.add_images("model/components", images, step, dataformats="NHWC")
+        if words := model._summary().get("top_words"):
+            # Indented, so that TensorBoard shows the words as they are and never as Markdown.
+            order = model.counts.argsort(descending=True).tolist()
+            lines = ["    " + " ".join(f"{topic}: {' '.join(words[topic])}".split()) for topic in order]
+            self._writer.add_text("model/top_words", "\n".join(lines), step)
 
     def on_end(self, model: Any) -> None:
         try:
             if self._last is not None and self._last.step != self._costly_step:
                 self._log_costly(model, self._last.step)
+            if self._last is not None and model.n_components:
+                self._log_views(model, self._last.step)
         finally:
             self._writer.close()

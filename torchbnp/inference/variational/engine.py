@@ -73,13 +73,11 @@ class FirstPass:
         with self._exchange.lock:
             job.posterior.restore(self._central.posterior.snapshot())
             updates, self._unreported, finished = self._unreported, [], len(self.done)
-        if not updates:
-            return
         job.step, job.rows = job.step + len(updates), job.rows + sum(int(u["batch"][1]) for u in updates)
-        if job.listener is not None and self._learner.mass(job.posterior):
+        if updates and job.listener is not None and self._learner.mass(job.posterior):
             metrics = {"elbo": job.posterior.elbo(), "matchings": float(self._central.matchings)}
             if scores := [float(update["held_out"]) for update in updates if "held_out" in update]:
                 metrics["held_out"] = sum(scores) / len(scores)
             job.report("minibatch", metrics)
-        if job.checkpoint_due():
+        if finished and job.checkpoint_due():
             job.checkpoint({"done": torch.tensor(self.done[:finished])})

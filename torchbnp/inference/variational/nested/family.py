@@ -113,7 +113,7 @@ class Nested:
                 gains,
                 family.log_evidence(halves).sum(1) - whole + entropy + self._stick_gains(candidates, halves),
             )
-            if gains.max() - before.max() < 1e-3 * posterior.counts[candidates[gains.argmax()]]:
+            if gains.max() - before.max() < max(1e-3 * posterior.counts[candidates[gains.argmax()]], 0.1 * gains.max()):
                 break
         best = int(gains.argmax())
         return int(candidates[best]), halves[best], float(entropy[best])

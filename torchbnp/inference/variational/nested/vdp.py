@@ -1,5 +1,6 @@
 """VDP and Fast-VDP: the algorithm of section 7."""
 
+import math
 from dataclasses import dataclass
 
 import torch
@@ -17,6 +18,7 @@ from torchbnp.posterior.mixture import Mixture
 _FIRST_LEVELS = 6
 _NODES_PER_CANDIDATE = 8
 _MOST_CYCLES = 30
+_SETTLED = 0.1  # of what the round has gained; later rounds go on improving these components anyway
 _SLACK_PER_COLUMN = 0.02
 _TRIES = 2  # splits in a row that must fail, since the candidates and their axes are a sample
 
@@ -103,7 +105,7 @@ class Growth(Rounds):
         self._open_up(candidates)
         state, bound = posterior.snapshot(), nested.bound()
         nested.split(*nested.best_split(candidates, self._generator))
-        gained = self._converge()
+        gained = self._converge(bound)
         # Expansions help the old components too, so those are scored again on the new tree before they are judged.
         new_state, new_bound = posterior.snapshot(), nested.bound()
         if gained and new_bound > bound + self._least_gain:
@@ -133,14 +135,14 @@ class Growth(Rounds):
             tree.expand(nodes, self._generator)
         return bool(len(nodes))
 
-    def _converge(self) -> bool:
-        """Step 3. Returns whether the tree grew."""
+    def _converge(self, start: float = math.inf) -> bool:
+        """Step 3, in a round that began with the bound ``start``. Returns whether the tree grew."""
         nested, tree, bound, grew = self.nested, self._tree, -torch.inf, False
         for cycle in range(_MOST_CYCLES):
             nested.update()
             nested.adapt()
             before, bound = bound, nested.bound()
-            settled = bound - before < self._least_gain * max(1.0, self._posterior.size / 4)
+            settled = bound - before < max(self._least_gain, _SETTLED * (bound - start))
             if tree is not None and tree.divisible.any() and cycle < _MOST_CYCLES - 1 and (settled or cycle % 3 == 2):
                 nodes = tree.divisible.nonzero()[:, 0]
                 if self._expand(tree, nodes[nested.sharing_costs(tree, nodes, self._generator) > self._slack]):

@@ -1,0 +1,66 @@
+"""A run's smaller files, and what it prints."""
+
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, TextIO
+
+import safetensors.torch
+from torch import Tensor
+
+from torchbnp.distributed.group import Group
+from torchbnp.inference.job import Progress
+from torchbnp.io.atomic import replacing
+from torchbnp.models.base import Model
+
+
+def say(group: Group, text: str, file: TextIO | None = None) -> None:
+    if group.rank == 0:
+        print(text, file=file or sys.stdout, flush=True)
+
+
+def held_out(model: Model[Any], test: Tensor | None, history: Sequence[Progress]) -> dict[str, Any]:
+    """From the test rows, or else from the last tenth of the minibatches, each scored before it was learned."""
+    if test is not None:
+        return {"held_out_log_density": model._held_out(test), "held_out_from": "test data"}
+    scores = [step.metrics["held_out"] for step in history if "held_out" in step.metrics]
+    if not (scores := scores[-1 - len(scores) // 10 :]):
+        return {}
+    return {"held_out_log_density": sum(scores) / len(scores), "held_out_from": "minibatches before learning"}
+
+
+def write_figure(figure: Any, path: Path) -> None:
+    with replacing(path) as file:
+        figure.savefig(file, format="png", dpi=100)
+
+
+def write_chain(model: Model[Any], group: Group, folder: Path) -> None:
+    """After a sampler: trace.csv and, if they were kept, each rank's draws."""
+    packed = [] if model.draws is None else group.gather_packed({"assignments": model.draws.assignments})
+    if group.rank or model.trace is None:
+        return
+    columns = zip(
+        *(getattr(model.trace, name).tolist() for name in ("log_joint", "n_components", "alpha")), strict=True
+    )
+    with replacing(folder / "trace.csv") as file:
+        file.write(b"sweep,log_joint,n_components,alpha\n")
+        file.writelines(f"{at},{joint},{size},{alpha}\n".encode() for at, (joint, size, alpha) in enumerate(columns, 1))
+    if packed:
+        tensors = {f"rank{rank}": group.unpack(body)["assignments"].cpu() for rank, body in enumerate(packed)}
+        with replacing(folder / "draws.safetensors") as file:
+            file.write(safetensors.torch.save(tensors))
+
+
+def account(summary: dict[str, Any], folder: Path) -> str:
+    found = f"{summary['n_components']} components"
+    if summary["model"] == "DPMixture":
+        found = f"{summary['n_clusters']} clusters, made of {found},"
+    lines = [
+        f"Found {found} in {summary['n_seen']:,} rows ({summary['likelihood']} likelihood, {summary['seconds']:.1f} s)."
+    ]
+    if "held_out_log_density" in summary:
+        lines.append(f"Held-out log density, from {summary['held_out_from']}: {summary['held_out_log_density']:.3f}")
+    if "ari" in summary:
+        lines.append(f"Agreement with the given labels: ARI {summary['ari']:.3f}, NMI {summary['nmi']:.3f}")
+    lines.append(f"Outputs are in {folder}: labels.csv, model.safetensors, summary.json, report.png")
+    return "\n".join([*lines, f"Curves: tensorboard --logdir {folder / 'tensorboard'}"])
