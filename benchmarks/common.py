@@ -19,6 +19,7 @@ def arguments(description: str | None, parts: Sequence[str] = ()) -> argparse.Na
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--data", type=Path, help="the folder of real sets that docs/benchmarks.md describes")
     parser.add_argument("--out", type=Path, default=Path("runs/benchmarks"), help="where pictures go")
+    parser.add_argument("--bnpy", help="a Python interpreter that has bnpy, for the comparison")
     if parts:
         parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
     return parser.parse_args()

@@ -1,6 +1,9 @@
 """Other libraries, with their densities put on the same footing as ours."""
 
+import subprocess
+import tempfile
 import warnings
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -32,3 +35,22 @@ def sklearn_density(fitted: Any, x: np.ndarray) -> float:
     scales = fitted.covariances_ * fitted.degrees_of_freedom_[:, None, None]
     parameters = fitted.weights_, fitted.means_, fitted.mean_precision_, scales, fitted.degrees_of_freedom_
     return student_density(x.astype(np.float64), *parameters)
+
+
+def hdbscan(x: np.ndarray) -> np.ndarray:
+    """Its labels for the rows that it was given; it has no density and cannot label others."""
+    from sklearn.cluster import HDBSCAN
+
+    return HDBSCAN(copy=True).fit_predict(x)
+
+
+def bnpy(interpreter: str, x: np.ndarray, test: np.ndarray) -> dict[str, np.ndarray]:
+    """bnpy needs an old Python and NumPy, so it runs under its own interpreter."""
+    with tempfile.TemporaryDirectory() as folder:
+        np.savez(f"{folder}/in.npz", x=x.astype(np.float64), test=test.astype(np.float64))
+        script = Path(__file__).with_name("bnpy_run.py")
+        subprocess.run(
+            [interpreter, script, f"{folder}/in.npz", f"{folder}/out.npz"], check=True, stdout=subprocess.DEVNULL
+        )
+        with np.load(f"{folder}/out.npz") as result:
+            return dict(result)

@@ -14,7 +14,7 @@ from tests.inference.test_samplers import hybrid_shard
 from tests.ranks import on_ranks
 from torchbnp.inference.mcmc.samplers import SAMPLERS
 
-DRAWS = 8000
+DRAWS = 5000
 
 
 def _distance(label: str, draws: Any, discount: float) -> None:
@@ -38,7 +38,7 @@ def ranks() -> None:
     header("Sampler", "Discount", "Draws", "Total variation", "Largest error, in standard errors")
     for size in (2, 4):
         for discount in (0.0, 0.4):
-            _distance(f"hybrid, {size} ranks", np.hstack(on_ranks(size, hybrid_shard, discount, 2050)), discount)
+            _distance(f"hybrid, {size} ranks", np.hstack(on_ranks(size, hybrid_shard, discount, 1550)), discount)
 
 
 def _em_iteration(x: np.ndarray) -> float:

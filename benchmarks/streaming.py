@@ -1,10 +1,9 @@
-"""Streaming variational inference beside scikit-learn, and figure 3 of Campbell et al. (2015)."""
+"""Figure 3 of Campbell et al. (2015): the density on sda_synthetic as workers are added."""
 
 from pathlib import Path
 from typing import Any
 
 import torchbnp as bnp
-from benchmarks import peers
 from benchmarks.common import SEEDS, arguments, density, header, load, medians, row, timed
 from tests.ranks import on_ranks
 
@@ -27,17 +26,6 @@ def _runs(rank: int, group: Any, data: dict[str, Any], paper: bool, settings: An
     return [*medians(runs)[:3], max(run[3] for run in runs)]
 
 
-def speed(folder: Path) -> None:
-    header("Set", "Method", "Seconds", "Held-out density", "Components", "Share of scikit-learn's time")
-    for name, components in (("mnist_pca20", 50), ("sda_synthetic", 200)):
-        data = load(folder, name)
-        fitted, theirs = timed(peers.bayesian_gaussian_mixture, data["X"], components)
-        row(name, "scikit-learn", theirs, peers.sklearn_density(fitted, data["X_test"]), components, None)
-        for label, settings in (("one pass", {"passes": 1}), ("converged", {})):
-            seconds, score, size, _ = _runs(0, None, data, False, settings)
-            row(name, f"torchbnp, {label}", seconds, score, size, f"1/{theirs / seconds:.0f}")
-
-
 def workers(folder: Path) -> None:
     data = load(folder, "sda_synthetic")
     header("Setting", "Workers", "Seconds", "Held-out density", "Components", "Largest error in the counts' sum")
@@ -53,6 +41,4 @@ def workers(folder: Path) -> None:
 
 
 if __name__ == "__main__":
-    options = arguments(__doc__, ("speed", "workers"))
-    for part in options.only:
-        {"speed": speed, "workers": workers}[part](options.data)
+    workers(arguments(__doc__).data)

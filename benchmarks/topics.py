@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse
 
 import torchbnp as bnp
-from benchmarks.common import arguments, header, row, timed
+from benchmarks.common import header, row, timed
 
 
 def perplexity(topics: np.ndarray, sizes: np.ndarray, observed: Any, scored: Any) -> float:
@@ -63,7 +63,3 @@ def news(folder: Path) -> list[Any]:
         scipy.sparse.load_npz(folder / f"news20/{name}.npz").tocsr()
         for name in ("train", "test_observed", "test_scored")
     ]
-
-
-if __name__ == "__main__":
-    compare(*news(arguments(__doc__).data))

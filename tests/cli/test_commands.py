@@ -57,7 +57,7 @@ def test_the_other_models_write_their_own_views():
     np.save("images.npy", bnp.datasets.cambridge(300)[0])
     assert here(train, "model=ibp", "data.path=images.npy", "data.image_shape=[6,6]", "run_dir=ibp") == 0
     assert summary("ibp")["n_components"] == 4
-    assert EventAccumulator("ibp/tensorboard").Reload().Tags()["images"] == ["model/components"]
+    assert EventAccumulator("ibp/tensorboard").Reload().Tags()["images"] == ["model/images"]
     scipy.sparse.save_npz("counts.npz", corpus(0.1))
     with open("words.txt", "w") as file:
         file.writelines(f"$w{at}_\n" for at in range(110))

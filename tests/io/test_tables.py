@@ -30,6 +30,8 @@ SAVED = {
     "index": NAMED.to_csv().encode(),
     "spaces": CLEAN.replace(",", " , ").encode(),
     "trailing delimiter": CLEAN.replace("\n", ",\n").encode(),
+    "units": CLEAN.replace("\n", "\n,cm,kg,s,\n", 1).encode(),
+    "total": (CLEAN + "Total,1,2,3,\n").encode(),
     "gzip": gzip.compress(CLEAN.encode()),
 }
 BARE = {
@@ -78,6 +80,7 @@ def test_columns_can_be_named(tmp_path):
         ("a,b\n1.5,2\n3,4,5\n4,5\n6,7\n1,2\n", "line 3, column 3"),
         ("a;b\n1,234;2\n5,678;3\n", "line 2, column 1.*data.decimal"),
         ("0,1\n5,6\n7,3\n", "line 1.*data.header"),
+        ("id,a\né,1\nè,2\n".encode() + b"\xff,3\n", "stray byte, near line 4"),
         ("a,b\n", "no rows"),
         ("", "no rows"),
     ],

@@ -52,9 +52,9 @@ def write_chain(model: Model[Any], group: Group, folder: Path) -> None:
 
 
 def account(summary: dict[str, Any], folder: Path) -> str:
-    found = f"{summary['n_components']} components"
+    found = f"{summary['n_components']} component{'s' * (summary['n_components'] != 1)}"
     if summary["model"] == "DPMixture":
-        found = f"{summary['n_clusters']} clusters, made of {found},"
+        found = f"{summary['n_clusters']} cluster{'s' * (summary['n_clusters'] != 1)}, made of {found},"
     lines = [
         f"Found {found} in {summary['n_seen']:,} rows ({summary['likelihood']} likelihood, {summary['seconds']:.1f} s)."
     ]

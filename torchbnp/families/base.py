@@ -1,5 +1,6 @@
 """What every algorithm needs from a conjugate exponential family."""
 
+import functools
 import reprlib
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -132,6 +133,10 @@ class Family(Stateful, ABC):
             for block in blocks.slices(rows.shape[0], statistics.numel())
         ]
         return torch.cat(after) - before
+
+    def predictor(self, statistics: Tensor) -> Callable[[Tensor], Tensor]:
+        """``predictive`` as a function of the rows, for a family that can do part of the work ahead."""
+        return functools.partial(self.predictive, statistics=statistics)
 
     def adapt(self, statistics: Tensor) -> None:
         """Move the prior's free values toward those that best explain the (K, S) components (empirical Bayes)."""

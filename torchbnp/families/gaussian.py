@@ -1,6 +1,8 @@
 """Gaussian components with full covariances, under a normal-inverse-Wishart prior."""
 
+import functools
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Generator, Tensor
@@ -8,7 +10,7 @@ from torch import Generator, Tensor
 from torchbnp._checks import require_memory
 from torchbnp.families.base import Sample
 from torchbnp.families.continuous import LOG_PI, Continuous, typical
-from torchbnp.kernels import blocks, draws, forms, quadratic, sparse
+from torchbnp.kernels import draws, forms, quadratic, sparse
 
 _ROWS_PER_COLUMN = 4
 _MOST_DOF = 10.0  # times D + 2
@@ -30,6 +32,10 @@ def _cholesky(matrices: Tensor) -> Tensor:
         matrices = matrices + lift
         factor, failed = torch.linalg.cholesky_ex(matrices)
     return torch.linalg.cholesky(matrices)
+
+
+def _student(rows: Tensor, whiteners: Tensor, constant: Tensor, power: Tensor) -> Tensor:
+    return constant - power * quadratic.squared_norms(sparse.prepend_ones(rows), whiteners).log1p()
 
 
 def _toward_diagonal(covariance: Tensor, rows: float) -> Tensor:
@@ -125,21 +131,18 @@ class Gaussian(Continuous):
         return self._coefficients(self._precisions(factor, dof), self._half_log_det(factor, dof))
 
     def predictive(self, rows: Tensor, statistics: Tensor) -> Tensor:
+        return self.predictor(statistics)(rows)
+
+    def predictor(self, statistics: Tensor) -> Callable[[Tensor], Tensor]:
         factor, dof = self._factor(statistics)
         width, logs = len(self.jitter), factor.diagonal(dim1=-2, dim2=-1).log()
         # A row multiplies the matrix's determinant by 1 + z'M^-1 z, which makes the density a Student t.
         step = torch.log1p(factor[:, 0, 0] ** -2)
         constant = ((dof + 1) / 2).lgamma() - ((dof + 1 - width) / 2).lgamma() - width * LOG_PI / 2
         constant = constant - logs[:, 1:].sum(1) + (dof + 1 - width) / 2 * step
-        if min(len(rows), 2 * len(statistics)) < width:
-            quadratics = [
-                torch.linalg.solve_triangular(factor, sparse.prepend_ones(rows[block]).T, upper=False).square().sum(1).T
-                for block in blocks.slices(len(rows), len(statistics) * width)
-            ]
-        else:
-            inverse = quadratic.coefficients(torch.cholesky_inverse(factor).mT).T
-            quadratics = [self.features(rows[block]) @ inverse for block in blocks.slices(len(rows), len(inverse))]
-        return constant - (dof + 1) / 2 * torch.cat(quadratics).clamp_min(0).log1p()
+        identity = torch.eye(width + 1, dtype=factor.dtype, device=factor.device)
+        whiteners = torch.linalg.solve_triangular(factor, identity, upper=False)
+        return functools.partial(_student, whiteners=whiteners, constant=constant, power=(dof + 1) / 2)
 
     def draw(self, statistics: Tensor, generator: Generator) -> Tensor:
         factor, dof = self._factor(statistics)

@@ -53,6 +53,7 @@ class Job:
     save_checkpoint: Callable[[Tensors], None] = lambda state: None  # called on rank 0
     resumed: Tensors = field(default_factory=dict)  # the state of the checkpoint that this job goes on from
     results: dict[str, Any] = field(default_factory=dict)  # what the algorithm leaves beside the posterior
+    memo: dict[str, Any] | None = None  # kept by the model between calls of partial_fit
     step: int = 0
     rows: int = 0
     started: float = field(default_factory=time.perf_counter)

@@ -12,8 +12,8 @@ from torchbnp.io.tables import ArrayTable, ReadOptions, Table
 
 
 def read_matrix_market(name: str, path: Path, options: ReadOptions) -> Table:
-    with path.open("rb") as file:
-        return ArrayTable(name, scipy.sparse.csr_matrix(scipy.io.mmread(file)))
+    # By its path: given an open file that is damaged, SciPy's reader aborts the whole process.
+    return ArrayTable(name, scipy.sparse.csr_matrix(scipy.io.mmread(str(path))))
 
 
 def is_docword(path: Path) -> bool:

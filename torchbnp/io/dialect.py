@@ -40,7 +40,7 @@ def is_number(cell: str) -> bool:
     return _NUMBER.fullmatch(cell) is not None
 
 
-def _encoding(path: Path, notes: list[str]) -> str:
+def _encoding(name: str, path: Path, notes: list[str]) -> str:
     with path.open("rb") as file:
         start = file.read(4096)
         for mark, encoding in _MARKS:
@@ -54,8 +54,15 @@ def _encoding(path: Path, notes: list[str]) -> str:
                 for _ in codecs.iterdecode(iter(lambda: file.read(2**20), b""), encoding):
                     pass
                 return encoding
-            except UnicodeDecodeError:
+            except UnicodeDecodeError as error:
                 file.seek(0)
+                if encoding == "utf-8" and len(
+                    re.findall(r"[^\0-\x7f]", error.object.decode(errors="ignore"))
+                ) > error.object.decode(errors="replace").count("\ufffd"):
+                    line = error.object[: error.start].count(b"\n") + 1
+                    raise DataError(
+                        f"{name} is UTF-8 with a stray byte, near line {line}; mend it or set data.encoding"
+                    ) from error
                 notes[:] = [
                     "the file is not UTF-8, and is read as Western European; if ids look wrong, set data.encoding"
                 ]
@@ -103,7 +110,7 @@ def _header(name: str, rows: list[Record], numeric: list[bool], told: bool | Non
         return [cell for cell, wanted in zip(cells, numeric, strict=False) if wanted]
 
     def is_data(cells: list[str]) -> bool:
-        own = [cell for cell in features(cells) if cell]
+        own = [cell for cell in features(cells) if cell not in ("", "-")]
         return bool(own) and 2 * sum(bool(is_number(c) or _MISSING.fullmatch(c)) for c in own) >= len(own)
 
     def is_names(cells: list[str]) -> bool:
@@ -120,6 +127,9 @@ def _header(name: str, rows: list[Record], numeric: list[bool], told: bool | Non
         ):
             first = at + 1
     if first and is_names(rows[first - 1][1]) and told is not False:
+        # Of two full lines above the data, the second gives units.
+        if first > 1 and len(rows[first - 2][1]) >= width and all(features(rows[first - 2][1])):
+            return rows[first - 2][1], first
         return rows[first - 1][1], first
     if told is not None or first >= len(rows) - 1:
         return (rows[first][1], first + 1) if told and first < len(rows) else (None, first)
@@ -137,7 +147,7 @@ def _header(name: str, rows: list[Record], numeric: list[bool], told: bool | Non
 
 def detect(name: str, path: Path, options: ReadOptions) -> Dialect:
     notes: list[str] = []
-    encoding = options.encoding or _encoding(path, notes)
+    encoding = options.encoding or _encoding(name, path, notes)
     with path.open(encoding=encoding, newline=None) as file:
         lines, size = [], 0
         for line in itertools.islice(file, _HEAD_LINES):

@@ -61,7 +61,8 @@ class FileSource(Source):
             own = pending[
                 -(-len(pending) * self._part // self._parts) : -(-len(pending) * (self._part + 1) // self._parts)
             ]
-            own = [own[at] for at in torch.randperm(len(own), generator=draws.generator(seed, self._part)).tolist()]
+            places = torch.randperm(-(-self._total // size), generator=draws.generator(seed, 1)).tolist()
+            own.sort(key=places.__getitem__)
         order = None
         if seed is not None and self._resident is not None:
             order = torch.randperm(self._total, generator=draws.generator(seed))

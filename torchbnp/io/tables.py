@@ -15,6 +15,8 @@ from torchbnp.errors import DataError
 from torchbnp.io.arrays import as_matrix, as_tensor
 from torchbnp.kernels import sparse
 
+_DIGEST_BLOCK_VALUES = 2**19
+
 
 @dataclass(frozen=True)
 class ReadOptions:
@@ -70,7 +72,7 @@ class Table(ABC):
     def fingerprint(self) -> str:
         """A digest of the rows: of all of them up to 2**25 values, and beyond that of 64 evenly spaced blocks."""
         rows, width = self.schema.n_rows, self.schema.n_columns
-        digest, size = hashlib.sha256(f"{rows} {width}".encode()), max(1, 2**19 // width)
+        digest, size = hashlib.sha256(f"{rows} {width}".encode()), max(1, _DIGEST_BLOCK_VALUES // width)
         step = size if self.schema.sparse else max(size, -(-rows // 64))
         for start in range(0, rows, step):
             block = self.read(start, start + size)

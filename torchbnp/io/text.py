@@ -1,6 +1,7 @@
 """CSV, TSV and their relatives. Python's csv module cuts the lines into cells, and Arrow converts the numbers."""
 
 import itertools
+import re
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -15,6 +16,7 @@ from torchbnp.io.spool import Spool
 from torchbnp.io.tables import ReadOptions, Schema, Table
 
 _BLOCK_CELLS = 2**18
+_TOTAL = re.compile(r"(grand )?(totals?|sum|average|mean):?", re.IGNORECASE)
 
 
 def _numbers(cells: Any, decimal: str) -> np.ndarray:
@@ -36,7 +38,7 @@ def read_text(name: str, path: Path, options: ReadOptions) -> Table:
     found = dialect.detect(name, path, options)
     roles = columns.assign(name, found.names, found.numeric, dialect.counts_rows(found), options)
     decimal = dialect.decimal_mark(name, found, roles.features, options.decimal)
-    width = len(found.names)
+    width, notes = len(found.names), found.notes + roles.notes
 
     def fitted(line: int, cells: list[str]) -> list[str]:
         if len(cells) <= max(roles.features) or any(cells[width:]):
@@ -51,6 +53,8 @@ def read_text(name: str, path: Path, options: ReadOptions) -> Table:
             while block := list(itertools.islice(rows, max(1, _BLOCK_CELLS // width))):
                 # Files that were joined end to end repeat their header.
                 block = [(line + above, cells) for line, cells in block if cells != found.names]
+                while block and any(_TOTAL.fullmatch(cell) for cell in block[-1][1][:2]):
+                    notes.append(f"line {block.pop()[0]} is taken as a total, and left out")
                 flat = [cells if len(cells) == width else fitted(line, cells) for line, cells in block]
                 cells = pa.array(list(itertools.chain.from_iterable(flat)), pa.string())
                 starts = np.arange(len(block)) * width
@@ -66,4 +70,4 @@ def read_text(name: str, path: Path, options: ReadOptions) -> Table:
 
     names = [found.names[at] for at in roles.features] if found.has_header else None
     named = {role: found.names[at] or "index" for role, at in roles.named.items()}
-    return Spool(name, Schema(0, len(roles.features), names, named, found.notes + roles.notes), blocks())
+    return Spool(name, Schema(0, len(roles.features), names, named, notes), blocks())

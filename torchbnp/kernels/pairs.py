@@ -15,6 +15,7 @@ from torchbnp.kernels import sparse
 # A component this many nats behind a row's best gets none of it. Any set of responsibilities gives a valid bound,
 # so this costs tightness (about 1e-4 nats a row) and never correctness.
 _REACH = 10.0
+_SMALL_PRODUCT = 2**22  # multiplications that take less time than setting up a sparse product
 _DENSE_RATIO = 4  # a dense product is faster while it does no more than this many times the work
 
 
@@ -75,7 +76,7 @@ def _matrix(pairs: Pairs, values: Tensor, count: int) -> Tensor:
 
 def scores(features: Tensor, coefficients: Tensor, pairs: Pairs) -> Tensor:
     """Each pair's row of (N, S) ``features`` times its component's row of (K, S) ``coefficients``: (P,)."""
-    if sparse.is_sparse(features):
+    if sparse.is_sparse(features) or len(features) * coefficients.numel() <= _SMALL_PRODUCT:
         return (features @ coefficients.T)[pairs.rows, pairs.components]
     pattern = _matrix(pairs, features.new_zeros(len(pairs.rows)), len(features))
     return torch.sparse.sampled_addmm(pattern, coefficients, features.T, beta=0.0).values()
@@ -90,7 +91,8 @@ def statistics(features: Tensor, pairs: Pairs, weights: Tensor) -> Tensor:
     if features.dtype != torch.float64:
         # Products with smaller weights would be subnormal, which is many times slower.
         values = torch.nn.functional.threshold(weights, 1e-20, 0.0).to(features.dtype)
-    if count * size <= _DENSE_RATIO * len(values) and not sparse.is_sparse(features):
+    dense = count * size <= _DENSE_RATIO * len(values) or count * size * features.shape[1] <= _SMALL_PRODUCT
+    if dense and not sparse.is_sparse(features):
         summed = (
             values.new_zeros(size * count)
             .index_copy_(0, pairs.components * count + pairs.rows, values)

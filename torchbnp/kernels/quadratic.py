@@ -11,6 +11,8 @@ import math
 import torch
 from torch import Tensor
 
+from torchbnp.kernels import blocks
+
 
 def features(z: Tensor) -> Tensor:
     """The packed outer product of each row with itself: (N, P) to (N, P (P + 1) / 2)."""
@@ -49,3 +51,18 @@ def unpack(packed: Tensor) -> Tensor:
 def coefficients(matrices: Tensor) -> Tensor:
     """The vectors c for which ``features(z) @ c`` is the quadratic form z'Qz of each symmetric matrix Q."""
     return pack(matrices) * _layout(matrices.shape[-1], matrices.device)[2]
+
+
+def squared_norms(z: Tensor, whiteners: Tensor) -> Tensor:
+    """|W z|² for (N, P) rows and (K, P, P) matrices W: (N, K).
+
+    With few components or few rows, applying each W is faster than making the rows' features.
+    """
+    count, size = whiteners.shape[:2]
+    if min(len(z), 4 * count) < size:
+        stacked = whiteners.flatten(0, 1).T
+        parts = [(z[b] @ stacked).view(-1, count, size).square().sum(2) for b in blocks.slices(len(z), count * size)]
+    else:
+        forms = coefficients(whiteners.mT @ whiteners).T
+        parts = [(features(z[block]) @ forms).clamp_min(0) for block in blocks.slices(len(z), len(forms))]
+    return parts[0] if len(parts) == 1 else torch.cat(parts)

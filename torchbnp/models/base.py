@@ -193,6 +193,7 @@ class Model(Stateful, Generic[P]):
     def _forget(self) -> None:
         """Drop all that is kept beside the posterior."""
         self._results = {}
+        self._memo: dict[str, Any] = {}
         self._columns: list[str] | None = None  # their names in the file that a command learned from
 
     def _extras(self) -> Tensors:
@@ -221,7 +222,7 @@ class Model(Stateful, Generic[P]):
                 self._results = {}
                 yield
         except BaseException:
-            self.__dict__.update(attributes)
+            self.__dict__.update(attributes, _memo={})
             self.posterior = posterior
             self.restore(state)
             raise
@@ -266,7 +267,7 @@ class Model(Stateful, Generic[P]):
             self._learn(self._begin(source, group, 0, continuing=True))
             return
         before = self.n_seen
-        self._learn(Job(self.posterior, source, group, int(self.posterior.seed), continuing=True))
+        self._learn(Job(self.posterior, source, group, int(self.posterior.seed), continuing=True, memo=self._memo))
         if self.n_seen == before:
             raise DataError("the batch has no rows")
 
@@ -306,6 +307,7 @@ class Model(Stateful, Generic[P]):
 
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
         super()._save_to_state_dict(destination, prefix, keep_vars)
+        self._memo = {}  # so that a copy made from this state goes on exactly as this model does
         destination.update({f"{prefix}extras.{name}": value.clone() for name, value in self._extras().items()})
 
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any, **kwargs: Any) -> None:

@@ -86,7 +86,7 @@ def scatter(model: Any, x: Any, ax: Any = None) -> Any:
     ax, plane = _axes(ax, f"Rows by {noun}", *names), _plane(points).numpy()
     ax.scatter(*plane.T, c=_colors(labels), s=7, alpha=0.7, linewidths=0)
     present, counts = labels.unique(return_counts=True)
-    for label in present[counts.argsort(descending=True)[:_NAMED]].tolist():
+    for label in present[counts.argsort(descending=True)[: _NAMED if points.shape[1] <= 2 else _NAMED // 2]].tolist():
         box = {"boxstyle": "round,pad=0.15", "fc": "white", "ec": _colors(label), "alpha": 0.85}
         where = np.median(plane[labels.numpy() == label], 0)
         ax.text(*where, "none" if label < 0 else str(label), ha="center", va="center", fontsize=8, bbox=box)
@@ -111,7 +111,10 @@ def sizes(model: Any, ax: Any = None) -> Any:
 def tree(model: DPMixture, ax: Any = None) -> Any:
     """The order in which components join into clusters, with the cut in use."""
     size, clusters, labels = model.n_components, model.n_clusters, model.component_clusters.cpu()
-    ax, joins = _axes(ax, "Cluster tree", f"{size} components", "clusters left"), model._current().tree.joins.tolist()
+    ax, joins = (
+        _axes(ax, f"Cluster tree, cut at {clusters} (dashed)", f"{size} components", "clusters left"),
+        model._current().tree.joins.tolist(),
+    )
     members = [[component] for component in range(size)]
     for keeper, leaver in joins:
         members[keeper] += members[leaver]
@@ -123,12 +126,11 @@ def tree(model: DPMixture, ax: Any = None) -> Any:
         ax.plot([a, a, b, b], [below_a, left, left, below_b], color=color, linewidth=1)
         tips[keeper] = (a + b) / 2, left
     ax.scatter(range(size), [size + 1] * size, c=_colors(labels[leaves]), s=14, zorder=3)
-    ax.axhline(clusters - 0.5, color="black", linestyle="--", linewidth=1, label=f"cut: {clusters} clusters")
+    ax.axhline(clusters - 0.5, color="black", linestyle="--", linewidth=1)
     ticks = [tick for tick in (1, 2, 5, 10, 20, 50, 100, 200, 500, 1000) if tick <= size]
     ax.set(yscale="log", ylim=(1.15 * (size + 1), 0.45 if clusters == 1 else 0.8), xticks=[])
     ax.set_yticks(ticks, ticks)
     ax.minorticks_off()
-    ax.legend(loc="upper right", frameon=False)
     return ax
 
 

@@ -89,7 +89,7 @@ class TensorBoard(Callback):
             zoom = max(1, 64 // images.shape[1])
             images = images.repeat_interleave(zoom, 1).repeat_interleave(zoom, 2)
             images = torch.nn.functional.pad(images, (0, 0, 2, 2, 2, 2), value=1.0)
-            self._writer.add_images("model/components", images, step, dataformats="NHWC")
+            self._writer.add_images("model/images", images, step, dataformats="NHWC")
         if words := model._summary().get("top_words"):
             # Indented, so that TensorBoard shows the words as they are and never as Markdown.
             order = model.counts.argsort(descending=True).tolist()

@@ -13,7 +13,7 @@ from torchbnp.kernels import draws
 from torchbnp.posterior.components import Components
 
 # Central moves are made when the data has grown by this share, or by this many rows, since the last ones.
-_REVISION_SHARE, _REVISION_ROWS = 0.1, 2048
+_REVISION_SHARE, _REVISION_ROWS = 0.1, 4096
 # With forgetting, a component is retired at this share of its greatest count: six half-lives after its last row.
 _RETIREMENT = 1 / 64
 
@@ -55,7 +55,7 @@ class Central:
             posterior.fade(0.5 ** (rows / self._half_life))
         posterior.constant = posterior.constant + message["constant"]
         known, new = _section(message, "known."), _section(message, "new.")
-        recent = (posterior.born > message["clock"]).nonzero()[:, 0]
+        recent = (posterior.born > message["clock"]).nonzero()[:, 0] if new else posterior.ids
         if known and undisturbed:
             for name, value in known.items():
                 setattr(posterior, name, getattr(posterior, name) + value)

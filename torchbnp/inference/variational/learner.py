@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Generic, NamedTuple, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import torch
 from torch import Generator, Tensor
@@ -36,8 +36,9 @@ class Learner(ABC, Generic[P]):
     window = 5  # passes over which gains are judged: enough for a trial split to show its worth
     tolerance = 5e-3  # a pass that gains less than this, in nats for each unit of ``mass``, has stalled
 
-    def __init__(self, moves: Moves):
+    def __init__(self, moves: Moves, memo: dict[str, Any] | None = None):
         self.moves = moves
+        self.memo = memo  # for what may be kept from one partial_fit to the next
 
     @abstractmethod
     def infer(self, posterior: P, batch: Batch, generator: Generator) -> Update:

@@ -72,7 +72,7 @@ class StreamingVI(Inference):
     def _run(self, job: Job) -> None:
         if type(job.posterior) not in _LEARNERS:
             raise ValueError(f"StreamingVI and partial_fit do not serve {job.posterior.title}; fit it with HybridGibbs")
-        learner = _LEARNERS[type(job.posterior)](Moves(self.splits, self.merges))
+        learner = _LEARNERS[type(job.posterior)](Moves(self.splits, self.merges), job.memo)
         once = job.continuing or self.half_life is not None or self.passes == 1
         if not once and not job.group.reduce(torch.tensor(int(job.source.repeatable)), "MIN"):
             if self.passes is not None:

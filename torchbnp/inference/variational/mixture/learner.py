@@ -36,13 +36,11 @@ class MixtureLearner(Learner[Mixture]):
             return Update({}, {}, constant)
         if not posterior.size:
             return Update({}, discover(posterior, rows, weights, generator), constant)
-        family, size = posterior.family, posterior.size
+        size, sweep = posterior.size, self._sweep(posterior)
         # A row is novel if a new component would explain it better than all the present ones together.
-        floor = family.predictive(rows, torch.zeros_like(posterior.statistics[:1]))[:, 0]
-        floor = floor + posterior.process.log_seating(posterior.counts)[-1]
-        sums, outlying, owners = Sweep(posterior)(rows, weights, floor)
+        sums, outlying, owners = sweep(rows, weights, sweep.as_new(rows))
         novel = self._confirmed(posterior, rows, outlying)
-        departed = self._departed(posterior, sums)
+        departed = self._departed(posterior, sums, sweep)
         if departed is not None:
             novel |= departed[owners] & (owners >= 0)
         young = bool(weights.sum() > 0.5 * posterior.counts.sum())
@@ -64,6 +62,14 @@ class MixtureLearner(Learner[Mixture]):
         new = {name: sums[name][used] for name in OWN} if len(used) else {}
         return Update(self._with_guides({name: value[:size] for name, value in sums.items()}), new, constant)
 
+    def _sweep(self, posterior: Mixture) -> Sweep:
+        """Factorising costs more than sweeping a small batch, so partial_fit reuses the last one while it is close."""
+        if self.memo is None:
+            return Sweep(posterior)
+        if "sweep" not in self.memo or not self.memo["sweep"].is_close_to(posterior):
+            self.memo["sweep"] = Sweep(posterior)
+        return self.memo["sweep"]
+
     @staticmethod
     def _with_guides(sums: Tensors) -> Tensors:
         return {**sums, "guides": sums["parts"]}
@@ -77,12 +83,21 @@ class MixtureLearner(Learner[Mixture]):
         return outlying.masked_scatter(outlying, joint[:, -1] > joint[:, :-1].logsumexp(1))
 
     @staticmethod
-    def _departed(posterior: Mixture, sums: Tensors) -> Tensor | None:
+    def _departed(posterior: Mixture, sums: Tensors, sweep: Sweep) -> Tensor | None:
         """A (K,) mask of the components whose share of this minibatch would do better as a component of its own."""
-        old, taken = posterior.statistics, sums["statistics"]
-        empty = torch.stack([posterior.log_empty, sums["log_empty"], posterior.log_empty + sums["log_empty"]])
-        scores = posterior.matching_scores(torch.stack([old, taken, old + taken]), empty)
-        departed = (scores[0] + scores[1] > scores[2] + 1) & (taken[:, 0] > 1)
+        counts = sums["statistics"][:, 0]
+        # Only rows that score clearly worse than their component's own can pay for the exact test.
+        suspects = (counts > 1) & (
+            sweep.shortfall(sums["statistics"]) > counts + 2 * sums["statistics"].shape[1] ** 0.5
+        )
+        if not suspects.any():
+            return None
+        old, taken = (
+            (s[suspects], e[suspects])
+            for s, e in ((posterior.statistics, posterior.log_empty), (sums["statistics"], sums["log_empty"]))
+        )
+        scores = posterior.matching_scores(*(torch.stack([a, b, a + b]) for a, b in zip(old, taken, strict=True)))
+        departed = suspects.masked_scatter(suspects, scores[0] + scores[1] > scores[2] + 1)
         return departed if departed.any() else None
 
     @staticmethod

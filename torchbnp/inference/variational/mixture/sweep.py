@@ -10,6 +10,7 @@ from torchbnp.kernels import blocks, pairs, sparse
 from torchbnp.posterior.mixture import Mixture
 
 _LARGEST_FLOAT32_ROW = 1e6
+_STALE_GROWTH = 1.5
 
 
 class Swept(NamedTuple):
@@ -30,29 +31,50 @@ class Sweep:
         parts = coefficients[size:].view(self._guides.shape)
         parts[..., 0] += (self._guides[..., 0] + 1).log()
         # Only differences between a component's parts matter, which saves a product.
-        self._contrasts = (parts[:, 1:] - parts[:, :1]).transpose(0, 1)
+        self._contrasts = (parts[:, 1:] - parts[:, :1]).transpose(0, 1).contiguous()
+        self._cast = 0, self._coefficients, self._contrasts
+        self._usual = (self._statistics * self._coefficients).sum(1) / posterior.counts.clamp_min(1e-300)
+        self._prior = self._family.predictor(posterior.statistics.new_zeros(1, coefficients.shape[1]))
+        self._log_opening = posterior.process.log_seating(posterior.counts)[-1]
+        self._ids, self._revised_at = posterior.ids, posterior.revised_at
 
-    def _dtype(self, rows: Tensor) -> torch.dtype:
-        if sparse.is_sparse(rows) or not len(rows) or float(rows.abs().max()) > _LARGEST_FLOAT32_ROW:
-            return torch.float64
-        return blocks.precision(self._coefficients, self._statistics, len(rows))
+    def is_close_to(self, posterior: Mixture) -> bool:
+        """Whether ``posterior`` is this one but for a few more rows, with no central move since."""
+        if posterior.ids is not self._ids or posterior.revised_at is not self._revised_at:
+            return False
+        return bool((posterior.counts < _STALE_GROWTH * self._statistics[:, 0]).all())
+
+    def as_new(self, rows: Tensor) -> Tensor:
+        """Each row's log score as the first of a new component: (N,)."""
+        return self._prior(rows)[:, 0] + self._log_opening
+
+    def shortfall(self, statistics: Tensor) -> Tensor:
+        """How much less the rows behind (K, S) statistics score than as many of each component's own: (K,)."""
+        return statistics[:, 0] * self._usual - (statistics * self._coefficients).sum(1)
+
+    def _for_rows(self, rows: Tensor) -> tuple[Tensor, Tensor]:
+        """The coefficients and contrasts, in float32 if that will do."""
+        exact = sparse.is_sparse(rows) or not len(rows) or float(rows.abs().max()) > _LARGEST_FLOAT32_ROW
+        key = 0 if exact else len(rows)
+        if key != self._cast[0]:
+            dtype = torch.float64 if exact else blocks.precision(self._coefficients, self._statistics, len(rows))
+            self._cast = key, self._coefficients.to(dtype), self._contrasts.to(dtype)
+        return self._cast[1:]
 
     def __call__(self, rows: Tensor, weights: Tensor, floor: Tensor | None = None) -> Swept:
         """Sweep (N, D) encoded rows. Those whose log score is below the (N,) ``floor`` are set aside."""
-        dtype = self._dtype(rows)
-        coefficients, contrasts = self._coefficients.to(dtype), self._contrasts.to(dtype).contiguous()
+        coefficients, contrasts = self._for_rows(rows)
         sums: Tensors = {}
         set_aside = torch.zeros_like(weights, dtype=torch.bool)
         owners = torch.full_like(weights, -1, dtype=torch.int64)
         for block in blocks.of_rows(rows, *coefficients.shape):
-            features = self._family.features(sparse.take(rows, block).to(dtype))
+            features = self._family.features(sparse.take(rows, block).to(coefficients.dtype))
             found, log_shares, log_scores = pairs.from_scores(features @ coefficients.T)
             row_weights, shares = weights[block], log_shares.exp()
             if floor is not None:
                 set_aside[block] = log_scores < floor[block]
                 row_weights = row_weights.masked_fill(set_aside[block], 0.0)
-                most = shares > 0.5
-                owners[block][found.rows[most]] = found.components[most]
+                owners[block].index_add_(0, found.rows, (found.components + 1) * (shares > 0.5))
             pair_weights = row_weights.index_select(0, found.rows)
             mass = pair_weights * shares
             values = dict(zip(("entropy", "log_empty"), pairs.entropies(found, log_shares, pair_weights), strict=True))

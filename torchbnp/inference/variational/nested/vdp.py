@@ -15,7 +15,8 @@ from torchbnp.inference.variational.nested.family import Nested
 from torchbnp.kernels import draws
 from torchbnp.posterior.mixture import Mixture
 
-_FIRST_LEVELS = 6
+# One pass over the rows makes all the first levels, while each later one takes its own.
+_FIRST_LEVELS, _FIRST_LEVELS_OF_LARGE_DATA, _LARGE = 6, 8, 2**17
 _NODES_PER_CANDIDATE = 8
 _MOST_CYCLES = 30
 _SETTLED = 0.1  # of what the round has gained; later rounds go on improving these components anyway
@@ -79,7 +80,8 @@ class Growth(Rounds):
         posterior.constant = posterior.family.log_base(rows) @ weights
         self._posterior, self._settings, self._failures = posterior, settings, int(job.resumed.get("failures", 0))
         self._generator = draws.generator(job.seed, job.step)
-        self._tree = Tree(posterior, rows, weights, _FIRST_LEVELS, self._generator) if settings.tree else None
+        levels = _FIRST_LEVELS if len(weights) < _LARGE else _FIRST_LEVELS_OF_LARGE_DATA
+        self._tree = Tree(posterior, rows, weights, levels, self._generator) if settings.tree else None
         cells = self._tree or Rows(posterior, rows, weights)
         self._slack = _SLACK_PER_COLUMN * rows.shape[1] if settings.slack is None else settings.slack
         while self._tree is not None and not self._slack and self._tree.divisible.any():
