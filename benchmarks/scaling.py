@@ -42,17 +42,17 @@ def length(options: Any) -> None:
 
 
 def _rate(rank: int, group: Any, slowed: int | None) -> float:
-    """This rank's rows a second over five seconds, after one to settle."""
+    """This rank's rows a second over several seconds, after one to settle."""
     stamps, pool = [], list(_stream(40 * BATCH, rank))
 
     def batches() -> Any:
         for batch in itertools.cycle(pool):
             stamps.append(time.perf_counter())
-            if stamps[-1] > stamps[0] + 6:
+            if stamps[-1] > stamps[0] + (6 if slowed is None else 9):
                 return
             yield batch
             if rank == slowed:
-                time.sleep(9 * min(time.perf_counter() - stamps[-1], 0.05))
+                time.sleep(9 * min(time.perf_counter() - stamps[-1], 0.1))
 
     bnp.DPMixture().fit(batches(), seed=0, process_group=group, progress=False)
     steady = [stamp for stamp in stamps if stamp > stamps[0] + 1]
@@ -84,7 +84,7 @@ def _update_cost(rank: int, group: Any, clusters: int) -> list[float]:
 
     Central.absorb, MixtureLearner.infer = timed_absorb, timed_infer  # type: ignore[method-assign,assignment]
     model = bnp.DPMixture().fit(
-        gaussians(100 * BATCH, 20, clusters)[0], bnp.StreamingVI(passes=1), seed=0, progress=False
+        gaussians(416 * BATCH, 20, clusters)[0], bnp.StreamingVI(passes=1), seed=0, progress=False
     )
     up, down, coding = np.mean(sizes[20:], 0)
     central, worker = np.mean(spent["absorb"][20:]) + coding, np.mean(spent["infer"][20:])

@@ -39,16 +39,16 @@ def test_unequal_and_empty_shards_end_with_one_model():
 
 def one_stalls(rank, group, stalled, flag):
     def batches():
-        for at, batch in enumerate(np.split(X, 16)):
+        for at, batch in enumerate(np.split(X, 80)):
             deadline = time.monotonic() + 100
             # The stalled rank goes on only once the other has learned all of its own minibatches.
-            while rank == stalled and at == 10 and not Path(flag).exists():
+            while rank == stalled and at == 50 and not Path(flag).exists():
                 assert time.monotonic() < deadline, "the other rank was held up"
                 time.sleep(0.01)
             yield batch
         Path(flag).touch()
 
-    return outcome(bnp.DPMixture().fit(batches(), bnp.StreamingVI(500), process_group=group))
+    return outcome(bnp.DPMixture().fit(batches(), bnp.StreamingVI(100), process_group=group))
 
 
 @pytest.mark.parametrize("stalled", [0, 1])

@@ -54,7 +54,7 @@ def test_a_solver_that_repeats_a_pair_is_caught(monkeypatch):
 
 def update_against(posterior, x):
     learner, batch = MixtureLearner(Moves(False, False)), batch_of(x)
-    return address(learner.infer(posterior.fork(), batch, draws.generator(0)), posterior, batch)
+    return address(learner.infer(posterior.fork(), batch, draws.generator(0)), posterior, [batch])
 
 
 def test_two_workers_that_find_the_same_clusters_are_matched():

@@ -7,6 +7,7 @@ import torch
 
 from torchbnp.io.arrays import as_tensor
 from torchbnp.kernels import blocks, draws, pairs, quadratic, seeding, sparse
+from torchbnp.kernels.labelled import Labelled, Quadratic
 
 
 def normal(*shape, seed=0):
@@ -81,3 +82,13 @@ def test_seeding_stops_at_the_distinct_points():
     labels = seeding.partition(points, torch.ones(60).double(), 10, draws.generator(0))
     assert sorted(labels[:3].tolist()) == [0, 1, 2]
     assert torch.equal(labels, labels[:3].repeat(20))
+
+
+@pytest.mark.parametrize("size", [3, 20])
+def test_both_forms_of_the_samplers_kernels_match_dense_arithmetic(size):
+    z, labels = sparse.prepend_ones(normal(50, 6)), torch.arange(50) % (size - 1)
+    features, coefficients = quadratic.features(z), normal(size, 28, seed=1)
+    for kernels in (Labelled(features), Quadratic(z)):
+        torch.testing.assert_close(kernels.scores(coefficients), features @ coefficients.T)
+        torch.testing.assert_close(kernels.own_scores(coefficients, labels), (features * coefficients[labels]).sum(1))
+        torch.testing.assert_close(kernels.sums(labels, size), torch.eye(size).double()[labels].T @ features)

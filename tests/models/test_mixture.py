@@ -86,6 +86,12 @@ def test_partial_fit_learns_a_stream():
     assert float(streamed.counts.sum()) == pytest.approx(450)
 
 
+def test_a_tuple_is_batches_unless_it_is_rows_with_their_labels():
+    x = torch.as_tensor(X)
+    for data in (x.split(225), list(x.split(100)), (x, Y), [x, torch.as_tensor(Y)], (x, np.eye(3)[Y])):
+        assert bnp.DPMixture().partial_fit(data).n_seen == 450
+
+
 def spoiled(value):
     x = X[:20].copy()
     x[13, 1] = value

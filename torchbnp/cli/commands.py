@@ -36,9 +36,10 @@ def _main(config_name: str, job: Callable[[DictConfig], None]) -> None:
             job(config)
         except KeyboardInterrupt:
             sys.exit(130)
-        except (Stopped, ValueError, OSError, RankError, OmegaConfBaseException) as error:
-            _, stopped, advice = str(error).partition("stopped at a checkpoint")
-            print(stopped + advice or f"error: {error}", file=sys.stderr, flush=True)
+        except Stopped as stop:
+            sys.exit(str(stop))
+        except (ValueError, OSError, RankError, OmegaConfBaseException) as error:
+            print(f"error: {error}", file=sys.stderr, flush=True)
             sys.exit(1)
 
     OmegaConf.register_new_resolver("torchbnp_sweep_dir", lambda given, now: given or f"runs/{now}", replace=True)

@@ -1,7 +1,9 @@
 """Asynchronous requests from every rank to one service on rank 0."""
 
+import functools
 import threading
 from collections.abc import Callable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 
 from torchbnp._state import Tensors
 from torchbnp.distributed.group import Group, failure, raise_failure
@@ -20,6 +22,7 @@ class Exchange:
     def __init__(self, group: Group, serve: Callable[[Tensors], Tensors]):
         self._group, self._serve = group, serve
         self.lock = threading.Lock()
+        self._pending: Future[Tensors] | None = None
         self._failure: Tensors | None = None
         self._served, self._closed = threading.Event(), False
         self._thread = threading.Thread(target=self._listen, name="torchbnp-exchange", daemon=True)
@@ -60,10 +63,31 @@ class Exchange:
         if self._group.rank == 0:
             answer = self._answer(message)
         else:
-            self._group.send(message, 0)
-            answer = self._group.receive(0)[1]
+            self._collect()
+            answer = self._ask(message)
         raise_failure(answer)
         return answer
+
+    def post(self, message: Tensors) -> Tensors | None:
+        """Like ``request``, but a remote rank goes on at once, with the answer to its previous message if any."""
+        if self._group.rank == 0:
+            return self.request(message)
+        answer = self._collect()
+        raise_failure(answer or {})
+        self._pending = self._courier.submit(self._ask, message)
+        return answer
+
+    def _ask(self, message: Tensors) -> Tensors:
+        self._group.send(message, 0)
+        return self._group.receive(0)[1]
+
+    def _collect(self) -> Tensors | None:
+        pending, self._pending = self._pending, None
+        return pending.result() if pending else None
+
+    @functools.cached_property
+    def _courier(self) -> ThreadPoolExecutor:
+        return ThreadPoolExecutor(1, "torchbnp-courier")
 
     def others(self) -> Iterator[None]:
         """On rank 0, yield when other ranks have been served, and now and then besides, until they have all closed."""
@@ -82,5 +106,6 @@ class Exchange:
             self._failure = self._failure or report or None
             self._thread.join()
         else:
+            self._collect()
             self._group.send(report, 0)
         raise_failure(self._group.broadcast(self._failure))

@@ -13,6 +13,7 @@ from torchbnp._state import Stateful
 from torchbnp.errors import DataError
 from torchbnp.kernels import blocks, sparse
 from torchbnp.kernels.forms import ScanForm
+from torchbnp.kernels.labelled import Labelled
 
 
 class Sample(NamedTuple):
@@ -153,6 +154,10 @@ class Family(Stateful, ABC):
         """Share (K, S) ``statistics`` as the (K, M, S) ``parts`` share a subset of the same rows: (K, M, S)."""
         shares = parts[..., :1] / parts[..., :1].sum(1, keepdim=True)
         return parts + shares * (statistics - parts.sum(1))[:, None]
+
+    def labelled(self, rows: Tensor, components: int) -> Labelled:
+        """The kernels with which a sampler scores and sums a block of rows."""
+        return Labelled(self.features(rows))
 
     def scan_form(self, rows: Tensor, statistics: Tensor) -> ScanForm | None:
         """These rows and posteriors for the compiled scans. With None, a slow scan uses the methods above."""

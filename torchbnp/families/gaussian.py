@@ -11,6 +11,7 @@ from torchbnp._checks import require_memory
 from torchbnp.families.base import Sample
 from torchbnp.families.continuous import LOG_PI, Continuous, typical
 from torchbnp.kernels import draws, forms, quadratic, sparse
+from torchbnp.kernels.labelled import Labelled, Quadratic
 
 _ROWS_PER_COLUMN = 4
 _MOST_DOF = 10.0  # times D + 2
@@ -47,7 +48,7 @@ def _toward_diagonal(covariance: Tensor, rows: float) -> Tensor:
 class Gaussian(Continuous):
     """Sigma ~ InverseWishart(scale, dof), mu ~ N(mean, Sigma / kappa) and x ~ N(mu, Sigma).
 
-    Values are in the data's units. One that is given stays fixed. One that is left out is learned from the
+    Values are in the data's units. One that is given stays fixed, and one that is left out is learned from the
     components by empirical Bayes.
 
     Args:
@@ -251,6 +252,10 @@ class Gaussian(Continuous):
         targets = _cholesky(self._scatter(statistics) + 1e-8 * ridge)
         maps = torch.linalg.solve_triangular(_cholesky(seen.sum(1)), targets, upper=False, left=False)[:, None]
         return super().divide(statistics, quadratic.pack(maps @ seen @ maps.mT))
+
+    def labelled(self, rows: Tensor, components: int) -> Labelled:
+        few = 3 * components < rows.shape[1]
+        return Quadratic(sparse.prepend_ones(rows)) if few else super().labelled(rows, components)
 
     def scan_form(self, rows: Tensor, statistics: Tensor) -> forms.ScanForm:
         factor, dof = self._factor(statistics)

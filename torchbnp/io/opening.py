@@ -34,8 +34,10 @@ def read_matrix(data: Any) -> Any:
 def _data_of_pair(data: Any) -> Any:
     """``x`` of a batch ``(x, y)``. A sequence of batches is left as it is."""
     if isinstance(data, list | tuple) and len(data) > 1 and getattr(data[0], "ndim", 0) >= 2:
-        shapes = {tuple(getattr(item, "shape", ()))[1:] for item in data}
-        if isinstance(data, tuple) or () in shapes:
+        shapes = [tuple(getattr(item, "shape", ())) for item in data]
+        labels = any(len(shape) < 2 for shape in shapes)
+        # A tuple may also be the batches of ``x.split(n)``, which all have one width.
+        if labels or (isinstance(data, tuple) and shapes[0][0] == shapes[1][0] and shapes[0][1:] != shapes[1][1:]):
             return first_item(data)
     return data
 

@@ -53,6 +53,11 @@ def coefficients(matrices: Tensor) -> Tensor:
     return pack(matrices) * _layout(matrices.shape[-1], matrices.device)[2]
 
 
+def forms(vectors: Tensor) -> Tensor:
+    """The inverse of ``coefficients``."""
+    return unpack(vectors / _layout(math.isqrt(2 * vectors.shape[-1]), vectors.device)[2].to(vectors.dtype))
+
+
 def squared_norms(z: Tensor, whiteners: Tensor) -> Tensor:
     """|W z|² for (N, P) rows and (K, P, P) matrices W: (N, K).
 
@@ -63,6 +68,6 @@ def squared_norms(z: Tensor, whiteners: Tensor) -> Tensor:
         stacked = whiteners.flatten(0, 1).T
         parts = [(z[b] @ stacked).view(-1, count, size).square().sum(2) for b in blocks.slices(len(z), count * size)]
     else:
-        forms = coefficients(whiteners.mT @ whiteners).T
-        parts = [(features(z[block]) @ forms).clamp_min(0) for block in blocks.slices(len(z), len(forms))]
+        columns = coefficients(whiteners.mT @ whiteners).T
+        parts = [(features(z[block]) @ columns).clamp_min(0) for block in blocks.slices(len(z), len(columns))]
     return parts[0] if len(parts) == 1 else torch.cat(parts)

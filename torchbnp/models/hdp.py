@@ -23,13 +23,13 @@ from torchbnp.inference.mcmc.samplers import HybridGibbs
 from torchbnp.inference.variational.topics.learner import completion
 from torchbnp.io.groups import group_codes
 from torchbnp.kernels import blocks, draws, sparse
-from torchbnp.models.base import Model
+from torchbnp.models.base import ComponentModel
 from torchbnp.monitor.callback import Callback
 from torchbnp.posterior.hierarchical import Grouped, Topics
 from torchbnp.priors.hierarchical import Hierarchical
 
 
-class HDP(Model[Any]):
+class HDP(ComponentModel[Any]):
     """Components that all groups share, in proportions that each group has to itself.
 
     Args:
@@ -160,16 +160,6 @@ class HDP(Model[Any]):
         """Each topic's probability of each word: (K, V)."""
         return self._documents().family.means(self.posterior.statistics)
 
-    @property
-    def means(self) -> Tensor:
-        """Each component's mean row: (K, D)."""
-        return self._fitted().family.means(self.posterior.statistics)
-
-    @property
-    def covariances(self) -> Tensor:
-        """(K, D, D), for Gaussian components."""
-        return self._fitted().family.covariances(self.posterior.statistics)
-
     def top_words(self, n: int = 10) -> list[list[str]]:
         """Each topic's ``n`` likeliest words, or with no vocabulary their column numbers as text."""
         best = self.topics.topk(min(whole("n", n), int(self.posterior.width))).indices.tolist()
@@ -218,9 +208,7 @@ class HDP(Model[Any]):
     def _density(self, posterior: Any, x: Any) -> Tensor:
         if not self._grouped:
             raise ValueError("documents have no density of their own here; use perplexity")
-        return self._by_block(
-            x, lambda rows: posterior.log_joint(posterior.family.encode(rows)).logsumexp(1), posterior.size
-        )
+        return super()._density(posterior, x)
 
     def _held_out(self, x: Tensor) -> float:
         if self._grouped:

@@ -18,7 +18,7 @@ from torchbnp.inference.job import Inference
 from torchbnp.io.sources import Matrix
 from torchbnp.kernels import draws
 from torchbnp.models import warm_up
-from torchbnp.models.base import Model
+from torchbnp.models.base import ComponentModel
 from torchbnp.models.tree.clusters import Memory, name_clusters, tree_of
 from torchbnp.models.tree.linkage import Tree
 from torchbnp.posterior.mixture import Mixture
@@ -32,7 +32,7 @@ class _Clusters(NamedTuple):
     memory: Memory
 
 
-class DPMixture(Model[Mixture]):
+class DPMixture(ComponentModel[Mixture]):
     """A mixture with as many components as the data supports, grouped into clusters.
 
     Components model the density, and a cluster that is not Gaussian takes several. Clusters are the groups of
@@ -83,21 +83,6 @@ class DPMixture(Model[Mixture]):
         """The components' expected shares of the rows, which sum to 1: (K,)."""
         posterior = self._fitted()
         return posterior.process.log_seating(posterior.counts)[:-1].softmax(0)
-
-    @property
-    def means(self) -> Tensor:
-        """(K, D), in the data's units."""
-        return self._fitted().family.means(self.posterior.statistics)
-
-    @property
-    def covariances(self) -> Tensor:
-        """(K, D, D) for every Gaussian family, in the data's units: the inverses of the expected precisions."""
-        return self._fitted().family.covariances(self.posterior.statistics)
-
-    @property
-    def variances(self) -> Tensor:
-        """The diagonals of ``covariances``, which stay small for wide data: (K, D)."""
-        return self._fitted().family.variances(self.posterior.statistics)
 
     @property
     def n_clusters(self) -> int:
@@ -221,11 +206,6 @@ class DPMixture(Model[Mixture]):
         self._cut = int(extras["clusters.cut"])
         self._memory = Memory(*(extras[f"clusters.{name}"] for name in Memory._fields))
         self._early = warm_up.EarlyRows(*(extras[f"early.{name}"] for name in warm_up.EarlyRows._fields))
-
-    def _density(self, posterior: Mixture, x: Any) -> Tensor:
-        return self._by_block(
-            x, lambda rows: posterior.log_joint(posterior.family.encode(rows)).logsumexp(1), posterior.size
-        )
 
     def _row_report(self, batch: Batch) -> Tensors:
         probabilities = self._probabilities("cluster")

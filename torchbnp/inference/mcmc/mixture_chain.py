@@ -11,7 +11,8 @@ from torchbnp._source import Batch
 from torchbnp.inference.job import Job
 from torchbnp.inference.mcmc.concentration import resample_concentration
 from torchbnp.inference.mcmc.sampler import Chain
-from torchbnp.kernels import blocks, draws, pairs, sparse
+from torchbnp.kernels import blocks, draws, sparse
+from torchbnp.kernels.labelled import Labelled
 from torchbnp.posterior.mixture import LOG_EMPTY_PER_ROW, Mixture
 
 
@@ -42,16 +43,15 @@ class MixtureChain(Chain[Mixture]):
         posterior = self.posterior
         return with_weights(posterior.family.expected(posterior.statistics), posterior.counts.log())
 
-    def blocks(self, coefficients: Tensor) -> Iterator[tuple[slice, Tensor, Tensor]]:
-        """Each block of rows, its features, and its scores under all rows of ``coefficients``."""
-        size = self.posterior.size
-        dtype = torch.float64
-        if not sparse.is_sparse(self.rows) and size:
-            dtype = blocks.precision(coefficients[:size], self.posterior.statistics, self.rows.shape[0])
-        coefficients, few = coefficients.to(dtype), size <= draws.FEW_CATEGORIES and not sparse.is_sparse(self.rows)
+    def blocks(self, coefficients: Tensor) -> Iterator[tuple[slice, Labelled, Tensor]]:
+        """Each block of rows, its kernels, and its scores under the (K or K + 1, S) coefficients."""
+        posterior, dtype = self.posterior, torch.float64
+        if not sparse.is_sparse(self.rows):
+            dtype = blocks.precision(coefficients[: posterior.size], posterior.statistics, self.rows.shape[0])
+        coefficients = coefficients.to(dtype)
         for block in blocks.of_rows(self.rows, *coefficients.shape):
-            features = self.posterior.family.features(sparse.take(self.rows, block).to(dtype))
-            yield block, features, (coefficients @ features.T).T if few else features @ coefficients.T
+            kernels = posterior.family.labelled(sparse.take(self.rows, block).to(dtype), len(coefficients))
+            yield block, kernels, kernels.scores(coefficients)
 
     def assign(
         self,
@@ -66,11 +66,9 @@ class MixtureChain(Chain[Mixture]):
         """
         statistics = coefficients.new_zeros(size or len(coefficients), coefficients.shape[1])
         labels = torch.empty_like(self.labels)
-        for block, features, scores in self.blocks(coefficients):
+        for block, kernels, scores in self.blocks(coefficients):
             labels[block] = draws.categorical(scores, generator) if choose is None else choose(block, scores)
-            statistics += pairs.statistics(
-                features, pairs.from_labels(labels[block], len(statistics)), self.weights[block]
-            )
+            statistics += kernels.sums(labels[block], len(statistics))
         self.labels = labels
         return statistics
 

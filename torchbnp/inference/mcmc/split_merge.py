@@ -11,7 +11,7 @@ from torch import Generator, Tensor
 from torchbnp._state import Tensors
 from torchbnp.inference.mcmc.mixture_chain import MixtureChain, with_weights
 from torchbnp.inference.variational.mixture.moves import disjoint_best, neighbor_pairs
-from torchbnp.kernels import draws, pairs
+from torchbnp.kernels import draws
 
 _DELAY = 4  # sweeps that sub-clusters get to settle before their split is proposed
 _PATIENCE = 12  # sweeps after which sub-clusters that have not split start again in another direction
@@ -57,13 +57,11 @@ class SplitMergeChain(MixtureChain):
         """Draw labels among the present components, and (N,) sides within each. Sums the sides into the guides."""
         posterior = self.posterior
         labels, sides, halves = torch.empty_like(self.labels), torch.empty_like(self.labels), 0 * posterior.guides
-        size = posterior.size
-        for block, features, scores in self.blocks(torch.cat([parameters["whole"], parameters["contrast"]])):
-            labels[block] = draws.categorical(scores[:, :size], generator)
-            odds = scores[:, size:].gather(1, labels[block, None])[:, 0]
+        for block, kernels, scores in self.blocks(parameters["whole"]):
+            labels[block] = draws.categorical(scores, generator)
+            odds = kernels.own_scores(parameters["contrast"].to(scores.dtype), labels[block])
             sides[block] = draws.uniform(odds.shape, odds, generator) < odds.sigmoid()
-            members = pairs.from_labels(2 * labels[block] + sides[block], 2 * posterior.size)
-            halves += pairs.statistics(features, members, self.weights[block]).view_as(halves)
+            halves += kernels.sums(2 * labels[block] + sides[block], 2 * posterior.size).view_as(halves)
         self.labels, posterior.guides, posterior.trial_age = labels, self.total(halves), parameters["age"] + 1
         posterior.statistics = posterior.guides.sum(1)
         return sides

@@ -1,5 +1,7 @@
 """The central posterior, which takes minibatch updates in any order: section 2.3 of Campbell et al. (2015)."""
 
+import math
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -12,13 +14,14 @@ from torchbnp.inference.variational.learner import Learner, Update
 from torchbnp.kernels import draws
 from torchbnp.posterior.components import Components
 
-# Central moves are made when the data has grown by this share, or by this many rows, since the last ones.
-_REVISION_SHARE, _REVISION_ROWS = 0.1, 4096
+# Central moves are made when the data has grown by a tenth, but after no more than 4,096 rows while it is small, 3% of
+# it later on, and 65,536 rows at most. They cost far more than an update, and a mature posterior seldom needs one.
+_EARLY_SHARE, _EARLY_ROWS, _LATE_SHARE, _LATE_ROWS = 0.1, 4096, 0.03, 65536
 # With forgetting, a component is retired at this share of its greatest count: six half-lives after its last row.
 _RETIREMENT = 1 / 64
 
 
-def address(update: Update, posterior: Components, batch: Batch) -> Tensors:
+def address(update: Update, posterior: Components, batches: Sequence[Batch]) -> Tensors:
     """An update as a message, which names components by id and says which posterior it was inferred against."""
     return {
         **{f"known.{name}": value for name, value in update.known.items()},
@@ -26,7 +29,8 @@ def address(update: Update, posterior: Components, batch: Batch) -> Tensors:
         "constant": update.constant,
         "ids": posterior.ids,
         "clock": posterior.clock,
-        "batch": torch.tensor([batch.key, batch.x.shape[0]]),
+        "keys": torch.tensor([batch.key for batch in batches]),
+        "rows": torch.tensor(sum(batch.x.shape[0] for batch in batches)),
     }
 
 
@@ -47,7 +51,7 @@ class Central:
 
     def absorb(self, message: Tensors) -> None:
         """Equations 7 and 11. A minibatch sends its own statistics, so no posterior is ever subtracted."""
-        posterior, rows = self.posterior, int(message["batch"][1])
+        posterior, rows = self.posterior, int(message["rows"])
         undisturbed = bool(message["clock"] == posterior.clock)
         posterior.clock, posterior.n_seen = posterior.clock + 1, posterior.n_seen + rows
         generator = draws.generator(int(posterior.seed), int(posterior.clock))
@@ -65,8 +69,9 @@ class Central:
             self._place(self._identify(recent, new), new, generator)
         if self._half_life is not None:
             self._retire()
-        since, seen = int(posterior.n_seen - posterior.revised_at), int(posterior.n_seen)
-        if since >= min(_REVISION_ROWS, _REVISION_SHARE * min(seen, self._half_life or seen)):
+        seen = min(int(posterior.n_seen), self._half_life or math.inf)
+        due = min(_EARLY_SHARE * seen, max(_EARLY_ROWS, _LATE_SHARE * seen), _LATE_ROWS)
+        if int(posterior.n_seen - posterior.revised_at) >= due:
             self.revise(generator)
 
     def revise(self, generator: Generator) -> None:

@@ -33,6 +33,7 @@ class Learner(ABC, Generic[P]):
     """A model's minibatch inference, central moves and full passes. The engine does all else."""
 
     batch_size = 4096  # rows, when the user names none
+    grows = False  # whether a mature posterior gains from larger minibatches, with memory still bounded
     window = 5  # passes over which gains are judged: enough for a trial split to show its worth
     tolerance = 5e-3  # a pass that gains less than this, in nats for each unit of ``mass``, has stalled
 

@@ -19,6 +19,7 @@ from torchbnp.posterior.features import BinaryFeatures
 from torchbnp.posterior.hierarchical import Grouped, Topics
 from torchbnp.posterior.mixture import Mixture
 
+_GROWING_COLUMNS = 256  # wider minibatches already dwarf the cost of an update
 _LEARNERS: dict[type, type[Learner[Any]]] = {
     Mixture: MixtureLearner,
     BinaryFeatures: FeatureLearner,
@@ -32,7 +33,7 @@ class StreamingVI(Inference):
     """Minibatch posteriors, merged into a central one. There is no learning rate and no limit on K.
 
     Args:
-        batch_size: rows in a minibatch. None chooses by model.
+        batch_size: rows in a minibatch. None chooses by model, and lets minibatches grow in a long pass.
         passes: how often each row is read. None is once for a one-shot stream, and otherwise until converged.
         matching: identify components that several workers found at once, by the Hungarian method. Without it they
             are paired by their order, which is the paper's baseline.
@@ -83,7 +84,13 @@ class StreamingVI(Inference):
             seed = None if self.half_life is not None else job.seed
             skip = frozenset(job.resumed["done"].tolist() if job.resumed else ())
             batches = job.source.batches(self._first_size(job, learner), seed, skip)
-            FirstPass(job, learner, central).run(batches, self.simulated_workers)
+            growing = (
+                self.batch_size is None
+                and self.half_life is None
+                and learner.grows
+                and job.posterior.width <= _GROWING_COLUMNS
+            )
+            FirstPass(job, learner, central).run(batches, self.simulated_workers, growing=growing)
         if not once:
             passes = None if self.passes is None else self.passes - 1
             size = max(self.batch_size or 0, 4 * learner.batch_size)

@@ -30,6 +30,8 @@ def _encode(posterior: Mixture, batch: Batch) -> tuple[Tensor, Tensor, Tensor]:
 
 
 class MixtureLearner(Learner[Mixture]):
+    grows = True
+
     def infer(self, posterior: Mixture, batch: Batch, generator: Generator) -> Update:
         rows, weights, constant = _encode(posterior, batch)
         if not len(weights):

@@ -1,0 +1,41 @@
+import ast
+import graphlib
+import subprocess
+import sys
+import tomllib
+
+from tests.cli.running import ROOT
+
+LAYERS = ["kernels", "families", "priors", "posterior", "distributed", "inference", "models"]
+SOURCES = {
+    ".".join(p.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): p
+    for p in ROOT.glob("torchbnp/**/*.py")
+}
+
+
+def imports(module):
+    for node in ast.walk(ast.parse(SOURCES[module].read_text())):
+        if isinstance(node, ast.ImportFrom):
+            yield from (full if (full := f"{node.module}.{a.name}") in SOURCES else node.module for a in node.names)
+
+
+def test_imports_point_up_and_form_no_cycle():
+    graph = {module: {name for name in imports(module) if name in SOURCES} for module in SOURCES}
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(SOURCES)
+
+    def layer(module):
+        return next((at for at, name in enumerate(LAYERS) if f"{module}.".startswith(f"torchbnp.{name}.")), None)
+
+    edges = [(a, b) for a in graph for b in graph[a] if None not in (layer(a), layer(b))]
+    assert [(a, b) for a, b in edges if layer(a) < layer(b)] == []
+
+
+def test_every_package_is_shipped():
+    listed = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["setuptools"]["packages"]
+    assert {name for name, path in SOURCES.items() if path.name == "__init__.py"} <= set(listed)
+
+
+def test_importing_loads_no_heavy_library():
+    heavy = {"hydra", "matplotlib", "numba", "pyarrow", "scipy", "tensorboard"}
+    code = f"import sys, torchbnp; print(*{heavy} & set(sys.modules))"
+    assert subprocess.check_output([sys.executable, "-c", code], cwd=ROOT).strip() == b""

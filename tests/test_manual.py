@@ -1,0 +1,53 @@
+"""The manual's code, run as it is printed."""
+
+import re
+import shlex
+import subprocess
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+
+from tests.cli.running import ENVIRONMENT, ROOT, command, here
+from tests.helpers import blobs
+from torchbnp.cli import commands
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", page.read_text(), re.DOTALL)
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name)
+def test_python_blocks_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    for code in blocks(page, "python"):
+        if code.startswith("# torchrun"):
+            (tmp_path / "script.py").write_text(code)
+            assert subprocess.run([*command(ranks=2)[:-1], "script.py"], env=ENVIRONMENT, timeout=200).returncode == 0
+        else:
+            with torch.random.fork_rng():
+                torch.manual_seed(0)
+                exec(code, names)
+    assert page.name != "README.md" or names["model"].n_clusters == 6
+
+
+def test_training_commands_run(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    np.save("embeddings.npy", x := blobs(30)[0])
+    pd.DataFrame(x, columns=["u", "v"]).assign(name="row").to_csv("rows.csv", index=False)
+    lines = [line for page in PAGES for block in blocks(page, "sh") for line in block.splitlines()]
+    calls = [shlex.split(line) for line in lines if line.startswith("torchbnp-")]
+    assert len(calls) >= 4
+    for name, *arguments in calls:
+        assert here(getattr(commands, name.removeprefix("torchbnp-")), *arguments) == 0
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for target, heading in re.findall(r"\]\(([^)#]+)#?([^)]*)\)", page.read_text()):
+        assert (page.parent / target).exists()
+        assert not heading or f"## {heading}\n" in (page.parent / target).read_text().lower()
