@@ -88,7 +88,7 @@ class StreamingVI(Inference):
                 self.batch_size is None
                 and self.half_life is None
                 and learner.grows
-                and job.posterior.width <= _GROWING_COLUMNS
+                and int(job.posterior.width) <= _GROWING_COLUMNS
             )
             FirstPass(job, learner, central).run(batches, self.simulated_workers, growing=growing)
         if not once:
