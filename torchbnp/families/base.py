@@ -50,6 +50,11 @@ class Family(Stateful, ABC):
         return False
 
     @property
+    def prior_rows(self) -> float:
+        """How many rows' worth the prior says about a component's shape, beyond the least that it can."""
+        return 0.0
+
+    @property
     def adapts(self) -> bool:
         """Whether ``adapt`` may change anything."""
         return type(self).adapt is not Family.adapt

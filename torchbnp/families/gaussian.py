@@ -95,6 +95,10 @@ class Gaussian(Continuous):
         self.prior = _natural(self._given_mean(), rows.new_tensor(self.kappa or 0.1), scale)
         self.prior_dof = rows.new_tensor(dof)
 
+    @property
+    def prior_rows(self) -> float:
+        return float(self.prior_dof) - len(self.jitter) - 2
+
     def features(self, rows: Tensor) -> Tensor:
         return quadratic.features(sparse.prepend_ones(rows))
 

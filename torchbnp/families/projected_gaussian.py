@@ -62,6 +62,10 @@ class ProjectedGaussian(Continuous):
         self.variance = total + self.jitter.mean() + (total == 0)
 
     @property
+    def prior_rows(self) -> float:
+        return self.head.prior_rows
+
+    @property
     def _spare(self) -> int:
         return self.basis.shape[0] - self.basis.shape[1]
 

@@ -12,6 +12,8 @@ LOG_EMPTY_PER_ROW = -28.0  # of a row that belongs to a component for certain, a
 _GUIDE_ROWS_PER_COLUMN = 4.0
 # Later they forget, but keep enough rows to estimate a posterior.
 _GUIDE_ROWS_PER_FEATURE = 2.5
+# Either way they must outweigh a strong prior, which would give both parts the shape of the whole.
+_OVER_PRIOR = 4.0
 
 
 class Mixture(Components):
@@ -44,7 +46,7 @@ class Mixture(Components):
         """Begin new trials for the components at these positions."""
         if len(index):
             statistics = self.statistics[index]
-            rows = _GUIDE_ROWS_PER_COLUMN * min(int(self.width) + 2, 32)
+            rows = max(_GUIDE_ROWS_PER_COLUMN * min(int(self.width) + 2, 32), _OVER_PRIOR * self.family.prior_rows)
             weight = (rows / statistics[:, :1, None].clamp_min(1e-12)).clamp(max=1.0)
             self.guide_trials(index, self.family.propose(statistics, self.guides.shape[1], generator) * weight)
 
@@ -54,7 +56,8 @@ class Mixture(Components):
 
     def sharpen_guides(self) -> None:
         """Discount the guides' earlier rows, which were shared out when the guides knew less."""
-        least = _GUIDE_ROWS_PER_FEATURE * min(self.guides.shape[2], 200) / self.guides[..., 0].sum(1).clamp_min(1e-12)
+        rows = max(_GUIDE_ROWS_PER_FEATURE * min(self.guides.shape[2], 200), 2 * _OVER_PRIOR * self.family.prior_rows)
+        least = rows / self.guides[..., 0].sum(1).clamp_min(1e-12)
         self.guides = self.guides * least.clamp(0.5, 1.0)[:, None, None]
 
     def restart_trials(self, parts: int, generator: Generator) -> None:

@@ -88,10 +88,10 @@ class MixtureLearner(Learner[Mixture]):
     def _departed(posterior: Mixture, sums: Tensors, sweep: Sweep) -> Tensor | None:
         """A (K,) mask of the components whose share of this minibatch would do better as a component of its own."""
         counts = sums["statistics"][:, 0]
-        # Only rows that score clearly worse than their component's own can pay for the exact test.
-        suspects = (counts > 1) & (
-            sweep.shortfall(sums["statistics"]) > counts + 2 * sums["statistics"].shape[1] ** 0.5
-        )
+        # The exact test is kept for shares that are large, far above the usual, or poorly scored.
+        many, usual = sums["statistics"].shape[1] ** 0.5, posterior.counts * (counts.sum() / posterior.counts.sum())
+        suspects = (counts > 2 * many) | (counts > 2 * usual + 3) | (sweep.shortfall(sums["statistics"]) > counts + 2 * many)
+        suspects &= counts > 1
         if not suspects.any():
             return None
         old, taken = (
