@@ -29,9 +29,17 @@ def summaries(labels):
 
 
 def z_scores(values, exact, batches=30):
-    """The errors of the means of (draws, ...) values, in standard errors estimated by batch means."""
-    means = np.stack([part.mean(0) for part in np.array_split(np.asarray(values, dtype=float), batches)])
-    return (means.mean(0) - exact) / (means.std(0, ddof=1) / np.sqrt(batches))
+    """The errors of the means of (draws, ...) values, in standard errors estimated by batch means.
+
+    A chain that has seen a rare event too seldom also underestimates its variance. So an indicator's error is at
+    least that of its exact variance, at the median autocorrelation time of all the columns.
+    """
+    values = np.asarray(values, dtype=float)
+    means = np.stack([part.mean(0) for part in np.array_split(values, batches)])
+    variance = means.var(0, ddof=1) / batches
+    per_unit = np.median(variance / np.maximum(values.var(0), 1e-12))
+    floor = np.where(np.isin(values, (0, 1)).all(0), exact * (1 - exact) * per_unit, 0)
+    return (means.mean(0) - exact) / np.sqrt(np.maximum(variance, floor))
 
 
 # A t variable with 29 degrees of freedom passes this with probability 1e-4; no test compares more than 20.

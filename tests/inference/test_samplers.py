@@ -41,7 +41,7 @@ def hybrid_shard(rank, group, discount, sweeps):
     return exact.model(discount).fit(rows, inference, seed=0, process_group=group).draws.assignments.numpy()
 
 
-@pytest.mark.parametrize(("ranks", "discount", "sweeps"), [(2, 0.0, 1200), (4, 0.4, 800)])
+@pytest.mark.parametrize(("ranks", "discount", "sweeps"), [(2, 0.0, 1200), (4, 0.4, 1000)])
 def test_the_hybrid_sampler_is_exact_on_real_ranks(ranks, discount, sweeps):
     assert exact.worst_error(np.hstack(on_ranks(ranks, hybrid_shard, discount, sweeps)), discount) < exact.LIMIT
 

@@ -90,7 +90,9 @@ class MixtureLearner(Learner[Mixture]):
         counts = sums["statistics"][:, 0]
         # The exact test is kept for shares that are large, far above the usual, or poorly scored.
         many, usual = sums["statistics"].shape[1] ** 0.5, posterior.counts * (counts.sum() / posterior.counts.sum())
-        suspects = (counts > 2 * many) | (counts > 2 * usual + 3) | (sweep.shortfall(sums["statistics"]) > counts + 2 * many)
+        suspects = (
+            (counts > 2 * many) | (counts > 2 * usual + 3) | (sweep.shortfall(sums["statistics"]) > counts + 2 * many)
+        )
         suspects &= counts > 1
         if not suspects.any():
             return None
