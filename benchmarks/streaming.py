@@ -29,15 +29,16 @@ def _runs(rank: int, group: Any, data: dict[str, Any], paper: bool, settings: An
 def workers(folder: Path) -> None:
     data = load(folder, "sda_synthetic")
     header("Setting", "Workers", "Seconds", "Held-out density", "Components", "Largest error in the counts' sum")
-    for label, paper, settings in (("defaults", False, {}), ("one pass", False, {"passes": 1}), ("paper's", True, {})):
-        row(label, "1", *_runs(0, None, data, paper, settings))
-        for size in (2, 8):
-            row(label, f"{size} ranks", *on_ranks(size, _runs, data, paper, settings)[0])
-        row(label, "48 simulated", *_runs(0, None, data, paper, {**settings, "simulated_workers": 48}))
-    for label, paper in (("one pass", False), ("paper's", True)):
-        for matching in (True, False):
-            settings = {"passes": 1, "simulated_workers": 48, "splits": False, "merges": False, "matching": matching}
-            row(f"{label}, no central moves, {matching=}", "48 simulated", *_runs(0, None, data, paper, settings))
+    row("defaults", "1", *_runs(0, None, data, False, {}))
+    for size in (2, 8):
+        row("defaults", f"{size} ranks", *on_ranks(size, _runs, data, False, {})[0])
+    row("defaults", "48 simulated", *_runs(0, None, data, False, {"simulated_workers": 48}))
+    for matching in (True, False):
+        settings = {"passes": 1, "simulated_workers": 48, "splits": False, "merges": False, "matching": matching}
+        row(f"one pass, no central moves, {matching=}", "48 simulated", *_runs(0, None, data, False, settings))
+    for label, paper in (("paper's", True), ("one pass", False)):
+        for count in (1, 48):
+            row(label, f"{count} simulated", *_runs(0, None, data, paper, {"passes": 1, "simulated_workers": count}))
 
 
 if __name__ == "__main__":

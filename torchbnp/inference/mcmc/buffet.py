@@ -89,6 +89,10 @@ class BuffetChain(Chain[F]):
         self.summarize(generator)
         posterior.log_empty, posterior.entropy = LOG_EMPTY_PER_ROW * posterior.counts, 0 * posterior.counts
 
+    def finish(self, generator: Generator) -> None:
+        """Among many rows, a feature of a single one is noise that the next sweep would replace, so it is left out."""
+        self.posterior.keep(self.posterior.counts >= min(2.0, self.count / 50))
+
     def log_joint(self) -> float:
         return float(self.joint)
 
