@@ -77,7 +77,7 @@ def test_a_half_life_follows_drift_and_retires_the_dead():
 
 def test_a_tight_cluster_that_appears_inside_a_broad_one_gets_its_own_component_at_once():
     rng = np.random.default_rng(0)
-    model = bnp.DPMixture(bnp.Gaussian(kappa=0.01, scale=0.01, dof=8)).fit(rng.normal(size=(2000, 6)), seed=0)
+    model = bnp.DPMixture(bnp.Gaussian(1.0, 1e-3, 1e-3, 8)).fit(rng.normal(size=(2000, 6)), seed=0)
     # These rows score as well as the component's own, so no test of their scores would notice them.
     model.partial_fit(1 + 0.01 * rng.normal(size=(100, 6)))
     assert sorted(model.counts.round().tolist()) == [100, 2000]
