@@ -1,9 +1,12 @@
+import gc
 import hashlib
 import time
+import weakref
 from pathlib import Path
 
 import numpy as np
 import pytest
+import torch.distributed as dist
 
 import torchbnp as bnp
 from tests.helpers import ari, blobs
@@ -110,3 +113,19 @@ def traffic(rank, group):
 
 def test_only_statistics_travel():
     assert max(on_ranks(2, traffic)) < X.nbytes / 10
+
+
+def leftovers(rank, group):
+    gc.disable()
+    own, x = dist.new_group(), X.copy()
+    models = [bnp.DPMixture().fit(x, method, process_group=own) for method in ("streaming", bnp.HybridGibbs(2))]
+    models[0].partial_fit(X[:100], process_group=own)
+    references = weakref.ref(own), weakref.ref(x)
+    dist.destroy_process_group(own)
+    del own, x
+    return [reference() is not None for reference in references]
+
+
+def test_a_fit_keeps_neither_the_process_group_nor_the_rows_alive():
+    # A group that outlives destroy_process_group keeps threads that can abort the process as it exits.
+    assert on_ranks(2, leftovers) == [[False, False]] * 2

@@ -25,9 +25,9 @@ class Exchange:
         self._pending: Future[Tensors] | None = None
         self._failure: Tensors | None = None
         self._served, self._closed = threading.Event(), False
-        self._thread = threading.Thread(target=self._listen, name="torchbnp-exchange", daemon=True)
         self._open = group.size > 1
         if group.rank == 0 and self._open:
+            self._thread = threading.Thread(target=self._listen, name="torchbnp-exchange", daemon=True)
             self._thread.start()
 
     def _answer(self, message: Tensors) -> Tensors:

@@ -1,10 +1,10 @@
 """Messages of named tensors between the ranks of a process group."""
 
 import json
+import weakref
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
-from weakref import WeakKeyDictionary
 
 import numpy as np
 import safetensors.torch
@@ -16,7 +16,7 @@ from torchbnp._state import Tensors
 from torchbnp.errors import DataError, RankError
 
 _HEADER, _BODY = 7301, 7302  # tags, apart from those that a caller's own messages are likely to use
-_gloo_twins: "WeakKeyDictionary[dist.ProcessGroup, dist.ProcessGroup]" = WeakKeyDictionary()
+_gloo_twins = weakref.WeakKeyDictionary[dist.ProcessGroup, dist.ProcessGroup]()
 
 
 def text_tensor(text: str) -> Tensor:
@@ -65,7 +65,15 @@ class Group:
                 ranks = dist.get_process_group_ranks(group)
                 _gloo_twins[group] = dist.new_group(ranks, backend="gloo", use_local_synchronization=True)
             group = _gloo_twins[group]
-        self._group = group
+        # Held weakly, so that destroy_process_group ends gloo's threads even if a traceback or a cycle still holds
+        # this object. A thread that outlives it can abort the process while Python exits.
+        self._reference = None if group is None else weakref.ref(group)
+
+    @property
+    def _group(self) -> "dist.ProcessGroup":
+        if self._reference is None or (group := self._reference()) is None:
+            raise RankError("the process group has been destroyed")
+        return group
 
     def unpack(self, body: Tensor) -> Tensors:
         return {

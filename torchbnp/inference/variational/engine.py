@@ -31,7 +31,6 @@ class FirstPass:
         self._job, self._learner, self._central = job, learner, central
         self.done: list[int] = job.resumed["done"].tolist() if "done" in job.resumed else []
         self._unreported: list[Tensors] = []
-        self._exchange = Exchange(job.group, self._serve)
 
     def run(self, batches: Iterator[Batch], simulated_workers: int, *, growing: bool) -> None:
         """With W simulated workers an update arrives W - 1 minibatches late, as if they took turns.
@@ -39,21 +38,22 @@ class FirstPass:
         ``growing`` joins several batches into one minibatch once the posterior is mature.
         """
         job, in_flight = self._job, deque[Tensors]()
+        exchange = Exchange(job.group, self._serve)
         try:
             for batch in batches:
                 more = itertools.islice(batches, _MATURE_BATCHES - 1 if growing and self._mature() else 0)
                 in_flight.append(self._infer([batch, *more]))
                 if len(in_flight) >= simulated_workers:
-                    self._submit(in_flight.popleft())
+                    self._submit(exchange, in_flight.popleft())
             while in_flight:
-                self._submit(in_flight.popleft())
-            for _ in self._exchange.others():
-                self._report()
+                self._submit(exchange, in_flight.popleft())
+            for _ in exchange.others():
+                self._report(exchange)
         except Exception as error:
-            self._exchange.close(error)
+            exchange.close(error)
             raise
-        self._exchange.close()
-        self._report()
+        exchange.close()
+        self._report(exchange)
         job.share_posterior()
 
     def _mature(self) -> bool:
@@ -69,10 +69,10 @@ class FirstPass:
             extra["held_out"] = torch.tensor(self._learner.held_out(posterior, batch, draws.generator(batch.key)))
         return {**address(self._learner.infer(posterior, batch, generator), posterior, batches), **extra}
 
-    def _submit(self, message: Tensors) -> None:
-        if answer := (self._exchange.post if self._mature() else self._exchange.request)(message):
+    def _submit(self, exchange: Exchange, message: Tensors) -> None:
+        if answer := (exchange.post if self._mature() else exchange.request)(message):
             self._job.posterior.restore(answer)
-        self._report()
+        self._report(exchange)
 
     def _serve(self, message: Tensors) -> Tensors:
         self._central.absorb(message)
@@ -80,11 +80,11 @@ class FirstPass:
         self._unreported.append({name: message[name] for name in ("rows", "held_out") if name in message})
         return self._central.posterior.snapshot()
 
-    def _report(self) -> None:
+    def _report(self, exchange: Exchange) -> None:
         job = self._job
         if job.group.rank:
             return
-        with self._exchange.lock:
+        with exchange.lock:
             job.posterior.restore(self._central.posterior.snapshot())
             updates, self._unreported, finished = self._unreported, [], len(self.done)
         job.step, job.rows = job.step + len(updates), job.rows + sum(int(u["rows"]) for u in updates)
