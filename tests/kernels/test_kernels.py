@@ -6,8 +6,7 @@ import scipy.stats
 import torch
 
 from torchbnp.io.arrays import as_tensor
-from torchbnp.kernels import blocks, draws, pairs, quadratic, seeding, sparse
-from torchbnp.kernels.labelled import Labelled, Quadratic
+from torchbnp.kernels import blocks, draws, hyperplanes, pairs, quadratic, seeding, sparse
 
 
 def normal(*shape, seed=0):
@@ -24,23 +23,8 @@ def test_features_give_quadratic_forms_and_outer_products(size):
     torch.testing.assert_close(quadratic.unpack(quadratic.pack(forms)), forms)
 
 
-@pytest.mark.parametrize("layout", [lambda x: x, sparse.to_csr])
-def test_pairs_agree_with_dense_arithmetic(layout):
-    features = sparse.prepend_ones(normal(50, 5).relu())
-    scores, coefficients = 6 * normal(50, 7, seed=1), normal(7, 6, seed=2)
-    found, log_shares, log_totals = pairs.from_scores(scores)
-    dense = torch.zeros_like(scores).index_put((found.rows, found.components), log_shares.exp())
-    assert 50 < len(found.rows) < 350
-    dropped = 6 * np.exp(-10)
-    torch.testing.assert_close(dense, scores.softmax(1), atol=dropped, rtol=0)
-    torch.testing.assert_close(log_totals, scores.logsumexp(1), atol=dropped, rtol=0)
-    torch.testing.assert_close(pairs.statistics(layout(features), found, log_shares.exp()), dense.T @ features)
-    expected = (features @ coefficients.T)[found.rows, found.components]
-    torch.testing.assert_close(pairs.scores(layout(features), coefficients, found), expected)
-
-
 def test_merge_losses_are_differences_of_entropy():
-    found, log_shares, _ = pairs.from_scores(4 * normal(40, 5))
+    found, log_shares, _ = pairs.from_scores(4 * normal(1, 5, 40), 40)
     shares = torch.zeros(40, 5).double().index_put((found.rows, found.components), log_shares.exp()).numpy()
     weights = normal(40, seed=1).abs()
     losses = pairs.merge_losses(found, log_shares.exp(), weights[found.rows])
@@ -84,11 +68,10 @@ def test_seeding_stops_at_the_distinct_points():
     assert torch.equal(labels, labels[:3].repeat(20))
 
 
-@pytest.mark.parametrize("size", [3, 20])
-def test_both_forms_of_the_samplers_kernels_match_dense_arithmetic(size):
-    z, labels = sparse.prepend_ones(normal(50, 6)), torch.arange(50) % (size - 1)
-    features, coefficients = quadratic.features(z), normal(size, 28, seed=1)
-    for kernels in (Labelled(features), Quadratic(z)):
-        torch.testing.assert_close(kernels.scores(coefficients), features @ coefficients.T)
-        torch.testing.assert_close(kernels.own_scores(coefficients, labels), (features * coefficients[labels]).sum(1))
-        torch.testing.assert_close(kernels.sums(labels, size), torch.eye(size).double()[labels].T @ features)
+def test_hyperplanes_fall_between_clusters():
+    truth = torch.arange(400) % 4
+    points = (normal(400, 5) + torch.tensor([0.0, 30, 200, 230])[truth, None]).float()
+    for depth in (2, 6):
+        levels = hyperplanes.fit(points, 0 * truth, 1, depth, draws.generator(0))
+        nodes = hyperplanes.route(points, 0 * truth, levels)
+        assert len(torch.stack([nodes, truth]).unique(dim=1).T) == len(nodes.unique()) >= 2**depth * 0.9

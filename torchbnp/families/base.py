@@ -3,7 +3,7 @@
 import functools
 import reprlib
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import ClassVar, NamedTuple
 
 import torch
@@ -13,7 +13,7 @@ from torchbnp._state import Stateful
 from torchbnp.errors import DataError
 from torchbnp.kernels import blocks, sparse
 from torchbnp.kernels.forms import ScanForm
-from torchbnp.kernels.labelled import Labelled
+from torchbnp.kernels.products import Products
 
 
 class Sample(NamedTuple):
@@ -160,9 +160,10 @@ class Family(Stateful, ABC):
         shares = parts[..., :1] / parts[..., :1].sum(1, keepdim=True)
         return parts + shares * (statistics - parts.sum(1))[:, None]
 
-    def labelled(self, rows: Tensor, components: int) -> Labelled:
-        """The kernels with which a sampler scores and sums a block of rows."""
-        return Labelled(self.features(rows))
+    def products(self, rows: Tensor, coefficients: Tensor) -> Iterator[tuple[slice, Products]]:
+        """Blocks of ``rows``, each with the kernels that multiply it by such (K, S) coefficients, in their dtype."""
+        for block in blocks.of_rows(rows, *coefficients.shape):
+            yield block, Products(self.features(sparse.take(rows, block).to(coefficients.dtype)))
 
     def scan_form(self, rows: Tensor, statistics: Tensor) -> ScanForm | None:
         """These rows and posteriors for the compiled scans. With None, a slow scan uses the methods above."""

@@ -111,7 +111,7 @@ class Continuous(Family):
         return values.abs() > _LARGEST_VALUE, f"values within ±{_LARGEST_VALUE:g}, since it squares them"
 
     def encode(self, x: Tensor) -> Tensor:
-        return (x - self.center) / self.unit
+        return x.to(torch.float64, copy=True).sub_(self.center).div_(self.unit)
 
     def log_base(self, rows: Tensor) -> Tensor:
         return (-self.unit.log().sum()).expand(len(rows))

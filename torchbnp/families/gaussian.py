@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import torch
 from torch import Generator, Tensor
@@ -10,8 +10,8 @@ from torch import Generator, Tensor
 from torchbnp._checks import require_memory
 from torchbnp.families.base import Sample
 from torchbnp.families.continuous import LOG_PI, Continuous, typical
-from torchbnp.kernels import draws, forms, quadratic, sparse
-from torchbnp.kernels.labelled import Labelled, Quadratic
+from torchbnp.kernels import draws, forms, quadratic, quadratic_products, sparse
+from torchbnp.kernels.products import Products
 
 _ROWS_PER_COLUMN = 4
 _MOST_DOF = 10.0  # times D + 2
@@ -257,9 +257,10 @@ class Gaussian(Continuous):
         maps = torch.linalg.solve_triangular(_cholesky(seen.sum(1)), targets, upper=False, left=False)[:, None]
         return super().divide(statistics, quadratic.pack(maps @ seen @ maps.mT))
 
-    def labelled(self, rows: Tensor, components: int) -> Labelled:
-        few = 3 * components < rows.shape[1]
-        return Quadratic(sparse.prepend_ones(rows)) if few else super().labelled(rows, components)
+    def products(self, rows: Tensor, coefficients: Tensor) -> Iterator[tuple[slice, Products]]:
+        if quadratic_products.pay(*rows.shape):
+            return quadratic_products.by_block(rows, rows[:, :0], coefficients)
+        return super().products(rows, coefficients)
 
     def scan_form(self, rows: Tensor, statistics: Tensor) -> forms.ScanForm:
         factor, dof = self._factor(statistics)

@@ -1,6 +1,7 @@
 """Gaussian components for wide data."""
 
 import math
+from collections.abc import Iterator
 
 import torch
 from torch import Generator, Tensor
@@ -9,7 +10,8 @@ from torchbnp._checks import whole
 from torchbnp.families.base import Sample
 from torchbnp.families.continuous import Continuous
 from torchbnp.families.gaussian import Gaussian
-from torchbnp.kernels import draws, forms
+from torchbnp.kernels import draws, forms, quadratic_products
+from torchbnp.kernels.products import Products
 
 _MOST_DIRECTIONS = 40
 _SUBSPACE_ITERATIONS = 8
@@ -144,6 +146,11 @@ class ProjectedGaussian(Continuous):
 
     def divide(self, statistics: Tensor, parts: Tensor) -> Tensor:
         return self._shared_out(self.head.divide(statistics[:, :-1], parts[..., :-1]), statistics)
+
+    def products(self, rows: Tensor, coefficients: Tensor) -> Iterator[tuple[slice, Products]]:
+        if quadratic_products.pay(len(rows), rows.shape[1] - 1):
+            return quadratic_products.by_block(rows[:, :-1], rows[:, -1:], coefficients)
+        return super().products(rows, coefficients)
 
     def scan_form(self, rows: Tensor, statistics: Tensor) -> forms.ScanForm:
         form = self.head.scan_form(rows[:, :-1], statistics[:, :-1])

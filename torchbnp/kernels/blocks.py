@@ -6,15 +6,15 @@ import torch
 from torch import Tensor
 
 ELEMENTS = 2**21
-# float32 keeps seven digits, so terms of this size leave a score right to about 0.003 nats.
-_LARGEST_FLOAT32_TERMS = 3e4
+# float32 keeps seven digits, so terms of this size leave a score right to about 0.004 nats.
+_LARGEST_FLOAT32_TERMS = 1e5
 # Below this many multiplications float64 costs nothing that a user would notice.
 _SMALL_PRODUCT = 2**21
 
 
-def slices(rows: int, width: int) -> Iterator[slice]:
-    """Cover ``rows`` with equal blocks that stay in cache when each row takes ``width`` numbers."""
-    most = min(16384, max(ELEMENTS // max(width, 1), min(512, 8 * ELEMENTS // max(width, 1)), 1))
+def slices(rows: int, width: int, times: int = 1) -> Iterator[slice]:
+    """Cover ``rows`` of ``width`` numbers with equal blocks that stay in cache, or ``times`` that size."""
+    most = times * min(16384, max(ELEMENTS // max(width, 1), min(512, 8 * ELEMENTS // max(width, 1)), 1))
     blocks = max(1, -(-rows // most))
     step = max(1, -(-rows // blocks))
     return (slice(start, min(start + step, rows)) for start in range(0, max(rows, 1), step))

@@ -7,6 +7,7 @@ product, with no gather.
 
 import functools
 import math
+from collections.abc import Iterator
 
 import torch
 from torch import Tensor
@@ -14,14 +15,28 @@ from torch import Tensor
 from torchbnp.kernels import blocks
 
 
+def _shifted(z: Tensor) -> Tensor:
+    """Each row turned by 0 to P / 2 places, as a view: (..., P) to (..., P // 2 + 1, P)."""
+    size = z.shape[-1]
+    return torch.cat([z, z[..., : size // 2]], -1).unfold(-1, size, 1)
+
+
 def features(z: Tensor) -> Tensor:
     """The packed outer product of each row with itself: (N, P) to (N, P (P + 1) / 2)."""
-    rows, size = z.shape
-    diagonals = size // 2 + 1
-    shifted = torch.cat([z, z], 1).unfold(1, size, 1)[:, :diagonals]
+    shifted, size = _shifted(z), z.shape[1]
     # Left to itself, torch lays the product out in an order that needs a second copy.
-    out = None if z.requires_grad else z.new_empty(rows, diagonals, size)
+    out = None if z.requires_grad else z.new_empty(shifted.shape)
     return torch.mul(shifted, z[:, None], out=out).flatten(1)[:, : size * (size + 1) // 2]
+
+
+def features_in_turn(z: Tensor) -> Iterator[Tensor]:
+    """The features of each entry of (C, ..., P) ``z``. Each overwrites the one before, and so stays in cache."""
+    shifted, size = _shifted(z), z.shape[-1]
+    out = z.new_empty(shifted.shape[1:])
+    packed = out.flatten(-2)[..., : size * (size + 1) // 2]
+    for turned, rows in zip(shifted, z[..., None, :], strict=True):
+        torch.mul(turned, rows, out=out)
+        yield packed
 
 
 @functools.lru_cache(maxsize=16)

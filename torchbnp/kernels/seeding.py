@@ -3,7 +3,8 @@
 import torch
 from torch import Generator, Tensor
 
-from torchbnp.kernels import draws, pairs, sparse
+from torchbnp.kernels import draws, sparse
+from torchbnp.kernels.products import Products
 
 
 def _nearest(points: Tensor, centers: Tensor) -> tuple[Tensor, Tensor]:
@@ -28,10 +29,9 @@ def partition(points: Tensor, weights: Tensor, size: int, generator: Generator) 
         latest = draws.choice(weights * distance, min(size - len(chosen), 1 + len(chosen) // 4), generator).unique()
         chosen = torch.cat([chosen, latest])
     labels = _nearest(points, sparse.take(points, chosen).to_dense())[1]
-    counted = sparse.prepend_ones(points)
+    counted = Products(sparse.prepend_ones(points))
     for _ in range(2):
-        members = pairs.from_labels(labels, len(chosen))
-        sums = pairs.statistics(counted, members, weights[members.rows])
+        sums = counted.label_sums(labels, len(chosen), weights)
         sums = sums[sums[:, 0] > 0]
         labels = _nearest(points, sums[:, 1:] / sums[:, :1])[1]
     return labels.unique(return_inverse=True)[1]

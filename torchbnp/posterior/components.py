@@ -8,7 +8,6 @@ from torch import Tensor
 
 from torchbnp._state import Stateful
 from torchbnp.families.base import Family, Sample
-from torchbnp.kernels import blocks, pairs, sparse
 
 MAX_COMPONENTS = 8192  # moves and the cluster tree compare all pairs
 
@@ -89,10 +88,8 @@ class Components(Stateful):
     def statistics_of(self, rows: Tensor, weights: Tensor, labels: Tensor, size: int) -> Tensor:
         """Sum (N, D) encoded rows by their (N,) labels: (size, S)."""
         total = self.statistics.new_zeros(size, self.statistics.shape[1])
-        for block in blocks.of_rows(rows, 1, total.shape[1]):
-            members = pairs.from_labels(labels[block], size)
-            features = self.family.features(sparse.take(rows, block))
-            total += pairs.statistics(features, members, weights[block][members.rows])
+        for block, products in self.family.products(rows, total[:1]):
+            total += products.label_sums(labels[block], size, weights[block])
         return total
 
     def keep(self, index: Tensor) -> None:

@@ -82,10 +82,8 @@ class RowChain(FranchiseChain):
         return sparse.take(self._rows, customers)
 
     def densities(self, customers: Tensor, coefficients: Tensor) -> tuple[Tensor, Tensor]:
-        rows, family = self.rows_of(customers), self.posterior.family
-        table = [
-            family.features(sparse.take(rows, b)) @ coefficients.T for b in blocks.of_rows(rows, *coefficients.shape)
-        ]
+        by_block = self.posterior.family.products(self.rows_of(customers), coefficients)
+        table = [products.scores(coefficients) for _, products in by_block]
         return torch.cat(table), torch.arange(len(customers), device=customers.device)
 
     def statistics(self, size: int) -> Tensor:

@@ -12,7 +12,7 @@ from torchbnp.inference.job import Job
 from torchbnp.inference.mcmc.concentration import resample_concentration
 from torchbnp.inference.mcmc.sampler import Chain
 from torchbnp.kernels import blocks, draws, sparse
-from torchbnp.kernels.labelled import Labelled
+from torchbnp.kernels.products import Products
 from torchbnp.posterior.mixture import LOG_EMPTY_PER_ROW, Mixture
 
 
@@ -43,15 +43,14 @@ class MixtureChain(Chain[Mixture]):
         posterior = self.posterior
         return with_weights(posterior.family.expected(posterior.statistics), posterior.counts.log())
 
-    def blocks(self, coefficients: Tensor) -> Iterator[tuple[slice, Labelled, Tensor]]:
+    def blocks(self, coefficients: Tensor) -> Iterator[tuple[slice, Products, Tensor]]:
         """Each block of rows, its kernels, and its scores under the (K or K + 1, S) coefficients."""
         posterior, dtype = self.posterior, torch.float64
         if not sparse.is_sparse(self.rows):
             dtype = blocks.precision(coefficients[: posterior.size], posterior.statistics, self.rows.shape[0])
         coefficients = coefficients.to(dtype)
-        for block in blocks.of_rows(self.rows, *coefficients.shape):
-            kernels = posterior.family.labelled(sparse.take(self.rows, block).to(dtype), len(coefficients))
-            yield block, kernels, kernels.scores(coefficients)
+        for block, products in posterior.family.products(self.rows, coefficients):
+            yield block, products, products.scores(coefficients)
 
     def assign(
         self,
@@ -66,9 +65,9 @@ class MixtureChain(Chain[Mixture]):
         """
         statistics = coefficients.new_zeros(size or len(coefficients), coefficients.shape[1])
         labels = torch.empty_like(self.labels)
-        for block, kernels, scores in self.blocks(coefficients):
+        for block, products, scores in self.blocks(coefficients):
             labels[block] = draws.categorical(scores, generator) if choose is None else choose(block, scores)
-            statistics += kernels.sums(labels[block], len(statistics))
+            statistics += products.label_sums(labels[block], len(statistics))
         self.labels = labels
         return statistics
 

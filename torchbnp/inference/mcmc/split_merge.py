@@ -57,11 +57,11 @@ class SplitMergeChain(MixtureChain):
         """Draw labels among the present components, and (N,) sides within each. Sums the sides into the guides."""
         posterior = self.posterior
         labels, sides, halves = torch.empty_like(self.labels), torch.empty_like(self.labels), 0 * posterior.guides
-        for block, kernels, scores in self.blocks(parameters["whole"]):
+        for block, products, scores in self.blocks(parameters["whole"]):
             labels[block] = draws.categorical(scores, generator)
-            odds = kernels.own_scores(parameters["contrast"].to(scores.dtype), labels[block])
+            odds = products.label_scores(parameters["contrast"].to(scores.dtype), labels[block])
             sides[block] = draws.uniform(odds.shape, odds, generator) < odds.sigmoid()
-            halves += kernels.sums(2 * labels[block] + sides[block], 2 * posterior.size).view_as(halves)
+            halves += products.label_sums(2 * labels[block] + sides[block], 2 * posterior.size).view_as(halves)
         self.labels, posterior.guides, posterior.trial_age = labels, self.total(halves), parameters["age"] + 1
         posterior.statistics = posterior.guides.sum(1)
         return sides

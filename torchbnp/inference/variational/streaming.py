@@ -79,21 +79,17 @@ class StreamingVI(Inference):
             if self.passes is not None:
                 raise ValueError(f"passes={self.passes} needs data that can be read again, not a one-shot iterator")
             once = True
+        large = learner.grows and int(job.posterior.width) <= _GROWING_COLUMNS
         if "bounds" not in job.resumed:
             central = Central(job.posterior.fork(), learner, self.solver if self.matching else None, self.half_life)
             seed = None if self.half_life is not None else job.seed
             skip = frozenset(job.resumed["done"].tolist() if job.resumed else ())
             batches = job.source.batches(self._first_size(job, learner), seed, skip)
-            growing = (
-                self.batch_size is None
-                and self.half_life is None
-                and learner.grows
-                and int(job.posterior.width) <= _GROWING_COLUMNS
-            )
+            growing = large and self.batch_size is None and self.half_life is None
             FirstPass(job, learner, central).run(batches, self.simulated_workers, growing=growing)
         if not once:
             passes = None if self.passes is None else self.passes - 1
-            size = max(self.batch_size or 0, 4 * learner.batch_size)
+            size = max(self.batch_size or 0, (8 if large else 4) * learner.batch_size)
             run_rounds(job, FurtherPasses(job, learner, size, passes, self.tolerance or learner.tolerance))
 
     def _first_size(self, job: Job, learner: Learner[Any]) -> int:

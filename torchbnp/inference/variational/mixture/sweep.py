@@ -54,7 +54,9 @@ class Sweep:
 
     def _for_rows(self, rows: Tensor) -> tuple[Tensor, Tensor]:
         """The coefficients and contrasts, in float32 if that will do."""
-        exact = sparse.is_sparse(rows) or not len(rows) or float(rows.abs().max()) > _LARGEST_FLOAT32_ROW
+        exact = (
+            sparse.is_sparse(rows) or not len(rows) or max(map(abs, map(float, rows.aminmax()))) > _LARGEST_FLOAT32_ROW
+        )
         key = 0 if exact else len(rows)
         if key != self._cast[0]:
             dtype = torch.float64 if exact else blocks.precision(self._coefficients, self._statistics, len(rows))
@@ -67,9 +69,8 @@ class Sweep:
         sums: Tensors = {}
         set_aside = torch.zeros_like(weights, dtype=torch.bool)
         owners = torch.full_like(weights, -1, dtype=torch.int64)
-        for block in blocks.of_rows(rows, *coefficients.shape):
-            features = self._family.features(sparse.take(rows, block).to(coefficients.dtype))
-            found, log_shares, log_scores = pairs.from_scores(features @ coefficients.T)
+        for block, products in self._family.products(rows, coefficients):
+            found, log_shares, log_scores = products.shares(coefficients)
             row_weights, shares = weights[block], log_shares.exp()
             if floor is not None:
                 set_aside[block] = log_scores < floor[block]
@@ -77,11 +78,12 @@ class Sweep:
                 owners[block].index_add_(0, found.rows, (found.components + 1) * (shares > 0.5))
             pair_weights = row_weights.index_select(0, found.rows)
             mass = pair_weights * shares
-            values = dict(zip(("entropy", "log_empty"), pairs.entropies(found, log_shares, pair_weights), strict=True))
+            entropy, log_empty = pairs.entropies(found, log_shares, shares, pair_weights)
+            values = {"entropy": entropy, "log_empty": log_empty}
             if len(contrasts):
-                values["parts"], values["part_entropy"] = pairs.divided(features, found, mass, contrasts)
+                values["parts"], values["part_entropy"] = products.paired(found).divided(mass, contrasts)
             else:
-                values["statistics"] = pairs.statistics(features, found, mass)
+                values["statistics"] = products.paired(found).sums(mass[None])[:, 0]
             if self._overlaps:
                 values["merge_losses"] = pairs.merge_losses(found, shares, pair_weights)
             sums = {name: sums[name].add_(value) for name, value in values.items()} if sums else values

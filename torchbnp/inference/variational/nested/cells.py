@@ -1,133 +1,131 @@
 """Sets of rows that share their responsibilities: single rows, or the outer nodes of a tree (section 6)."""
 
+from abc import ABC, abstractmethod
+
 import torch
 from torch import Generator, Tensor
 
-from torchbnp.kernels import blocks, draws, pairs, sparse
+from torchbnp.kernels import blocks, draws, hyperplanes, pairs, sparse
+from torchbnp.kernels.products import Products
 from torchbnp.posterior.mixture import Mixture
 
-_CACHED_VALUES = 2**28
-_FEW_PLANES = 32  # up to here, multiplying by all of them is faster than gathering one for each row
-_GUIDE_ROWS = 64  # sampled for each node that is made, to place the hyperplanes
+Blocks = list[tuple[slice, Products]]
+_USUAL_COMPONENTS = 64
+_LOOSE_ROWS = 4  # reading a node's features costs as much as multiplying about this many rows
+_GUIDE_ROWS = 32  # sampled for each node that is made, to place the hyperplanes
 
 
-class Rows:
+class Cells(ABC):
+    weights: Tensor  # (n,) the weight of each cell's rows
+
+    def __init__(self, posterior: Mixture, rows: Tensor):
+        self._posterior, self.rows = posterior, rows
+        self._blocks: dict[torch.dtype, Blocks] = {}
+
+    @abstractmethod
+    def _make_blocks(self, dtype: torch.dtype) -> Blocks: ...
+
+    def products(self, dtype: torch.dtype) -> Blocks:
+        """Blocks of cells, each with the kernels that multiply its cells' mean features."""
+        if dtype not in self._blocks:
+            self._blocks = {dtype: self._make_blocks(dtype)}
+        return self._blocks[dtype]
+
+    def _row_blocks(self, rows: Tensor, dtype: torch.dtype, first: int = 0) -> Blocks:
+        statistics = self._posterior.statistics
+        usual = statistics.new_empty(_USUAL_COMPONENTS, statistics.shape[1], dtype=dtype)
+        return [(slice(first + b.start, first + b.stop), p) for b, p in self._posterior.family.products(rows, usual)]
+
+
+class Rows(Cells):
     """One cell a row."""
 
     def __init__(self, posterior: Mixture, rows: Tensor, weights: Tensor):
-        self._posterior, self.rows, self.weights = posterior, rows, weights
-        self._cache: dict[int, Tensor] = {}
+        super().__init__(posterior, rows)
+        self.weights = weights
 
-    def blocks(self) -> list[slice]:
-        return list(blocks.of_rows(self.rows, 64, self._posterior.statistics.shape[1]))
-
-    def features(self, block: slice, dtype: torch.dtype) -> Tensor:
-        """The mean features of a block of cells: (n, S)."""
-        known = self._cache.get(block.start)
-        if known is None or known.dtype != dtype:
-            known = self._posterior.family.features(sparse.take(self.rows, block).to(dtype))
-            if block.stop * known.shape[1] <= _CACHED_VALUES:
-                self._cache[block.start] = known
-        return known
+    def _make_blocks(self, dtype: torch.dtype) -> Blocks:
+        return self._row_blocks(self.rows, dtype)
 
 
-class Tree:
+class Tree(Cells):
     """The outer nodes of a binary space partition, each with its rows' mean features. Inner nodes are not kept.
 
-    The hyperplanes come from 2-means on a sample of the node. Unlike axis-aligned cuts they fall between clusters, so
-    far fewer nodes hold a mixture of them.
+    The cells are those nodes, and after them the rows of nodes that were too small to be worth keeping.
     """
 
     def __init__(self, posterior: Mixture, rows: Tensor, weights: Tensor, levels: int, generator: Generator):
-        self._posterior, self.rows, self._row_weights = posterior, rows, weights
-        self._points = posterior.family.embed(rows).float()
+        super().__init__(posterior, rows)
+        self._row_weights, self._points = weights, posterior.family.embed(rows).float()
         self._order = torch.arange(len(rows), device=rows.device)  # each node's rows are a run of this
         self._starts, self.sizes = self._order.new_zeros(1), self._order.new_tensor([len(rows)])
-        self.divisible = self.sizes > 1
-        self.weights, self.means = (
-            weights.new_zeros(1),
-            posterior.statistics.new_zeros(1, posterior.statistics.shape[1]),
-        )
-        self.expand(self._order.new_zeros(1), generator, levels)
+        self.divisible, self.weights, self._loose = self.sizes > 1, weights.new_zeros(1), self._order.new_zeros(0)
+        self._means = posterior.statistics.new_zeros(1, posterior.statistics.shape[1])  # with room for more nodes
+        root = self._order.new_zeros(1)
+        self._divide(root, self._order.clone(), slice(None), torch.zeros_like(self._order), levels, generator)
 
-    def blocks(self) -> list[slice]:
-        return list(blocks.slices(len(self.weights), self.means.shape[1] + 64))
+    @property
+    def means(self) -> Tensor:
+        return self._means[: len(self.sizes)]
 
-    def features(self, block: slice, dtype: torch.dtype) -> Tensor:
-        return self.means[block].to(dtype)
+    def _make_blocks(self, dtype: torch.dtype) -> Blocks:
+        by_block = blocks.slices(len(self.sizes), self._means.shape[1] + _USUAL_COMPONENTS)
+        nodes = [(block, Products(self.means[block].to(dtype))) for block in by_block]
+        loose = self._row_blocks(self.rows[self._loose], dtype, len(self.sizes))
+        return [(block, products) for block, products in nodes + loose if block.stop > block.start]
 
     def sample(self, nodes: Tensor, most: int, generator: Generator) -> tuple[Tensor, Tensor]:
         """Up to ``most`` rows of each node, and for each the position of its node in ``nodes``."""
         sizes = self.sizes[nodes]
         taken = sizes.clamp(max=most)
         owner = torch.repeat_interleave(taken)
-        rank = torch.arange(len(owner), device=owner.device) - sparse.offsets_of(taken)[owner]
+        facts = torch.stack([sparse.offsets_of(taken)[:-1], taken, sizes, self._starts[nodes]], 1)
+        first, taken, sizes, starts = facts.index_select(0, owner).T
         # One from each of equal strata, which is every row of a small node.
-        offset = (rank + draws.uniform(owner.shape, self.weights, generator)) * sizes[owner] / taken[owner]
-        return self._order[self._starts[nodes][owner] + torch.minimum(offset.long(), sizes[owner] - 1)], owner
+        stratum = torch.arange(len(owner), device=owner.device) - first
+        offset = (stratum + draws.uniform(owner.shape, self.weights, generator)) * sizes / taken
+        return self._order.index_select(0, starts + torch.minimum(offset.long(), sizes - 1)), owner
 
-    def expand(self, nodes: Tensor, generator: Generator, levels: int = 1) -> None:
-        """Replace these nodes by their descendants ``levels`` down. Only their own rows are touched."""
+    def expand(self, nodes: Tensor, generator: Generator) -> None:
+        """Replace these nodes by their children. Only their own rows are touched."""
         sizes = self.sizes[nodes]
         owner = torch.repeat_interleave(sizes)
-        places = (
-            torch.arange(len(owner), device=owner.device) + (self._starts[nodes] - sparse.offsets_of(sizes)[:-1])[owner]
-        )
-        members, (guides, guide_labels) = self._order[places], self.sample(nodes, _GUIDE_ROWS << levels, generator)
-        points, guide_points, labels = self._points.index_select(0, members), self._points[guides], owner
-        for level in range(levels):
-            planes = _hyperplanes(guide_points, guide_labels, len(nodes) << level, generator)
-            guide_labels, labels = _route(guide_points, guide_labels, *planes), _route(points, labels, *planes)
-        count = len(nodes) << levels
-        rows, weights = (
-            (self.rows, self._row_weights)
-            if not self.weights.any()
-            else (self.rows[members], self._row_weights[members])
-        )
-        statistics, children = (
-            self._posterior.statistics_of(rows, weights, labels, count),
-            pairs.from_labels(labels, count),
-        )
-        self._order[places] = members[children.rows]
-        new_sizes = children.offsets.diff()
-        made = new_sizes > 0
+        shifts = self._starts[nodes] - sparse.offsets_of(sizes)[:-1]
+        places = torch.arange(len(owner), device=owner.device) + shifts[owner]
+        self._divide(nodes, places, self._order[places], owner, 1, generator)
+
+    def _divide(
+        self, nodes: Tensor, places: Tensor, members: Tensor | slice, owner: Tensor, levels: int, generator: Generator
+    ) -> None:
+        """Replace ``nodes``, whose ``members`` lie at these ``places`` of the order, by descendants ``levels`` down."""
+        count, (guides, guide_labels) = len(nodes) << levels, self.sample(nodes, _GUIDE_ROWS << levels, generator)
+        planes = hyperplanes.fit(self._points.index_select(0, guides), guide_labels, len(nodes), levels, generator)
+        labels = hyperplanes.route(sparse.take(self._points, members), owner, planes)
+        rows, weights = sparse.take(self.rows, members), sparse.take(self._row_weights, members)
+        statistics = self._posterior.statistics_of(rows, weights, labels, count)
+        children = pairs.from_labels(labels, count)
+        ordered, sizes = self._order.index_select(0, places).index_select(0, children.rows), children.offsets.diff()
+        self._order.index_copy_(0, places, ordered)
+        made, small = (sizes > _LOOSE_ROWS).nonzero()[:, 0], (sizes > 0) & (sizes <= _LOOSE_ROWS)
+        if small.any():
+            self._loose = torch.cat([self._loose, ordered[small[children.components]]])
         # A node whose rows all went one way holds copies of one row.
-        divisible = (new_sizes > 1) & (new_sizes < sizes.repeat_interleave(1 << levels))
-        kept = torch.ones_like(self.divisible).index_fill_(0, nodes, False)
-        self._starts = torch.cat([self._starts[kept], places[children.offsets[:-1][made]]])
-        self.sizes, self.divisible = (
-            torch.cat([self.sizes[kept], new_sizes[made]]),
-            torch.cat([self.divisible[kept], divisible[made]]),
-        )
-        self.weights = torch.cat([self.weights[kept], statistics[made, 0]])
-        self.means = torch.cat([self.means[kept], statistics[made] / statistics[made, :1]])
+        divisible = sizes[made] < self.sizes[nodes][made >> levels]
+        self._replace(nodes, places[children.offsets[made]], sizes[made], divisible, statistics[made])
 
+    def _replace(self, nodes: Tensor, starts: Tensor, sizes: Tensor, divisible: Tensor, statistics: Tensor) -> None:
+        """Put new nodes in the places of old ones, moving as few of the others as can be."""
+        before, after = len(self.sizes), len(self.sizes) - len(nodes) + len(sizes)
+        kept = torch.arange(max(before, after), device=nodes.device) < before
+        kept[nodes] = False
+        free, moved = (~kept[:after]).nonzero()[:, 0], after + kept[after:].nonzero()[:, 0]
 
-def _route(points: Tensor, labels: Tensor, normals: Tensor, offsets: Tensor) -> Tensor:
-    """Each point's child: twice its node's label, plus its side of that node's hyperplane."""
-    heights = [
-        (points[block] @ normals.T).gather(1, labels[block, None])[:, 0]
-        if len(normals) <= _FEW_PLANES
-        else (points[block] * normals.index_select(0, labels[block])).sum(1)
-        for block in blocks.slices(len(points), _FEW_PLANES + points.shape[1])
-    ]
-    return 2 * labels + (torch.cat(heights) > offsets.index_select(0, labels))
+        def placed(old: Tensor, new: Tensor) -> Tensor:
+            if len(old) < after:
+                old = torch.cat([old, old.new_empty(2 * after - len(old), *old.shape[1:])])
+            return old.index_copy_(0, free, torch.cat([old[moved], new]))
 
-
-def _hyperplanes(points: Tensor, labels: Tensor, size: int, generator: Generator) -> tuple[Tensor, Tensor]:
-    """For each of ``size`` nodes a normal and an offset: across its main axis, then moved by Lloyd steps."""
-
-    def means(values: Tensor, by: Tensor, count: int) -> Tensor:
-        sums = values.new_zeros(count, values.shape[1]).index_add_(0, by, values)
-        return sums / torch.bincount(by, minlength=count).clamp_min(1)[:, None]
-
-    centers = means(points, labels, size)
-    points, normals = points - centers[labels], draws.normal(centers.shape, centers, generator)
-    for _ in range(3):
-        normals = means(points * (points * normals[labels]).sum(1, keepdim=True), labels, size)
-        normals = torch.nn.functional.normalize(normals, dim=1, eps=1e-30)
-    offsets = torch.zeros_like(centers[:, 0])
-    for _ in range(3):
-        low, high = means(points, _route(points, labels, normals, offsets), 2 * size).view(size, 2, -1).unbind(1)
-        normals, offsets = high - low, ((high - low) * (high + low)).sum(1) / 2
-    return normals, offsets + (normals * centers).sum(1)
+        self._starts, self.sizes = placed(self._starts, starts)[:after], placed(self.sizes, sizes)[:after]
+        self.divisible = placed(self.divisible, divisible)[:after]
+        self.weights = torch.cat([placed(self.weights, statistics[:, 0])[:after], self._row_weights[self._loose]])
+        self._means, self._blocks = placed(self._means, statistics / statistics[:, :1]), {}

@@ -6,13 +6,14 @@ from typing import NamedTuple
 import torch
 from torch import Generator, Tensor
 
-from torchbnp.inference.variational.nested.cells import Rows, Tree
+from torchbnp.inference.variational.nested.cells import Cells, Tree
 from torchbnp.kernels import blocks, pairs
+from torchbnp.kernels.products import Products
 from torchbnp.posterior.mixture import Mixture
 
 _REACH = 36.0  # responsibilities are exact to float64, so that no update can lower the bound
 _PARTIAL_UPDATES = 12
-_PROBED_ROWS = 2**14
+_PROBED_ROWS = 2**13
 
 
 def log_tail_sum(alpha: float) -> float:
@@ -22,7 +23,7 @@ def log_tail_sum(alpha: float) -> float:
 
 
 class _Shares(NamedTuple):
-    block: slice
+    products: Products
     pairs: pairs.Pairs
     mass: Tensor  # (P,) rows' worth
 
@@ -30,7 +31,7 @@ class _Shares(NamedTuple):
 class Nested:
     """Coordinate ascent on ``posterior``. ``bound()`` is minus the paper's free energy."""
 
-    def __init__(self, posterior: Mixture, cells: Rows | Tree):
+    def __init__(self, posterior: Mixture, cells: Cells):
         self.posterior, self.cells = posterior, cells
         self.tail = posterior.statistics.new_zeros(posterior.statistics.shape[1])  # the statistics of its rows
         self.tail_entropy = 0.0
@@ -40,8 +41,9 @@ class Nested:
     def bound(self) -> float:
         posterior, beyond = self.posterior, float(self.tail[0])
         own = posterior.family.log_evidence(posterior.statistics).sum() + posterior.entropy.sum() + posterior.constant
-        tail = self.tail @ posterior.family.expected(0 * self.tail) + beyond * log_tail_sum(posterior.process.alpha)
-        return float(own + posterior.process.bound(posterior.counts, beyond) + tail) + self.tail_entropy
+        if beyond:
+            own += self.tail @ posterior.family.expected(0 * self.tail) + beyond * log_tail_sum(posterior.process.alpha)
+        return float(own + posterior.process.bound(posterior.counts, beyond)) + self.tail_entropy
 
     def _coefficients(self) -> Tensor:
         """Equation 4, with the whole tail as one last component. The sticks are always in order of size."""
@@ -56,32 +58,29 @@ class Nested:
         posterior, size, coefficients = self.posterior, self.posterior.size, self._coefficients()
         if not tail:
             coefficients[-1, 0] = -1e30
-        exact = posterior.family.accepts_sparse or isinstance(self.cells, Tree)
-        self._dtype = (
-            torch.float64
-            if exact
-            else blocks.precision(coefficients[:-1], posterior.statistics, len(self.cells.weights))
-        )
+        self._dtype = torch.float64
+        if not posterior.family.accepts_sparse:
+            self._dtype = blocks.precision(coefficients[:-1], posterior.statistics, len(self.cells.weights))
         statistics, sums, self._shares = torch.zeros_like(coefficients), coefficients.new_zeros(2, size + 1), []
-        for block in self.cells.blocks():
-            features = self.cells.features(block, self._dtype)
-            reach = _REACH if self._dtype == torch.float64 else _REACH / 2
-            found, log_shares, _ = pairs.from_scores(features @ coefficients.to(self._dtype).T, reach)
-            weights = self.cells.weights[block][found.rows]
-            mass = weights * log_shares.exp()
-            statistics += pairs.statistics(features, found, mass)
-            sums += torch.stack(pairs.entropies(found, log_shares, weights))
-            self._shares.append(_Shares(block, found, mass))
+        cast, reach = coefficients.to(self._dtype), _REACH if self._dtype == torch.float64 else _REACH / 2
+        for block, products in self.cells.products(self._dtype):
+            found, log_shares, _ = products.shares(cast, reach)
+            weights, shares = self.cells.weights[block].index_select(0, found.rows), log_shares.exp()
+            self._shares.append(_Shares(products, found, weights * shares))
+            statistics += products.paired(found).sums(self._shares[-1].mass[None])[:, 0]
+            sums += pairs.entropies(found, log_shares, shares, weights)
         posterior.statistics, self.tail, self.tail_entropy = statistics[:-1], statistics[-1], float(sums[0, -1])
         posterior.entropy, posterior.log_empty = sums[:, :-1]
 
     def adapt(self) -> None:
         """Learn the prior, unless the tail, which is tied to it, loses more than the components gain."""
         if self.posterior.adapts:
-            before, bound = self.posterior.family.snapshot(), self.bound()
-            self.posterior.adapt_prior(steps=2)
-            if self.bound() < bound:
-                self.posterior.family.restore(before)
+            family, bound = self.posterior.family, self.bound()
+            before = family.snapshot()
+            family.adapt(self.posterior.statistics)
+            family.adapt(self.posterior.statistics)
+            if not self.bound() >= bound:
+                family.restore(before)
 
     def best_split(self, candidates: Tensor, generator: Generator) -> tuple[int, Tensor, float]:
         """Steps 2b and 2c for all candidates at once: the best one, its (2, S) halves, and the entropy they add."""
@@ -90,11 +89,10 @@ class Nested:
             0, candidates, torch.arange(len(candidates)).to(candidates)
         )
         shares = []
-        for block, found, mass in self._shares:
+        for products, found, mass in self._shares:
             own = pairs.nonzero(slot[found.components] >= 0)
-            shares.append(
-                _Shares(block, pairs.regroup(found.rows[own], slot[found.components[own]], len(candidates)), mass[own])
-            )
+            chosen = pairs.regroup(found.rows[own], slot[found.components[own]], len(candidates))
+            shares.append((products.paired(chosen), mass[own]))
         halves, whole = (
             family.propose(posterior.statistics[candidates], 2, generator),
             family.log_evidence(posterior.statistics[candidates]),
@@ -106,8 +104,8 @@ class Nested:
             # The first sharing is hard, through the bisector of the main axis.
             contrast = ((coefficients[:, 1] - coefficients[:, 0]) * (1 if iteration else 1e3)).to(self._dtype)
             halves, entropy = torch.zeros_like(halves), torch.zeros_like(whole)
-            for block, found, mass in shares:
-                parts, added = pairs.divided(self.cells.features(block, self._dtype), found, mass, contrast[None])
+            for paired, mass in shares:
+                parts, added = paired.divided(mass, contrast[None])
                 halves, entropy = halves + parts, entropy + added
             before, gains = (
                 gains,
@@ -134,21 +132,20 @@ class Nested:
 
     def owners(self) -> Tensor:
         """The component with the highest responsibility for each cell."""
-        coefficients = self._coefficients()[:-1]
-        return torch.cat(
-            [(self.cells.features(b, torch.float64) @ coefficients.T).argmax(1) for b in self.cells.blocks()]
-        )
+        coefficients = self._coefficients()[:-1].to(self._dtype)
+        return torch.cat([products.scores(coefficients).argmax(1) for _, products in self.cells.products(self._dtype)])
 
     def sharing_costs(self, tree: Tree, nodes: Tensor, generator: Generator) -> Tensor:
         """What each node's rows lose, in nats a row, by sharing responsibilities; estimated from a sample of them.
 
         It is the mean divergence from the node's responsibilities to its descendants' own.
         """
-        coefficients = self._coefficients().T
-        shared = (tree.means[nodes] @ coefficients).log_softmax(1)
+        coefficients = self._coefficients().to(self._dtype)
+        of_nodes = [products for block, products in tree.products(self._dtype) if block.start < len(tree.sizes)]
+        shared = torch.cat([products.scores(coefficients).T for products in of_nodes], 1)
+        shared = shared[:, nodes].log_softmax(0).clamp_min_(-60.0)
         rows, owner = tree.sample(nodes, min(max(_PROBED_ROWS // len(nodes), 2), 256), generator)
-        costs = []
-        for block in blocks.slices(len(rows), len(coefficients)):
-            own = (self.posterior.family.features(tree.rows[rows[block]]) @ coefficients).log_softmax(1)
-            costs.append((shared[owner[block]].exp() * (shared[owner[block]] - own)).sum(1))
-        return torch.bincount(owner, torch.cat(costs)) / torch.bincount(owner)
+        by_block = self.posterior.family.products(tree.rows.index_select(0, rows), coefficients)
+        own = torch.cat([products.scores(coefficients).T.log_softmax(0) for _, products in by_block], 1)
+        means = torch.zeros_like(shared).index_add_(1, owner, own) / torch.bincount(owner)
+        return (shared.exp() * (shared - means) * (shared > -60.0)).sum(0)

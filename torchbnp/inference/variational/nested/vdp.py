@@ -18,7 +18,7 @@ from torchbnp.posterior.mixture import Mixture
 # One pass over the rows makes all the first levels, while each later one takes its own.
 _FIRST_LEVELS, _FIRST_LEVELS_OF_LARGE_DATA, _LARGE = 6, 8, 2**17
 _NODES_PER_CANDIDATE = 8
-_MOST_CYCLES = 30
+_MOST_CYCLES, _CYCLES_PER_CHECK = 30, 3  # a check learns the prior, or looks for nodes to expand
 _SETTLED = 0.1  # of what the round has gained; later rounds go on improving these components anyway
 _SLACK_PER_COLUMN = 0.02
 _TRIES = 2  # splits in a row that must fail, since the candidates and their axes are a sample
@@ -89,7 +89,10 @@ class Growth(Rounds):
         self._generator = draws.generator(job.seed, job.step, 1)
         self._least_gain = settings.tolerance * float(weights.sum())
         if not posterior.size:
-            sums = [cells.weights[b][None] @ cells.features(b, torch.float64) for b in cells.blocks()]
+            sums = [
+                products.label_sums(torch.zeros_like(own := cells.weights[block], dtype=torch.int64), 1, own)
+                for block, products in cells.products(torch.float64)
+            ]
             posterior.append({"statistics": torch.stack(sums).sum(0)})
         self.nested = Nested(posterior, cells)
         self._converge()
@@ -128,7 +131,7 @@ class Growth(Rounds):
         while tree is not None:
             owners = self.nested.owners()
             coarse = torch.isin(owners, candidates) & (torch.bincount(owners)[owners] < _NODES_PER_CANDIDATE)
-            if not self._expand(tree, (coarse & tree.divisible).nonzero()[:, 0]):
+            if not self._expand(tree, (coarse[: len(tree.sizes)] & tree.divisible).nonzero()[:, 0]):
                 return
             self.nested.update()
 
@@ -142,10 +145,16 @@ class Growth(Rounds):
         nested, tree, bound, grew = self.nested, self._tree, -torch.inf, False
         for cycle in range(_MOST_CYCLES):
             nested.update()
-            nested.adapt()
+            if cycle % _CYCLES_PER_CHECK == 0:
+                nested.adapt()
             before, bound = bound, nested.bound()
             settled = bound - before < max(self._least_gain, _SETTLED * (bound - start))
-            if tree is not None and tree.divisible.any() and cycle < _MOST_CYCLES - 1 and (settled or cycle % 3 == 2):
+            if (
+                tree is not None
+                and tree.divisible.any()
+                and cycle < _MOST_CYCLES - 1
+                and (settled or (cycle + 1) % _CYCLES_PER_CHECK == 0)
+            ):
                 nodes = tree.divisible.nonzero()[:, 0]
                 if self._expand(tree, nodes[nested.sharing_costs(tree, nodes, self._generator) > self._slack]):
                     grew, settled = True, settled and self._posterior.size > 1 and cycle >= 3
