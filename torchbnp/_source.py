@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchbnp.kernels import draws, sparse
+from torchbnp.kernels import draws, pairs, sparse
 
 
 class Batch(NamedTuple):
@@ -61,17 +61,17 @@ class Held(Source):
     def __init__(self, whole: Batch):
         self.whole, self.n_rows = whole, whole.x.shape[0]
 
-    def _order(self, seed: int) -> Tensor:
-        return torch.randperm(self.n_rows, generator=draws.generator(seed)).to(self.whole.x.device)
-
     def head(self, rows: int, seed: int) -> Batch | None:
         if self.n_rows <= rows:
             return self.whole if self.n_rows else None
-        order = self._order(seed)
-        return self.whole.rows(order[self.whole.weights[order] > 0][:rows], 0)
+        weighted = pairs.nonzero(self.whole.weights > 0)
+        chosen = draws.numpy_generator(draws.generator(seed)).choice(len(weighted), min(rows, len(weighted)), False)
+        return self.whole.rows(weighted[torch.as_tensor(chosen)], 0)
 
     def batches(self, size: int, seed: int | None = None, skip: Set[int] = frozenset()) -> Iterator[Batch]:
-        order = None if seed is None or self.n_rows <= size else self._order(seed)
+        order = None
+        if seed is not None and self.n_rows > size:
+            order = torch.randperm(self.n_rows, generator=draws.generator(seed)).to(self.whole.x.device)
         for key, start in enumerate(range(0, self.n_rows, size)):
             if key not in skip:
                 block = slice(start, start + size)

@@ -9,6 +9,7 @@ from torch import Generator, Tensor
 
 from torchbnp._checks import array, positive, require_memory
 from torchbnp.families.base import Family, Sample
+from torchbnp.kernels import blocks
 
 LOG_PI = math.log(math.pi)
 _SMALLEST_VARIANCE = 1e-11
@@ -106,7 +107,7 @@ class Continuous(Family):
         return (self._given("mean", (), (len(self.center),)) - self.center) / self.unit
 
     def invalid(self, values: Tensor) -> tuple[Tensor, str] | None:
-        if values.dtype != torch.float64:
+        if values.dtype != torch.float64 or blocks.largest(values) <= _LARGEST_VALUE:
             return None
         return values.abs() > _LARGEST_VALUE, f"values within ±{_LARGEST_VALUE:g}, since it squares them"
 

@@ -25,6 +25,11 @@ def of_rows(rows: Tensor, components: int, features: int) -> Iterator[slice]:
     return slices(rows.shape[0], components + features if rows.layout == torch.strided else components // 4)
 
 
+def largest(values: Tensor) -> float:
+    """The greatest magnitude among dense ``values``, or 0 if there are none."""
+    return max(abs(float(end)) for end in values.detach().aminmax()) if values.numel() else 0.0
+
+
 def precision(coefficients: Tensor, statistics: Tensor, rows: int) -> torch.dtype:
     """float32 if it can score these (K, S) components, whose own rows sum to (K, S) ``statistics``.
 

@@ -46,8 +46,8 @@ class PitmanYor(Stateful):
         """The sticks in order of size, which is the order with the best bound: it, the prior's b, and q's a and b."""
         alpha, discount = self.alpha_discount.tolist()
         ordered, order = counts.sort(descending=True, stable=True)
-        prior = alpha + discount * torch.arange(1, len(counts) + 1, dtype=counts.dtype, device=counts.device)
-        later = ordered.flip(0).cumsum(0).flip(0) - ordered
+        prior = alpha + discount * torch.arange(1, counts.shape[-1] + 1, dtype=counts.dtype, device=counts.device)
+        later = ordered.flip(-1).cumsum(-1).flip(-1) - ordered
         return order, prior, ordered + (1 - discount), prior + later + beyond
 
     def expected_log_weights(self, counts: Tensor, beyond: float = 0.0) -> tuple[Tensor, Tensor]:
@@ -59,9 +59,9 @@ class PitmanYor(Stateful):
         return torch.empty_like(logs).index_copy_(0, order, logs), left.sum()
 
     def bound(self, counts: Tensor, beyond: float = 0.0) -> Tensor:
-        """E log p(labels, sticks) - E log q(sticks), at the best q."""
+        """E log p(labels, sticks) - E log q(sticks), at the best q. ``counts`` may be (..., K)."""
         _, prior, a, b = self._sticks(counts, beyond)
-        return (_log_beta(a, b) - _log_beta(torch.full_like(prior, 1 - self.discount), prior)).sum()
+        return (_log_beta(a, b) - _log_beta(torch.full_like(prior, 1 - self.discount), prior)).sum(-1)
 
     def log_seating(self, counts: Tensor) -> Tensor:
         """The log probability that the next row joins each component or, last, a new one: (K + 1,)."""

@@ -54,9 +54,7 @@ class Sweep:
 
     def _for_rows(self, rows: Tensor) -> tuple[Tensor, Tensor]:
         """The coefficients and contrasts, in float32 if that will do."""
-        exact = (
-            sparse.is_sparse(rows) or not len(rows) or max(map(abs, map(float, rows.aminmax()))) > _LARGEST_FLOAT32_ROW
-        )
+        exact = sparse.is_sparse(rows) or blocks.largest(rows) > _LARGEST_FLOAT32_ROW
         key = 0 if exact else len(rows)
         if key != self._cast[0]:
             dtype = torch.float64 if exact else blocks.precision(self._coefficients, self._statistics, len(rows))

@@ -1,6 +1,7 @@
 """The nested variational family: T free components, and an infinite tail tied to the prior (sections 4 and 5)."""
 
 import math
+import operator
 from typing import NamedTuple
 
 import torch
@@ -37,6 +38,7 @@ class Nested:
         self.tail_entropy = 0.0
         self._shares: list[_Shares] = []
         self._dtype = torch.float64
+        self._known: list[Tensor] = []  # the last coefficients, and the tensors that they were made from
 
     def bound(self) -> float:
         posterior, beyond = self.posterior, float(self.tail[0])
@@ -48,15 +50,20 @@ class Nested:
     def _coefficients(self) -> Tensor:
         """Equation 4, with the whole tail as one last component. The sticks are always in order of size."""
         posterior = self.posterior
+        state = [self.tail, posterior.statistics, *posterior.family.snapshot().values()]
+        if self._known and all(map(operator.is_, state, self._known[1:])):
+            return self._known[0]
         log_weights, left = posterior.process.expected_log_weights(posterior.counts, float(self.tail[0]))
         coefficients = posterior.family.expected(posterior.with_prior())
         coefficients[:, 0] += torch.cat([log_weights, left[None] + log_tail_sum(posterior.process.alpha)])
+        self._known = [coefficients, *state]
         return coefficients
 
     def update(self, *, tail: bool = True) -> None:
         """One cycle: equation 16 for every cell, and then equations 17 and 18."""
         posterior, size, coefficients = self.posterior, self.posterior.size, self._coefficients()
         if not tail:
+            coefficients = coefficients.clone()
             coefficients[-1, 0] = -1e30
         self._dtype = torch.float64
         if not posterior.family.accepts_sparse:
@@ -118,11 +125,8 @@ class Nested:
 
     def _stick_gains(self, candidates: Tensor, halves: Tensor) -> Tensor:
         counts, process, beyond = self.posterior.counts, self.posterior.process, float(self.tail[0])
-        after = [
-            process.bound(torch.cat([counts[:at], counts[at + 1 :], two]), beyond)
-            for at, two in zip(candidates.tolist(), halves[..., 0], strict=True)
-        ]
-        return torch.stack(after) - process.bound(counts, beyond)
+        first = counts.repeat(len(candidates), 1).scatter_(1, candidates[:, None], halves[:, :1, 0])
+        return process.bound(torch.cat([first, halves[:, 1:, 0]], 1), beyond) - process.bound(counts, beyond)
 
     def split(self, component: int, halves: Tensor, entropy: float) -> None:
         posterior, index = self.posterior, self.posterior.ids.new_tensor([component])

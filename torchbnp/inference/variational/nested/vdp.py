@@ -148,17 +148,13 @@ class Growth(Rounds):
             if cycle % _CYCLES_PER_CHECK == 0:
                 nested.adapt()
             before, bound = bound, nested.bound()
-            settled = bound - before < max(self._least_gain, _SETTLED * (bound - start))
-            if (
-                tree is not None
-                and tree.divisible.any()
-                and cycle < _MOST_CYCLES - 1
-                and (settled or (cycle + 1) % _CYCLES_PER_CHECK == 0)
-            ):
+            enough = max(self._least_gain, _SETTLED * (bound - start))
+            check = bound - before < enough or (cycle + 1) % _CYCLES_PER_CHECK == 0
+            if tree is not None and check and tree.divisible.any():
                 nodes = tree.divisible.nonzero()[:, 0]
                 if self._expand(tree, nodes[nested.sharing_costs(tree, nodes, self._generator) > self._slack]):
-                    grew, settled = True, settled and self._posterior.size > 1 and cycle >= 3
                     nested.update()
-            if settled:
+                    grew, bound = True, nested.bound()
+            if bound - before < enough:
                 break
         return grew
