@@ -1,6 +1,5 @@
 """The base of every module whose buffers change shape as it learns."""
 
-import copy
 import inspect
 from collections.abc import Callable, Mapping
 from typing import Any, Self
@@ -46,11 +45,11 @@ class Stateful(nn.Module):
 
     def fork(self) -> Self:
         """An independent module that starts with the same tensors."""
-        twin = copy.copy(self)
-        twin.__dict__["_buffers"] = dict(self._buffers)
-        twin.__dict__["_modules"] = {
+        twin = object.__new__(type(self))
+        children = {
             name: child.fork() if isinstance(child, Stateful) else child for name, child in self._modules.items()
         }
+        twin.__dict__.update(self.__dict__, _buffers=dict(self._buffers), _modules=children)
         return twin
 
     def __setattr__(self, name: str, value: Any) -> None:

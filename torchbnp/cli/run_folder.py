@@ -56,10 +56,8 @@ class RunFolder:
         self.path = Path(path)
 
     def _claim(self, given: str | None, resume: bool, overwrite: bool) -> tuple[str, bool, bool]:
-        store, key = (
-            self._launch.store,
-            "folder/" + hashlib.sha256(json.dumps([given, self._identity]).encode()).hexdigest(),
-        )
+        store = self._launch.store
+        key = "folder/" + hashlib.sha256(json.dumps([given, self._identity]).encode()).hexdigest()
         if store is not None and store.check([key]):
             given, resume = store.get(key).decode(), True  # torchrun has restarted this very run
         resume = resume or (

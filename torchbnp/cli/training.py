@@ -93,8 +93,6 @@ def _fit(
             rows = sum(group.gather_json(source.n_rows))
             job = Job(model.posterior, source, group, int(model.posterior.seed), total_rows=rows)
             job.resume(state)
-        job.checkpoint_due, job.save_checkpoint = (
-            folder.checkpoint_due,
-            functools.partial(folder.save_checkpoint, model),
-        )
+        job.checkpoint_due = folder.checkpoint_due
+        job.save_checkpoint = functools.partial(folder.save_checkpoint, model)
         model._learn(job, listeners)

@@ -11,9 +11,8 @@ from torchbnp.families.base import Sample
 from torchbnp.families.continuous import LOG_PI, Continuous, typical
 from torchbnp.kernels import blocks, draws, forms
 
-_SHAPE_DIMENSIONS = (
-    32  # wider components are shown to the cluster tree along the directions in which their means differ
-)
+# Wider components are shown to the cluster tree along the directions in which their means differ.
+_SHAPE_DIMENSIONS = 32
 
 
 class _Posterior(NamedTuple):

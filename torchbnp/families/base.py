@@ -1,6 +1,7 @@
 """What every algorithm needs from a conjugate exponential family."""
 
 import functools
+import math
 import reprlib
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
@@ -143,6 +144,10 @@ class Family(Stateful, ABC):
     def predictor(self, statistics: Tensor) -> Callable[[Tensor], Tensor]:
         """``predictive`` as a function of the rows, for a family that can do part of the work ahead."""
         return functools.partial(self.predictive, statistics=statistics)
+
+    def prior_peak(self) -> float:
+        """A ceiling on the prior's ``predictive``. Rows that score above it need no test for novelty."""
+        return math.inf
 
     def adapt(self, statistics: Tensor) -> None:
         """Move the prior's free values toward those that best explain the (K, S) components (empirical Bayes)."""

@@ -149,6 +149,10 @@ class Gaussian(Continuous):
         whiteners = torch.linalg.solve_triangular(factor, identity, upper=False)
         return functools.partial(_student, whiteners=whiteners, constant=constant, power=(dof + 1) / 2)
 
+    def prior_peak(self) -> float:
+        none = quadratic.pack(torch.zeros_like(self.prior))[None]
+        return float(self.predictive(self.prior[:1, 1:] / self.prior[0, 0], none))
+
     def draw(self, statistics: Tensor, generator: Generator) -> Tensor:
         factor, dof = self._factor(statistics)
         count, width = len(statistics), len(self.jitter)

@@ -10,21 +10,11 @@ from torchbnp._checks import whole
 from torchbnp.families.base import Sample
 from torchbnp.families.continuous import Continuous
 from torchbnp.families.gaussian import Gaussian
-from torchbnp.kernels import draws, forms, quadratic_products
+from torchbnp.kernels import directions, draws, forms, quadratic_products
 from torchbnp.kernels.products import Products
 
 _MOST_DIRECTIONS = 40
-_SUBSPACE_ITERATIONS = 8
 _LOG_TWO_PI = math.log(2 * math.pi)
-
-
-def _principal_directions(rows: Tensor, sample: Sample, rank: int) -> Tensor:
-    """(D, rank) orthonormal columns, by subspace iteration (Halko et al. 2011), which never forms a D x D matrix."""
-    basis = draws.normal((rows.shape[1], min(rows.shape[1], 2 * rank + 8)), rows, draws.generator(0))
-    for _ in range(_SUBSPACE_ITERATIONS):
-        basis = torch.linalg.qr(sample.total(rows.T @ (rows @ basis * sample.weights[:, None]))).Q
-    projected = rows @ basis
-    return basis @ torch.linalg.eigh(sample.total((projected.T * sample.weights) @ projected))[1].flip(1)[:, :rank]
 
 
 class ProjectedGaussian(Continuous):
@@ -57,7 +47,7 @@ class ProjectedGaussian(Continuous):
         if (self.rank or 1) >= rows.shape[1]:
             raise ValueError(f"rank must be below the {rows.shape[1]} columns; use Gaussian() to keep them all")
         rank = self.rank or min(_MOST_DIRECTIONS, rows.shape[1] - 1, math.ceil(math.sqrt(sample.expected_rows)))
-        self.basis = _principal_directions(rows, sample, rank)
+        self.basis = directions.principal(rows, sample.weights, rank, sample.total)
         self.head.calibrate(sample._replace(x=rows @ self.basis))
         # Until ``adapt`` has enough rows to say how much is left over, all of the data's variance stands in.
         total = sample.mean(rows.square()).mean()
@@ -107,6 +97,9 @@ class ProjectedGaussian(Continuous):
 
     def predictive(self, rows: Tensor, statistics: Tensor) -> Tensor:
         return self.head.predictive(rows[:, :-1], statistics[:, :-1]) + self._log_off(1.0, rows[:, -1:], blur=False)
+
+    def prior_peak(self) -> float:
+        return self.head.prior_peak() + float(self._log_off(1.0, 0.0, blur=False))
 
     def _sample_rows(self, statistics: Tensor, labels: Tensor, generator: Generator) -> Tensor:
         noise = draws.normal((len(labels), len(self.basis)), self.basis, generator) * self.variance.sqrt()

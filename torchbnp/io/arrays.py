@@ -1,5 +1,6 @@
 """Turning what users pass as data into checked tensors."""
 
+import math
 import sys
 from typing import Any
 
@@ -99,7 +100,7 @@ def as_matrix(value: Any, width: int = 0, first_row: int = 0) -> Tensor:
     if width and x.shape[1] != width:
         raise DataError(f"row {first_row} has {x.shape[1]} columns, but the model's width is {width}")
     values = (x.values() if sparse.is_sparse(x) else x).detach()
-    if values.is_floating_point() and not values.sum().isfinite() and (bad := ~values.isfinite()).any():
+    if values.is_floating_point() and not math.isfinite(values.sum()) and (bad := ~values.isfinite()).any():
         row, column, number = sparse.first_marked(x, bad)
         raise DataError(f"row {first_row + row}, column {column} is {'NaN' if number != number else 'infinite'}")
     return x

@@ -1,5 +1,6 @@
 """Random draws from an explicit CPU generator, placed on the device of a given tensor."""
 
+import hashlib
 import itertools
 from collections.abc import Sequence
 
@@ -12,8 +13,8 @@ FEW_CATEGORIES = 16
 
 def generator(*keys: int) -> Generator:
     """A generator that depends on all of ``keys``, such as a seed, a step and a rank."""
-    state = np.random.SeedSequence([key % 2**64 for key in keys]).generate_state(1, np.uint64)
-    return Generator().manual_seed(int(state[0]))
+    digest = hashlib.blake2b(b"".join((key % 2**64).to_bytes(8) for key in map(int, keys)), digest_size=8).digest()
+    return Generator().manual_seed(int.from_bytes(digest))
 
 
 def numpy_generator(source: Generator) -> np.random.Generator:

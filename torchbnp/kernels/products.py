@@ -6,7 +6,7 @@ from torch import Tensor
 from torchbnp.kernels import draws, pairs, sparse
 from torchbnp.kernels.pairs import Pairs
 
-_SMALL_PRODUCT = 2**22  # multiplications that take less time than setting up a sparse product
+_SMALL_PRODUCT = 2**20  # multiplications that take less time than setting up a sparse product
 _DENSE_RATIO = 4  # a dense product is faster while it does no more than this many times the work
 
 

@@ -5,7 +5,7 @@ import json
 import os
 import secrets
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any, ClassVar, Generic, Self, TypeVar
 
 import torch
@@ -36,6 +36,10 @@ P = TypeVar("P", bound=Components)
 
 def _plain(value: Any) -> Any:
     return value.tolist() if hasattr(value, "tolist") else repr(value)
+
+
+def without_autocast(device: torch.device) -> AbstractContextManager[Any]:
+    return torch.autocast(device.type, enabled=False) if torch.is_autocast_enabled(device.type) else nullcontext()
 
 
 class Model(Stateful, Generic[P]):
@@ -218,7 +222,7 @@ class Model(Stateful, Generic[P]):
         """Learn with no graph and no autocast, and undo everything on an error."""
         posterior, attributes, state = self.posterior, dict(self.__dict__), self.snapshot()
         try:
-            with torch.inference_mode(False), torch.no_grad(), torch.autocast(posterior.device.type, enabled=False):
+            with torch.inference_mode(False), torch.no_grad(), without_autocast(posterior.device):
                 self._results = {}
                 yield
         except BaseException:
@@ -288,7 +292,7 @@ class Model(Stateful, Generic[P]):
         x = self._checked(data)
         dtype = torch.float64 if x.dtype == torch.float64 else torch.float32
         results = []
-        with torch.autocast(posterior.device.type, enabled=False):
+        with without_autocast(posterior.device):
             for block in blocks.of_rows(x, width, min(x.shape[1], 1024)):
                 result = compute(sparse.take(x, block).to(posterior.device))
                 results.append(result.to(x.device, dtype if result.is_floating_point() else result.dtype))
@@ -329,27 +333,3 @@ class Model(Stateful, Generic[P]):
 
     def extra_repr(self) -> str:
         return f"n_components={self.n_components}, n_seen={self.n_seen}"
-
-
-class ComponentModel(Model[P]):
-    """A model in which each row, or each token, comes from one component."""
-
-    @property
-    def means(self) -> Tensor:
-        """Each component's mean row, in the data's units: (K, D)."""
-        return self._fitted().family.means(self.posterior.statistics)
-
-    @property
-    def covariances(self) -> Tensor:
-        """(K, D, D) for every Gaussian family, in the data's units: the inverses of the expected precisions."""
-        return self._fitted().family.covariances(self.posterior.statistics)
-
-    @property
-    def variances(self) -> Tensor:
-        """The diagonals of ``covariances``, which stay small for wide data: (K, D)."""
-        return self._fitted().family.variances(self.posterior.statistics)
-
-    def _density(self, posterior: Any, x: Any) -> Tensor:
-        return self._by_block(
-            x, lambda rows: posterior.log_joint(posterior.family.encode(rows)).logsumexp(1), posterior.size
-        )

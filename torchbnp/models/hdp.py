@@ -23,7 +23,7 @@ from torchbnp.inference.mcmc.samplers import HybridGibbs
 from torchbnp.inference.variational.topics.learner import completion
 from torchbnp.io.groups import group_codes
 from torchbnp.kernels import blocks, draws, sparse
-from torchbnp.models.base import ComponentModel
+from torchbnp.models.components import ComponentModel
 from torchbnp.monitor.callback import Callback
 from torchbnp.posterior.hierarchical import Grouped, Topics
 from torchbnp.priors.hierarchical import Hierarchical

@@ -18,7 +18,8 @@ from torchbnp.inference.job import Inference
 from torchbnp.io.sources import Matrix
 from torchbnp.kernels import draws
 from torchbnp.models import warm_up
-from torchbnp.models.base import ComponentModel
+from torchbnp.models.base import without_autocast
+from torchbnp.models.components import ComponentModel
 from torchbnp.models.tree.clusters import Memory, name_clusters, tree_of
 from torchbnp.models.tree.linkage import Tree
 from torchbnp.posterior.mixture import Mixture
@@ -156,7 +157,7 @@ class DPMixture(ComponentModel[Mixture]):
         if known is not None and known.statistics is not posterior.statistics:
             known = None
         if known is None or known.cut != self._cut:
-            with torch.inference_mode(False), torch.autocast(posterior.device.type, enabled=False):
+            with torch.inference_mode(False), without_autocast(posterior.device):
                 tree = tree_of(posterior) if known is None else known.tree
                 groups = torch.as_tensor(tree.groups(min(self._cut, posterior.size) or tree.automatic))
                 known = _Clusters(posterior.statistics, tree, self._cut, name_clusters(posterior, groups, self._memory))

@@ -12,13 +12,14 @@ import torch
 from torch import Tensor
 
 from torchbnp.inference.job import Progress
-from torchbnp.kernels import draws, sparse
+from torchbnp.kernels import directions, draws, sparse
 from torchbnp.models.features import FeatureModel
 from torchbnp.models.hdp import HDP
 from torchbnp.models.mixture import DPMixture
 
 __all__ = ["features", "report", "scatter", "sizes", "top_words", "trace", "tree"]
 
+_DIRECTIONS = "main direction", "second direction"
 _POINTS, _NAMED, _BARS, _TILES, _TOPICS = 4000, 25, 40, 64, 14
 
 
@@ -55,10 +56,7 @@ def _plane(points: Tensor) -> Tensor:
         jitter = draws.uniform((len(points), 2 - points.shape[1]), points, draws.generator(0))
         return torch.cat([points, jitter], 1)
     points = points - points.mean(0)
-    basis = draws.normal((points.shape[1], 2), points, draws.generator(0))
-    for _ in range(20):
-        basis = torch.linalg.qr(points.T @ (points @ basis)).Q
-    return points @ basis
+    return points @ directions.principal(points, torch.ones_like(points[:, 0]), 2)
 
 
 def view(model: Any, x: Any) -> tuple[Tensor, Tensor]:
@@ -77,11 +75,7 @@ def view(model: Any, x: Any) -> tuple[Tensor, Tensor]:
 def scatter(model: Any, x: Any, ax: Any = None) -> Any:
     """Rows of (N, D) ``x`` in two dimensions, coloured by cluster, main topic or strongest feature."""
     points, labels = view(model, x)
-    names = (
-        ("column 1", "column 2" if points.shape[1] == 2 else "")
-        if points.shape[1] <= 2
-        else ("main direction", "second direction")
-    )
+    names = {1: ("column 1", ""), 2: ("column 1", "column 2")}.get(points.shape[1], _DIRECTIONS)
     noun = {"feature": "strongest feature", "topic": "main topic", "cluster": "cluster"}[_noun(model)]
     ax, plane = _axes(ax, f"Rows by {noun}", *names), _plane(points).numpy()
     ax.scatter(*plane.T, c=_colors(labels), s=7, alpha=0.7, linewidths=0)
@@ -111,10 +105,8 @@ def sizes(model: Any, ax: Any = None) -> Any:
 def tree(model: DPMixture, ax: Any = None) -> Any:
     """The order in which components join into clusters, with the cut in use."""
     size, clusters, labels = model.n_components, model.n_clusters, model.component_clusters.cpu()
-    ax, joins = (
-        _axes(ax, f"Cluster tree, cut at {clusters} (dashed)", f"{size} components", "clusters left"),
-        model._current().tree.joins.tolist(),
-    )
+    ax = _axes(ax, f"Cluster tree, cut at {clusters} (dashed)", f"{size} components", "clusters left")
+    joins = model._current().tree.joins.tolist()
     members = [[component] for component in range(size)]
     for keeper, leaver in joins:
         members[keeper] += members[leaver]

@@ -1,6 +1,6 @@
 """A growing table of conjugate components with stable ids."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar
 
 import torch
@@ -117,6 +117,11 @@ class Components(Stateful):
         """Add ``values`` to the components at these positions, which may repeat."""
         for name, value in values.items():
             setattr(self, name, getattr(self, name).index_add(0, index, value))
+
+    def fold(self, keeper: Tensor, leaver: Tensor, names: Sequence[str] = ()) -> None:
+        """Merge each leaver into its keeper, adding the named buffers, or else all the additive ones."""
+        self.add(keeper, {name: getattr(self, name)[leaver] for name in names or self.additive})
+        self.keep(torch.ones_like(self.ids, dtype=torch.bool).index_fill_(0, leaver, False))
 
     def put(self, index: Tensor, **values: Tensor | float) -> None:
         """Overwrite the named buffers at these positions."""

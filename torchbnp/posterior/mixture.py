@@ -7,6 +7,7 @@ from torchbnp.families.base import Family, Sample
 from torchbnp.posterior.components import Components
 from torchbnp.priors.pitman_yor import PitmanYor
 
+OWN = ("statistics", "log_empty", "entropy")  # the additive buffers that are not a trial's
 LOG_EMPTY_PER_ROW = -28.0  # of a row that belongs to a component for certain, as sweeps round it
 # Guides begin with the weight of this many rows for each column, so that real rows soon outweigh the proposal.
 _GUIDE_ROWS_PER_COLUMN = 4.0

@@ -10,7 +10,8 @@ from torch import Generator, Tensor
 
 from torchbnp._state import Tensors
 from torchbnp.inference.mcmc.mixture_chain import MixtureChain, with_weights
-from torchbnp.inference.variational.mixture.moves import disjoint_best, neighbor_pairs
+from torchbnp.inference.merging import best_merges
+from torchbnp.inference.variational.mixture.moves import neighbor_pairs
 from torchbnp.kernels import draws
 
 _DELAY = 4  # sweeps that sub-clusters get to settle before their split is proposed
@@ -87,11 +88,5 @@ class SplitMergeChain(MixtureChain):
         sides = sides + math.lgamma(alpha) - (counts.sum(1) + alpha).lgamma()
         gains = margin(sides - log_ratio(torch.stack([posterior.statistics[first], posterior.statistics[second]], 1)))
         free = ~splits[first] & ~splits[second] & (counts.amin(1) > 0)
-        chosen = disjoint_best(first, second, gains.masked_fill(~free, -math.inf), posterior.size)
-        swap = counts[chosen, 1] > counts[chosen, 0]
-        first, second = first[chosen], second[chosen]
-        return {
-            "split": splits.nonzero()[:, 0],
-            "keeper": second.where(swap, first),
-            "leaver": first.where(swap, second),
-        }
+        _, keeper, leaver = best_merges(first, second, gains.masked_fill(~free, -math.inf), posterior.counts)
+        return {"split": splits.nonzero()[:, 0], "keeper": keeper, "leaver": leaver}

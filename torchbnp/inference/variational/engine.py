@@ -53,7 +53,8 @@ class FirstPass:
             exchange.close(error)
             raise
         exchange.close()
-        self._report(exchange)
+        if self._unreported:
+            self._report(exchange)
         job.share_posterior()
 
     def _mature(self) -> bool:
@@ -70,7 +71,8 @@ class FirstPass:
         return {**address(self._learner.infer(posterior, batch, generator), posterior, batches), **extra}
 
     def _submit(self, exchange: Exchange, message: Tensors) -> None:
-        if answer := (exchange.post if self._mature() else exchange.request)(message):
+        answer = (exchange.post if self._mature() else exchange.request)(message)
+        if answer and self._job.group.rank:
             self._job.posterior.restore(answer)
         self._report(exchange)
 
@@ -78,7 +80,7 @@ class FirstPass:
         self._central.absorb(message)
         self.done.extend(message["keys"].tolist())
         self._unreported.append({name: message[name] for name in ("rows", "held_out") if name in message})
-        return self._central.posterior.snapshot()
+        return self._central.posterior.snapshot() if self._job.group.size > 1 else {}
 
     def _report(self, exchange: Exchange) -> None:
         job = self._job

@@ -24,8 +24,8 @@ _LEARNERS: dict[type, type[Learner[Any]]] = {
     Mixture: MixtureLearner,
     BinaryFeatures: FeatureLearner,
     Topics: TopicLearner,
-    Grouped: MixtureLearner,
-}  # for Grouped, only as a start that ignores the groups
+    Grouped: MixtureLearner,  # only as its sampler's start, which ignores the groups
+}
 
 
 @dataclass(frozen=True)

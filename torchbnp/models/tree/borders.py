@@ -80,11 +80,10 @@ def _gaussian_borders(
     log_dets, pulls = values.log().sum(1), (precisions @ means[..., None])
     whiteners = vectors.mT / values.sqrt()[..., None]
     whiteners = torch.cat([-whiteners @ means[..., None], whiteners], 2)
-    coefficients = quadratic.coefficients(whiteners.mT @ whiteners).T / -2
-    coefficients[0] += weights.log() - log_dets / 2
+    constants = weights.log() - log_dets / 2
 
     def log_density(points: Tensor) -> Tensor:
-        return (quadratic.features(sparse.prepend_ones(points)) @ coefficients).logsumexp(1)
+        return (constants - quadratic.squared_norms(sparse.prepend_ones(points), whiteners) / 2).logsumexp(1)
 
     peaks = log_density(means)
     # All modes and saddles of two Gaussians lie where their natural parameters are mixed (Ray and Lindsay 2005).

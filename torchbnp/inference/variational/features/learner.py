@@ -11,9 +11,9 @@ from torch import Generator, Tensor
 
 from torchbnp._source import Batch
 from torchbnp._state import Tensors
+from torchbnp.inference.merging import best_merges
 from torchbnp.inference.variational.features import proposals
 from torchbnp.inference.variational.learner import Learner, Update
-from torchbnp.inference.variational.mixture.moves import disjoint_best
 from torchbnp.kernels import features
 from torchbnp.posterior.features import BinaryFeatures
 
@@ -150,12 +150,9 @@ class FeatureLearner(Learner[BinaryFeatures]):
         possible = counts + counts[second] <= posterior.rows + 1e-6
         if together is not None:
             possible &= together[first, second] < 0.2 * torch.minimum(counts, counts[second])
-        first = disjoint_best(first, second, gains.masked_fill(~possible, -torch.inf), posterior.size)
-        swap = counts[second[first]] > counts[first]
-        keeper, leaver = second[first].where(swap, first), first.where(swap, second[first])
-        posterior.add(keeper, {name: getattr(posterior, name)[leaver] for name in ("statistics", "log_empty")})
-        posterior.keep(torch.ones_like(possible).index_fill_(0, leaver, False))
-        return bool(len(first))
+        _, keeper, leaver = best_merges(first, second, gains.masked_fill(~possible, -torch.inf), counts)
+        posterior.fold(keeper, leaver, ("statistics", "log_empty"))
+        return bool(len(keeper))
 
     def sweeper(self, posterior: BinaryFeatures, round_: int, generator: Generator) -> Callable[[Batch], Tensors]:
         def sweep(batch: Batch) -> Tensors:

@@ -11,9 +11,8 @@ from torchbnp.inference.variational.learner import Moves
 from torchbnp.inference.variational.mixture import moves
 from torchbnp.inference.variational.mixture.sweep import Sweep
 from torchbnp.kernels import seeding
-from torchbnp.posterior.mixture import LOG_EMPTY_PER_ROW, Mixture
+from torchbnp.posterior.mixture import LOG_EMPTY_PER_ROW, OWN, Mixture
 
-OWN = ("statistics", "log_empty", "entropy")  # what a new component brings with it
 _MOST_SEEDS = 128
 _SEED_VALUES = 2**23  # so that very wide statistics get fewer seeds
 _ROWS_PER_SEED = 5  # while the prior's scale is unknown, a seed needs a few rows to show one

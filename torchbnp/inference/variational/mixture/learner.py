@@ -9,10 +9,10 @@ from torchbnp._source import Batch
 from torchbnp._state import Tensors
 from torchbnp.inference.variational.learner import Learner, Update
 from torchbnp.inference.variational.mixture import moves
-from torchbnp.inference.variational.mixture.discovery import OWN, discover
+from torchbnp.inference.variational.mixture.discovery import discover
 from torchbnp.inference.variational.mixture.sweep import Sweep
 from torchbnp.kernels import sparse
-from torchbnp.posterior.mixture import Mixture
+from torchbnp.posterior.mixture import OWN, Mixture
 
 _WIDE_PARTS = 6
 _HELD_OUT_ROWS = 1024
@@ -26,7 +26,7 @@ def _encode(posterior: Mixture, batch: Batch) -> tuple[Tensor, Tensor, Tensor]:
         x, weights = sparse.take(x, kept), weights[kept]
     rows = posterior.family.encode(x.to(posterior.device))
     weights = weights.to(posterior.device)
-    return rows, weights, (posterior.family.log_base(rows) * weights).sum()
+    return rows, weights, posterior.family.log_base(rows) @ weights
 
 
 class MixtureLearner(Learner[Mixture]):
@@ -39,17 +39,20 @@ class MixtureLearner(Learner[Mixture]):
         if not posterior.size:
             return Update({}, discover(posterior, rows, weights, generator), constant)
         size, sweep = posterior.size, self._sweep(posterior)
-        # A row is novel if a new component would explain it better than all the present ones together.
-        sums, outlying, owners = sweep(rows, weights, sweep.as_new(rows))
-        novel = self._confirmed(posterior, rows, outlying)
-        departed = self._departed(posterior, sums, sweep)
-        if departed is not None:
-            novel |= departed[owners] & (owners >= 0)
-        young = bool(weights.sum() > 0.5 * posterior.counts.sum())
-        if not (young or departed is not None or outlying.any()):
+        # A tenth faster on a small batch. None of these tensors becomes a buffer; they are only added to them.
+        with torch.inference_mode():
+            swept = sweep(rows, weights, wary=True)
+            sums, outlying = swept.sums, swept.set_aside
+            departed = self._departed(posterior, sums, sweep)
+        young = float(weights.sum()) > 0.5 * float(posterior.counts.sum())
+        if not young and departed is None and outlying is None:
             return Update(self._with_guides(sums), {}, constant)
 
-        joint = posterior.fork()
+        # A row is novel if a new component would explain it better than all the present ones together.
+        outlying = torch.zeros_like(weights, dtype=torch.bool) if outlying is None else outlying
+        novel, joint = self._confirmed(posterior, rows, outlying), posterior.fork()
+        if departed is not None:
+            novel |= swept.mostly_in(departed)
         if novel.any():
             index = novel.nonzero()[:, 0]
             found = discover(posterior, sparse.take(rows, index), weights[index], generator)
@@ -89,10 +92,9 @@ class MixtureLearner(Learner[Mixture]):
         """A (K,) mask of the components whose share of this minibatch would do better as a component of its own."""
         counts = sums["statistics"][:, 0]
         # The exact test is kept for shares that are large, far above the usual, or poorly scored.
-        many, usual = sums["statistics"].shape[1] ** 0.5, posterior.counts * (counts.sum() / posterior.counts.sum())
-        suspects = (
-            (counts > 2 * many) | (counts > 2 * usual + 3) | (sweep.shortfall(sums["statistics"]) > counts + 2 * many)
-        )
+        many, own = sums["statistics"].shape[1] ** 0.5, posterior.counts
+        most = (own * (2 * float(counts.sum()) / float(own.sum())) + 3).clamp_max_(2 * many)
+        suspects = (counts > most) | (sweep.shortfall(sums["statistics"]) > counts + 2 * many)
         suspects &= counts > 1
         if not suspects.any():
             return None

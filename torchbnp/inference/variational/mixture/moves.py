@@ -4,8 +4,9 @@ import torch
 from torch import Generator, Tensor
 
 from torchbnp._state import Tensors
+from torchbnp.inference.merging import best_merges, distinct_pairs
 from torchbnp.inference.variational.learner import Moves
-from torchbnp.posterior.mixture import Mixture
+from torchbnp.posterior.mixture import OWN, Mixture
 
 _NEIGHBORS = 3
 _TRIAL_ROUNDS = 8  # full passes after which a trial that has not paid is begun again
@@ -21,10 +22,7 @@ def neighbor_pairs(posterior: Mixture) -> tuple[Tensor, Tensor]:
     size, counts = posterior.size, posterior.counts
     fit = posterior.statistics @ posterior.family.expected(posterior.statistics).T
     fit = fit + counts[:, None] * counts.clamp_min(1e-12).log()
-    others = fit.fill_diagonal_(-torch.inf).topk(min(_NEIGHBORS, size - 1), dim=1).indices
-    own = torch.arange(size, device=others.device)[:, None]
-    cells = (torch.minimum(own, others) * size + torch.maximum(own, others)).unique()
-    return cells // size, cells % size
+    return distinct_pairs(fit.fill_diagonal_(-torch.inf).topk(min(_NEIGHBORS, size - 1), dim=1).indices)
 
 
 def dissolve_empty(posterior: Mixture) -> None:
@@ -35,23 +33,9 @@ def dissolve_empty(posterior: Mixture) -> None:
     counts = posterior.counts
     empty = (counts < 1) & (posterior.log_empty >= -2 * counts)
     if empty.any() and not empty.all():
-        remains = {name: getattr(posterior, name)[empty] for name in ("statistics", "entropy", "log_empty")}
+        remains = {name: getattr(posterior, name)[empty] for name in OWN}
         posterior.keep(~empty)
         posterior.add((remains["statistics"] @ posterior.family.expected(posterior.statistics).T).argmax(1), remains)
-
-
-def disjoint_best(first: Tensor, second: Tensor, gains: Tensor, size: int) -> Tensor:
-    """The paying candidates that are the best of one of their components, with no component in two."""
-    best = gains.new_full((size,), -torch.inf).scatter_reduce(0, torch.cat([first, second]), gains.repeat(2), "amax")
-    eligible = ((gains > 0) & ((gains == best[first]) | (gains == best[second]))).nonzero()[:, 0]
-    eligible = eligible[gains[eligible].argsort(descending=True, stable=True)]
-    taken: set[int] = set()
-    chosen = []
-    for candidate, a, b in zip(eligible.tolist(), first[eligible].tolist(), second[eligible].tolist(), strict=True):
-        if a not in taken and b not in taken:
-            taken |= {a, b}
-            chosen.append(candidate)
-    return first.new_tensor(chosen)
 
 
 def merge(posterior: Mixture, losses: Tensor | None = None, *, forced: int = 0) -> int:
@@ -75,18 +59,14 @@ def merge(posterior: Mixture, losses: Tensor | None = None, *, forced: int = 0) 
     gains = scores[size:] - scores[first] - scores[second] - loss
     if forced:
         gains = gains - gains.topk(min(forced, len(gains))).values[-1].clamp(max=0) + 1e-6
-    chosen = disjoint_best(first, second, gains, size)
+    chosen, keeper, leaver = best_merges(first, second, gains, counts)
     if not len(chosen):
         return 0
-    first, second = first[chosen], second[chosen]
-    swap = counts[second] > counts[first]
-    keeper, leaver = torch.where(swap, second, first), torch.where(swap, first, second)
-    gained = {name: getattr(posterior, name)[leaver] for name in ("statistics", "log_empty", "entropy")}
-    posterior.add(keeper, {**gained, "entropy": gained["entropy"] - loss[chosen]})
+    posterior.add(keeper, {"entropy": -loss[chosen]})
     # The next trial asks whether later rows want the two apart again.
     halves = torch.stack([statistics[keeper], statistics[leaver]], 1)
     posterior.guide_trials(keeper, torch.nn.functional.pad(halves, (0, 0, 0, posterior.parts.shape[1] - 2)))
-    posterior.keep(torch.ones_like(counts, dtype=torch.bool).index_fill_(0, leaver, False))
+    posterior.fold(keeper, leaver, OWN)
     return len(keeper)
 
 

@@ -1,5 +1,7 @@
 """The local step: responsibilities of rows under a fixed posterior, summed into statistics."""
 
+import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -15,15 +17,22 @@ _STALE_GROWTH = 1.5
 
 class Swept(NamedTuple):
     sums: Tensors  # the rows' share of each of the posterior's additive buffers
-    set_aside: Tensor  # (N,) the rows that fell below their floor, and are in no sum
-    owners: Tensor  # (N,) the component that has most of each row, or -1 if none has half
+    set_aside: Tensor | None  # (N,) a mask of the rows that are in no sum, if there are any
+    taken: list[tuple[slice, pairs.Pairs, Tensor]]  # each block's responsibilities, if the sweep was wary
+
+    def mostly_in(self, components: Tensor) -> Tensor:
+        """An (N,) mask of the rows of which one of the components in a (K,) mask has more than half."""
+        mask = components.new_zeros(self.taken[-1][0].stop)
+        for block, found, shares in self.taken:
+            mask[block][found.rows[components[found.components] & (shares > 0.5)]] = True
+        return mask
 
 
 class Sweep:
     """Holds the coefficients of one posterior, so that many batches can be swept against it."""
 
     def __init__(self, posterior: Mixture, *, trials: bool = True, overlaps: bool = False):
-        self._family, self._statistics, self._overlaps = posterior.family, posterior.statistics, overlaps
+        self._family, self._statistics, self._overlaps = posterior.family.fork(), posterior.statistics, overlaps
         size, self._guides = posterior.size, posterior.guides if trials else posterior.guides[:, :0]
         coefficients = self._family.expected(torch.cat([posterior.statistics, self._guides.flatten(0, 1)]))
         self._coefficients = coefficients[:size]
@@ -33,9 +42,9 @@ class Sweep:
         # Only differences between a component's parts matter, which saves a product.
         self._contrasts = (parts[:, 1:] - parts[:, :1]).transpose(0, 1).contiguous()
         self._cast = 0, self._coefficients, self._contrasts
-        self._usual = (self._statistics * self._coefficients).sum(1) / posterior.counts.clamp_min(1e-300)
-        self._prior = self._family.predictor(posterior.statistics.new_zeros(1, coefficients.shape[1]))
-        self._log_opening = posterior.process.log_seating(posterior.counts)[-1]
+        self._shortfalls = -self._coefficients
+        self._shortfalls[:, 0] += (self._statistics * self._coefficients).sum(1) / posterior.counts.clamp_min(1e-300)
+        self._log_opening = float(posterior.process.log_seating(posterior.counts)[-1])
         self._ids, self._revised_at = posterior.ids, posterior.revised_at
 
     def is_close_to(self, posterior: Mixture) -> bool:
@@ -44,13 +53,21 @@ class Sweep:
             return False
         return bool((posterior.counts < _STALE_GROWTH * self._statistics[:, 0]).all())
 
-    def as_new(self, rows: Tensor) -> Tensor:
-        """Each row's log score as the first of a new component: (N,)."""
-        return self._prior(rows)[:, 0] + self._log_opening
+    @functools.cached_property
+    def _prior(self) -> tuple[Callable[[Tensor], Tensor], float]:
+        return self._family.predictor(torch.zeros_like(self._statistics[:1])), self._family.prior_peak()
+
+    def _outlying(self, rows: Tensor, log_scores: Tensor) -> Tensor | None:
+        """A mask of the rows that would score better as the first of a new component, or None if none would."""
+        predictor, peak = self._prior
+        if not len(log_scores) or float(log_scores.min()) >= peak + self._log_opening:
+            return None
+        outlying = log_scores < predictor(rows)[:, 0] + self._log_opening
+        return outlying if outlying.any() else None
 
     def shortfall(self, statistics: Tensor) -> Tensor:
         """How much less the rows behind (K, S) statistics score than as many of each component's own: (K,)."""
-        return statistics[:, 0] * self._usual - (statistics * self._coefficients).sum(1)
+        return torch.linalg.vecdot(statistics, self._shortfalls)
 
     def _for_rows(self, rows: Tensor) -> tuple[Tensor, Tensor]:
         """The coefficients and contrasts, in float32 if that will do."""
@@ -61,19 +78,19 @@ class Sweep:
             self._cast = key, self._coefficients.to(dtype), self._contrasts.to(dtype)
         return self._cast[1:]
 
-    def __call__(self, rows: Tensor, weights: Tensor, floor: Tensor | None = None) -> Swept:
-        """Sweep (N, D) encoded rows. Those whose log score is below the (N,) ``floor`` are set aside."""
+    def __call__(self, rows: Tensor, weights: Tensor, *, wary: bool = False) -> Swept:
+        """Sweep (N, D) encoded rows. If ``wary``, those that a new component would explain better are set aside."""
         coefficients, contrasts = self._for_rows(rows)
         sums: Tensors = {}
-        set_aside = torch.zeros_like(weights, dtype=torch.bool)
-        owners = torch.full_like(weights, -1, dtype=torch.int64)
+        set_aside, taken = None, []
         for block, products in self._family.products(rows, coefficients):
             found, log_shares, log_scores = products.shares(coefficients)
             row_weights, shares = weights[block], log_shares.exp()
-            if floor is not None:
-                set_aside[block] = log_scores < floor[block]
-                row_weights = row_weights.masked_fill(set_aside[block], 0.0)
-                owners[block].index_add_(0, found.rows, (found.components + 1) * (shares > 0.5))
+            if wary:
+                taken.append((block, found, shares))
+                if (outlying := self._outlying(sparse.take(rows, block), log_scores)) is not None:
+                    set_aside = torch.zeros_like(weights, dtype=torch.bool) if set_aside is None else set_aside
+                    set_aside[block], row_weights = outlying, row_weights.masked_fill(outlying, 0.0)
             pair_weights = row_weights.index_select(0, found.rows)
             mass = pair_weights * shares
             entropy, log_empty = pairs.entropies(found, log_shares, shares, pair_weights)
@@ -87,4 +104,4 @@ class Sweep:
             sums = {name: sums[name].add_(value) for name, value in values.items()} if sums else values
         if "parts" in sums:
             sums["statistics"] = sums["parts"].sum(1)
-        return Swept(sums, set_aside, owners)
+        return Swept(sums, set_aside, taken)

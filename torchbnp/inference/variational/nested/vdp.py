@@ -63,6 +63,7 @@ class VDP(Inference):
             raise ValueError(f"VDP(tree=True) does not serve {type(posterior.family).__name__}; use VDP(tree=False)")
         growth = Growth(job, posterior, self)
         run_rounds(job, growth)
+        growth.converge()
         # The model that users hold has no tail, so its rows go to the components.
         growth.nested.update(tail=False)
         dissolve_empty(posterior)
@@ -95,7 +96,7 @@ class Growth(Rounds):
             ]
             posterior.append({"statistics": torch.stack(sums).sum(0)})
         self.nested = Nested(posterior, cells)
-        self._converge()
+        self.converge()
 
     def finished(self) -> bool:
         return self._failures >= _TRIES
@@ -110,7 +111,7 @@ class Growth(Rounds):
         self._open_up(candidates)
         state, bound = posterior.snapshot(), nested.bound()
         nested.split(*nested.best_split(candidates, self._generator))
-        gained = self._converge(bound)
+        gained = self.converge(bound)
         # Expansions help the old components too, so those are scored again on the new tree before they are judged.
         new_state, new_bound = posterior.snapshot(), nested.bound()
         if gained and new_bound > bound + self._least_gain:
@@ -140,12 +141,12 @@ class Growth(Rounds):
             tree.expand(nodes, self._generator)
         return bool(len(nodes))
 
-    def _converge(self, start: float = math.inf) -> bool:
-        """Step 3, in a round that began with the bound ``start``. Returns whether the tree grew."""
+    def converge(self, start: float = math.inf) -> bool:
+        """Step 3, in a round that began with the bound ``start``, or else to the end. Returns whether the tree grew."""
         nested, tree, bound, grew = self.nested, self._tree, -torch.inf, False
         for cycle in range(_MOST_CYCLES):
             nested.update()
-            if cycle % _CYCLES_PER_CHECK == 0:
+            if cycle % _CYCLES_PER_CHECK == 0 or start == math.inf:
                 nested.adapt()
             before, bound = bound, nested.bound()
             enough = max(self._least_gain, _SETTLED * (bound - start))

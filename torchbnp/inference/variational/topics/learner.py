@@ -40,8 +40,8 @@ class _Minibatch:
         if not central.size:
             local.adapt_prior()
         if pairs:
-            keeper, leaver = sweep.paying_merges(local, pairs, self.sums["merge_gains"])
-            sweep.fold(local, torch.minimum(keeper, leaver), torch.maximum(keeper, leaver))
+            _, keeper, leaver = sweep.paying_merges(local, pairs, self.sums["merge_gains"])
+            local.fold(torch.minimum(keeper, leaver), torch.maximum(keeper, leaver))
             local.keep((local.tokens >= min(_DEAD, float(local.tokens.max()))) | (local.ids < central.next_id))
         return size - local.size
 
@@ -126,14 +126,15 @@ class TopicLearner(Learner[Topics]):
     def _drop_dead(self, posterior: Topics) -> None:
         dead = posterior.tokens < min(_DEAD, float(posterior.tokens.max()))
         if dead.any():
-            sweep.fold(posterior, posterior.tokens.argmax().expand(int(dead.sum())), dead.nonzero()[:, 0])
+            posterior.fold(posterior.tokens.argmax().expand(int(dead.sum())), dead.nonzero()[:, 0])
 
     def revise(self, posterior: Topics, generator: Generator) -> None:
         self._drop_dead(posterior)
         posterior.adapt_prior()
         if self.moves.merges:
             # With no documents at hand, the words alone must show that two topics are one.
-            sweep.fold(posterior, *sweep.paying_merges(posterior, sweep.candidates(posterior), 0.0))
+            _, keeper, leaver = sweep.paying_merges(posterior, sweep.candidates(posterior), 0.0)
+            posterior.fold(keeper, leaver)
 
     def sweeper(self, posterior: Topics, round_: int, generator: Generator) -> Callable[[Batch], Tensors]:
         pairs = sweep.candidates(posterior) if self.moves.merges and round_ % 2 else None
@@ -149,12 +150,9 @@ class TopicLearner(Learner[Topics]):
         posterior.restore({**posterior.snapshot(), **totals})
         posterior.adapt_prior()
         if "merge_gains" in totals:
-            keeper, leaver = sweep.paying_merges(posterior, pairs, totals["merge_gains"])
-            low, high = torch.minimum(keeper, leaver)[:, None], torch.maximum(keeper, leaver)[:, None]
-            posterior.constant = (
-                posterior.constant + (((pairs[0] == low) & (pairs[1] == high)) * totals["merge_gains"]).sum()
-            )
-            sweep.fold(posterior, keeper, leaver)
+            chosen, keeper, leaver = sweep.paying_merges(posterior, pairs, totals["merge_gains"])
+            posterior.constant = posterior.constant + totals["merge_gains"][chosen].sum()
+            posterior.fold(keeper, leaver)
         self._drop_dead(posterior)
         # Each pass fits the documents afresh, and may find them a worse optimum than the last did.
         if posterior.elbo() < floor:

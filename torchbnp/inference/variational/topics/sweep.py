@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torchbnp._state import Tensors
-from torchbnp.inference.variational.mixture.moves import disjoint_best
+from torchbnp.inference.merging import Merges, best_merges, distinct_pairs
 from torchbnp.kernels import sparse, topics
 from torchbnp.posterior.hierarchical import Topics
 
@@ -48,24 +48,12 @@ def candidates(posterior: Topics, counts: Tensor | None = None) -> Candidates:
     size = posterior.size
     views = [posterior.statistics[:, 1:].clamp_min(0).sqrt()] + ([] if counts is None else [counts.T.double()])
     alike = [(unit := torch.nn.functional.normalize(view, dim=1)) @ unit.T for view in views]
-    others = torch.cat([each.fill_diagonal_(-1.0).topk(min(2, size - 1)).indices for each in alike], 1)
-    own = torch.arange(size, device=others.device)[:, None]
-    cells = (torch.minimum(own, others) * size + torch.maximum(own, others)).unique()
-    return cells // size, cells % size
+    return distinct_pairs(torch.cat([each.fill_diagonal_(-1.0).topk(min(2, size - 1)).indices for each in alike], 1))
 
 
-def paying_merges(posterior: Topics, pairs: Candidates, gains: Tensor | float) -> Candidates:
-    """The keepers and leavers of the merges that raise the bound, given the documents' share of each one's gain."""
+def paying_merges(posterior: Topics, pairs: Candidates, gains: Tensor | float) -> Merges:
+    """The merges that raise the bound, given the documents' share of each one's gain."""
     (first, second), statistics, family = pairs, posterior.statistics, posterior.family
     evidence = family.log_evidence(statistics)
     gains = gains + family.log_evidence(statistics[first] + statistics[second]) - evidence[first] - evidence[second]
-    chosen = disjoint_best(first, second, gains, posterior.size)
-    first, second = first[chosen], second[chosen]
-    swap = posterior.tokens[second] > posterior.tokens[first]
-    return second.where(swap, first), first.where(swap, second)
-
-
-def fold(posterior: Topics, keeper: Tensor, leaver: Tensor) -> None:
-    """Merge each leaver into its keeper."""
-    posterior.add(keeper, {name: getattr(posterior, name)[leaver] for name in posterior.additive})
-    posterior.keep(torch.ones_like(posterior.ids, dtype=torch.bool).index_fill_(0, leaver, False))
+    return best_merges(first, second, gains, posterior.tokens)
