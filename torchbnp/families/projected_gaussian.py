@@ -13,7 +13,7 @@ from torchbnp.families.gaussian import Gaussian
 from torchbnp.kernels import directions, draws, forms, quadratic_products
 from torchbnp.kernels.products import Products
 
-_MOST_DIRECTIONS = 40
+_MOST_DIRECTIONS = 32
 _LOG_TWO_PI = math.log(2 * math.pi)
 
 
@@ -24,7 +24,7 @@ class ProjectedGaussian(Continuous):
     density over the whole input space that takes K rank² + D rank numbers.
 
     Args:
-        rank: the number of directions. None takes the root of the number of rows, and at most 40.
+        rank: the number of directions. None takes the root of the number of rows, and at most 32.
     """
 
     basis: Tensor  # (D, rank)
@@ -72,7 +72,9 @@ class ProjectedGaussian(Continuous):
         return super().log_base(rows) + self.head.log_base(rows)
 
     def embed(self, rows: Tensor) -> Tensor:
-        return rows[:, :-1] * self.head.unit
+        # Mostly by direction. Rows that lie off the basis project to near its origin, and would be seeded as one.
+        projected = rows[:, :-1] * self.head.unit
+        return projected / (projected.norm(dim=1, keepdim=True) + 0.01 * self.head.unit.norm())
 
     def features(self, rows: Tensor) -> Tensor:
         return torch.cat([self.head.features(rows[:, :-1]), rows[:, -1:]], 1)

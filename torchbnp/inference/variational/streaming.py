@@ -98,6 +98,6 @@ class StreamingVI(Inference):
         if self.half_life is not None:
             return max(32, min(learner.batch_size, int(self.half_life / 4)))
         if not job.continuing and 100 <= (job.total_rows or 0) <= learner.batch_size:
-            # A fifth comes second, so that small data too has rows that are scored before they are learned.
-            return (job.total_rows or 0) * 4 // 5
+            # A tenth comes second, so that small data too has rows that are scored before they are learned.
+            return (job.total_rows or 0) * 9 // 10
         return learner.batch_size

@@ -36,7 +36,7 @@ def discover(central: Mixture, rows: Tensor, weights: Tensor, generator: Generat
     while True:
         if first:
             local.adapt_prior(steps=3)
-        if not moves.merge(local):
+        if not moves.merge(local, hubs=True):
             break
     if count > 2 * local.size + 8:
         _refine(local, rows, weights, generator, adapt=first)
@@ -64,7 +64,7 @@ def _coarsen(local: Mixture) -> bool:
     # The prior is fitted to these rows too, which flatters every extra component by a few nats.
     toll = local.statistics.shape[1] ** 0.5
     size, best, state = local.size, local.elbo() - toll * local.size, local.snapshot()
-    while moves.merge(local, forced=1 + local.size // 6):
+    while moves.merge(local, forced=1 + local.size // 6, hubs=True):
         local.adapt_prior(steps=4)
         if (bound := local.elbo() - toll * local.size) > best:
             best, state = bound, local.snapshot()

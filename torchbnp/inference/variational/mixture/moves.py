@@ -38,12 +38,12 @@ def dissolve_empty(posterior: Mixture) -> None:
         posterior.add((remains["statistics"] @ posterior.family.expected(posterior.statistics).T).argmax(1), remains)
 
 
-def merge(posterior: Mixture, losses: Tensor | None = None, *, forced: int = 0) -> int:
+def merge(posterior: Mixture, losses: Tensor | None = None, *, forced: int = 0, hubs: bool = False) -> int:
     """Merge neighbours where that raises the bound. The larger keeps its id. Returns the number of merges.
 
     ``losses`` (K, K) is the entropy that each merge would lose. Without it, an upper bound stands in: the less of
     the two components' whole entropy and the entropy of sharing every row in proportion to their counts.
-    The ``forced`` best candidates count as paying whatever they cost.
+    The ``forced`` best candidates count as paying whatever they cost. ``hubs`` is that of ``best_merges``.
     """
     size, counts, statistics = posterior.size, posterior.counts, posterior.statistics
     if size < 2:
@@ -59,7 +59,7 @@ def merge(posterior: Mixture, losses: Tensor | None = None, *, forced: int = 0) 
     gains = scores[size:] - scores[first] - scores[second] - loss
     if forced:
         gains = gains - gains.topk(min(forced, len(gains))).values[-1].clamp(max=0) + 1e-6
-    chosen, keeper, leaver = best_merges(first, second, gains, counts)
+    chosen, keeper, leaver = best_merges(first, second, gains, counts, hubs=hubs)
     if not len(chosen):
         return 0
     posterior.add(keeper, {"entropy": -loss[chosen]})
