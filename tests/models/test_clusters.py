@@ -83,3 +83,11 @@ def test_auto_says_what_it_picked(caplog):
     assert "picked ProjectedGaussian" in caplog.text
     assert isinstance(model.likelihood, bnp.ProjectedGaussian)
     torch.testing.assert_close(model.covariances.diagonal(dim1=1, dim2=2), model.variances)
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_clusters_in_a_line_are_found_in_wide_data(seed):
+    # One long Gaussian fits them nearly as well, and small seeds cannot show that each is narrow along the line.
+    labels = np.arange(800) % 4
+    x = 2.0 * labels[:, None] + np.random.default_rng(seed).normal(size=(800, 100))
+    assert ari(labels, bnp.DPMixture().fit(x, seed=seed).predict(x)) == 1

@@ -72,9 +72,7 @@ class ProjectedGaussian(Continuous):
         return super().log_base(rows) + self.head.log_base(rows)
 
     def embed(self, rows: Tensor) -> Tensor:
-        # Mostly by direction. Rows that lie off the basis project to near its origin, and would be seeded as one.
-        projected = rows[:, :-1] * self.head.unit
-        return projected / (projected.norm(dim=1, keepdim=True) + 0.01 * self.head.unit.norm())
+        return rows[:, :-1] * self.head.unit
 
     def features(self, rows: Tensor) -> Tensor:
         return torch.cat([self.head.features(rows[:, :-1]), rows[:, -1:]], 1)
