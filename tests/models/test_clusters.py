@@ -85,9 +85,9 @@ def test_auto_says_what_it_picked(caplog):
     torch.testing.assert_close(model.covariances.diagonal(dim1=1, dim2=2), model.variances)
 
 
-@pytest.mark.parametrize("seed", range(2))
-def test_clusters_in_a_line_are_found_in_wide_data(seed):
+@pytest.mark.parametrize("step", [np.full(100, 2.0), 15 * np.eye(100)[0], 15 * np.eye(30)[0]])
+def test_clusters_in_a_line_are_found_in_wide_data(step):
     # One long Gaussian fits them nearly as well, and small seeds cannot show that each is narrow along the line.
-    labels = np.arange(800) % 4
-    x = 2.0 * labels[:, None] + np.random.default_rng(seed).normal(size=(800, 100))
-    assert ari(labels, bnp.DPMixture().fit(x, seed=seed).predict(x)) == 1
+    labels = np.arange(1000) % 5
+    x = labels[:, None] * step + np.random.default_rng(0).normal(size=(1000, len(step)))
+    assert ari(labels, bnp.DPMixture().fit(x, seed=0).predict(x)) == 1

@@ -122,6 +122,11 @@ class Family(Stateful, ABC):
         """Coordinates in which Euclidean distance gives a fair first partition: (N, any)."""
         return rows
 
+    def first_views(self, rows: Tensor) -> tuple[Tensor, Tensor]:
+        """Such coordinates for the two starts of a fit: one from many small seeds, and one from a few large ones."""
+        points = self.embed(rows)
+        return points, points
+
     def log_evidence(self, statistics: Tensor) -> Tensor:
         """The log marginal likelihood of each component's rows, less their ``log_base``: (..., S) to (...)."""
         flat = statistics.flatten(0, -2) if statistics.ndim > 1 else statistics[None]

@@ -14,6 +14,7 @@ from torchbnp.kernels import draws, forms, quadratic, quadratic_products, sparse
 from torchbnp.kernels.products import Products
 
 _ROWS_PER_COLUMN = 4
+_LOUDEST = 6.0  # how far a coarse partition undoes the shrinking of a wide column
 _MOST_DOF = 10.0  # times D + 2
 _WORKING_MATRICES = 2048  # held at once by a fit with 64 components, its trials and its candidate merges
 
@@ -101,6 +102,10 @@ class Gaussian(Continuous):
 
     def features(self, rows: Tensor) -> Tensor:
         return quadratic.features(sparse.prepend_ones(rows))
+
+    def first_views(self, rows: Tensor) -> tuple[Tensor, Tensor]:
+        # A column may vary far more than the rest because of its unit, or because it parts the clusters.
+        return rows, rows * (self.unit / self.unit.median()).clamp(1.0, _LOUDEST)
 
     def _scatter(self, statistics: Tensor) -> Tensor:
         matrices = quadratic.unpack(statistics)

@@ -14,6 +14,7 @@ from torchbnp.kernels import directions, draws, forms, quadratic_products
 from torchbnp.kernels.products import Products
 
 _MOST_DIRECTIONS = 32
+_LOUDEST = 12.0  # times the usual spread of a column
 _LOG_TWO_PI = math.log(2 * math.pi)
 
 
@@ -39,7 +40,7 @@ class ProjectedGaussian(Continuous):
     def _units(self, spread: Tensor) -> Tensor:
         # Small columns stay small: in wide data they are mostly noise. Only one that would drown the rest is shrunk.
         usual = spread.quantile(0.75)
-        return usual * (spread / (4 * usual)).clamp_min(1.0)
+        return usual * (spread / (_LOUDEST * usual)).clamp_min(1.0)
 
     def calibrate(self, sample: Sample) -> None:
         self._set_frame(sample)
@@ -73,6 +74,11 @@ class ProjectedGaussian(Continuous):
 
     def embed(self, rows: Tensor) -> Tensor:
         return rows[:, :-1] * self.head.unit
+
+    def first_views(self, rows: Tensor) -> tuple[Tensor, Tensor]:
+        # Small seeds go by direction: rows that lie off the basis project to near its origin, and would be lumped.
+        points = self.embed(rows)
+        return torch.nn.functional.normalize(points), points
 
     def features(self, rows: Tensor) -> Tensor:
         return torch.cat([self.head.features(rows[:, :-1]), rows[:, -1:]], 1)

@@ -16,7 +16,8 @@ from torchbnp.posterior.mixture import LOG_EMPTY_PER_ROW, OWN, Mixture
 _MOST_SEEDS = 128
 _SEED_VALUES = 2**23  # so that very wide statistics get fewer seeds
 _ROWS_PER_SEED = 5  # while the prior's scale is unknown, a seed needs a few rows to show one
-_LARGE_SEEDS, _PATIENT_STEPS = 12, 20  # of the second start
+_ROWS_PER_LARGE_SEED, _MOST_LARGE_SEEDS = 48, 48
+_STEPS, _MANY_STEPS = 3, 20  # of empirical Bayes
 _LOCAL_PASSES = 8
 _FEW = 32  # components, or rows in each: below either, the components and the learned prior shape each other
 
@@ -30,47 +31,42 @@ def discover(central: Mixture, rows: Tensor, weights: Tensor, generator: Generat
     local.n_seen = local.n_seen.new_tensor(count)
     most = min(_MOST_SEEDS, _SEED_VALUES // central.statistics.shape[1])
     if central.size or not family.learns_scale:
-        _from_seeds(local, rows, weights, min(count, most), generator, adapt=not central.size)
+        labels = seeding.partition(family.embed(rows), weights, max(1, min(count, most)), generator)
+        _from_seeds(local, rows, weights, labels, generator, prior_steps=0 if central.size else _STEPS)
     else:
-        _from_first_rows(local, rows, weights, most, generator)
+        _from_first_rows(local, rows, weights, max(1, most), generator)
     return {name: getattr(local, name) for name in OWN}
 
 
 def _from_first_rows(local: Mixture, rows: Tensor, weights: Tensor, most: int, generator: Generator) -> None:
     """Find components and the prior's scale together. Each holds the other in place, so two starts are compared."""
-    count, blank = len(weights), local.snapshot()
-    _from_seeds(local, rows, weights, min(count // _ROWS_PER_SEED, most), generator, adapt=True)
+    count, blank, (fine, coarse) = len(weights), local.snapshot(), local.family.first_views(rows)
+    small = max(1, min(count // _ROWS_PER_SEED, most))
+    _from_seeds(local, rows, weights, seeding.partition(fine, weights, small, generator), generator, _STEPS)
     if (local.size <= _FEW or count < _FEW * local.size) and _coarsen(local):
         _refine(local, rows, weights, generator, adapt=True)
     # Seeds with fewer rows than columns cannot show that clusters are narrow along the direction that parts them.
-    seeds = min(_LARGE_SEEDS, count // _FEW, most)
-    if 2 * local.size <= seeds:
-        fine, bound = local.snapshot(), _judged(local)
+    large = min(count // _ROWS_PER_LARGE_SEED, _MOST_LARGE_SEEDS, most)
+    if 3 * local.size <= large and count < 2 * small * int(local.width):
+        found, bound = local.snapshot(), _judged(local)
         local.restore(blank)
-        _from_seeds(local, rows, weights, seeds, generator, adapt=True, first_steps=_PATIENT_STEPS)
+        _from_seeds(local, rows, weights, seeding.partition(coarse, weights, large, generator), generator, _MANY_STEPS)
         _coarsen(local)
         if _judged(local) <= bound:
-            local.restore(fine)
+            local.restore(found)
 
 
 def _from_seeds(
-    local: Mixture,
-    rows: Tensor,
-    weights: Tensor,
-    seeds: int,
-    generator: Generator,
-    *,
-    adapt: bool,
-    first_steps: int = 3,
+    local: Mixture, rows: Tensor, weights: Tensor, labels: Tensor, generator: Generator, prior_steps: int
 ) -> None:
-    labels = seeding.partition(local.family.embed(rows), weights, max(1, seeds), generator)
-    statistics = local.statistics_of(rows, weights, labels, int(labels.max()) + 1)
+    """With ``prior_steps`` the prior is learned too, by that many steps before any seeds merge."""
+    statistics, adapt = local.statistics_of(rows, weights, labels, int(labels.max()) + 1), prior_steps > 0
     local.append({"statistics": statistics, "log_empty": statistics[:, 0] * LOG_EMPTY_PER_ROW})
     if adapt:
-        local.adapt_prior(first_steps)
+        local.adapt_prior(prior_steps)
     while moves.merge(local, hubs=True):
         if adapt:
-            local.adapt_prior(steps=3)
+            local.adapt_prior(_STEPS)
     # With a prior that is still being learned, refining seeds that are too small to merge only splits them further.
     least = max(2, local.statistics.shape[1] ** 0.5 / 4) if adapt and not local.family.accepts_sparse else 2
     if len(weights) > least * local.size + 8:
