@@ -1,6 +1,8 @@
 """What the benchmarks share: arguments, data, timing and tables."""
 
 import argparse
+import multiprocessing
+import re
 import statistics
 import time
 from collections.abc import Callable, Iterable, Sequence
@@ -35,6 +37,17 @@ def load(folder: Path | None, name: str) -> dict[str, np.ndarray]:
 def timed(action: Callable[..., T], *args: Any, **kwargs: Any) -> tuple[T, float]:
     start = time.perf_counter()
     return action(*args, **kwargs), time.perf_counter() - start
+
+
+def megabytes() -> float:
+    """This process's own peak. ``getrusage`` would report the parent's, where that was higher."""
+    return int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0]) / 1e3
+
+
+def apart(function: Callable[..., T], *args: Any) -> T:
+    """Call ``function`` in a new process, so that its peak memory is its own."""
+    with multiprocessing.get_context("spawn").Pool(1) as pool:
+        return pool.apply(function, args)
 
 
 def medians(runs: Iterable[Sequence[float]]) -> list[float]:

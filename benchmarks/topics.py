@@ -1,13 +1,20 @@
 """The HDP beside tomotopy's, both scored by the same document completion."""
 
+import importlib.util
+import warnings
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 
-import torchbnp as bnp
-from benchmarks.common import header, row, timed
+from benchmarks.common import SEEDS, apart, header, medians, megabytes, row, timed
+
+_METHODS = {
+    "torchbnp": ("StreamingVI", {}),
+    "torchbnp, one pass": ("StreamingVI", {"passes": 1}),
+    "torchbnp, HybridGibbs": ("HybridGibbs", {}),
+}
 
 
 def perplexity(topics: np.ndarray, sizes: np.ndarray, observed: Any, scored: Any) -> float:
@@ -27,35 +34,40 @@ def perplexity(topics: np.ndarray, sizes: np.ndarray, observed: Any, scored: Any
     return float(np.exp(-(scored.data * np.log(chances(theta, scored))).sum() / scored.sum()))
 
 
-def tomotopy_hdp(counts: Any) -> tuple[np.ndarray, np.ndarray, float]:
-    """Its topics, their sizes, and the seconds of 100 sweeps."""
+def _tomotopy(train: Any, observed: Any, scored: Any) -> list[float]:
     import tomotopy
 
     model = tomotopy.HDPModel(initial_k=20, seed=0)
-    for document in counts:
+    for document in train:
         model.add_doc([str(word) for word in np.repeat(document.indices, document.data.astype(int))])
-    seconds = timed(model.train, 100, workers=2)[1]
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # that a seed does not fix a run on two workers
+        seconds, peak = timed(model.train, 100, workers=2)[1], megabytes()
     live = [k for k in range(model.k) if model.is_live_topic(k)]
-    topics = np.full((len(live), counts.shape[1]), 1e-12)
+    topics = np.full((len(live), train.shape[1]), 1e-12)
     topics[:, [int(word) for word in model.used_vocabs]] = [model.get_topic_word_dist(k) for k in live]
-    return topics, np.asarray(model.get_count_by_topics(), dtype=float)[live], seconds
+    sizes = np.asarray(model.get_count_by_topics(), dtype=float)[live]
+    return [seconds, peak, len(live), perplexity(topics, sizes, observed, scored)]
 
 
-def compare(train: Any, observed: Any, scored: Any) -> None:
-    header("Method", "Seconds", "Topics", "Perplexity")
-    try:
-        topics, sizes, seconds = tomotopy_hdp(train)
-        row("tomotopy", seconds, len(topics), perplexity(topics, sizes, observed, scored))
-    except ImportError:
-        row("tomotopy is not installed", None, None, None)
-    for label, inference in (("one pass", bnp.StreamingVI(passes=1)), ("default", "streaming"), ("hybrid", "hybrid")):
-        model, seconds = timed(bnp.HDP().fit, train, inference, seed=0, progress=False)
-        row(
-            f"torchbnp, {label}",
-            seconds,
-            model.n_components,
-            perplexity(model.topics.numpy(), model.counts.numpy(), observed, scored),
-        )
+def _ours(train: Any, observed: Any, scored: Any, name: str, settings: dict[str, Any], seed: int) -> list[float]:
+    import torchbnp as bnp  # here, so that the peer's memory does not include torch
+
+    inference = getattr(bnp, name)(**settings)
+    model, seconds = timed(bnp.HDP().fit, train, inference, seed=seed, progress=False)
+    peak, topics, sizes = megabytes(), model.topics.numpy(), model.counts.numpy()
+    return [seconds, peak, model.n_components, perplexity(topics, sizes, observed, scored)]
+
+
+def compare(name: str, *counts: Any) -> None:
+    """``counts`` are the training documents, and the observed and the scored halves of the test documents."""
+    header(name, "Seconds", "Peak memory, MB", "Topics", "Perplexity")
+    for label, method in _METHODS.items():
+        row(label, *medians(apart(_ours, *counts, *method, seed) for seed in SEEDS))
+    if importlib.util.find_spec("tomotopy"):
+        row("tomotopy HDPModel, 100 sweeps", *apart(_tomotopy, *counts))
+    else:
+        row("tomotopy is not installed", None, None, None, None)
 
 
 def news(folder: Path) -> list[Any]:
