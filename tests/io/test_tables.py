@@ -29,6 +29,7 @@ SAVED = {
     "empty rows": CLEAN.replace("\n", "\r\n,,,,\r\n\r\n").encode(),
     "index": NAMED.to_csv().encode(),
     "spaces": CLEAN.replace(",", " , ").encode(),
+    "a space after each comma": CLEAN.replace(",", ", ").encode(),
     "trailing delimiter": CLEAN.replace("\n", ",\n").encode(),
     "units": CLEAN.replace("\n", "\n,cm,kg,s,\n", 1).encode(),
     "total": (CLEAN + "Total,1,2,3,\n").encode(),

@@ -42,7 +42,8 @@ class _Npy:
     """An array in NumPy's format, at ``offset`` of a file. Slices are read, not mapped, so memory stays bounded."""
 
     def __init__(self, name: str, source: Path | Scratch, offset: int = 0):
-        self._source, self._path = source, source if isinstance(source, Path) else source.path
+        self._source = source  # a scratch file lasts only while it is held
+        self._path = source if isinstance(source, Path) else source.path
         with self._path.open("rb") as file:
             file.seek(offset)
             old = np.lib.format.read_magic(file) == (1, 0)

@@ -40,6 +40,10 @@ def is_number(cell: str) -> bool:
     return _NUMBER.fullmatch(cell) is not None
 
 
+def _is_mostly_utf8(data: bytes) -> bool:
+    return len(re.findall(r"[^\0-\x7f]", data.decode(errors="ignore"))) > data.decode(errors="replace").count("\ufffd")
+
+
 def _encoding(name: str, path: Path, notes: list[str]) -> str:
     with path.open("rb") as file:
         start = file.read(4096)
@@ -56,9 +60,7 @@ def _encoding(name: str, path: Path, notes: list[str]) -> str:
                 return encoding
             except UnicodeDecodeError as error:
                 file.seek(0)
-                if encoding == "utf-8" and len(
-                    re.findall(r"[^\0-\x7f]", error.object.decode(errors="ignore"))
-                ) > error.object.decode(errors="replace").count("\ufffd"):
+                if encoding == "utf-8" and _is_mostly_utf8(error.object):
                     line = error.object[: error.start].count(b"\n") + 1
                     raise DataError(
                         f"{name} is UTF-8 with a stray byte, near line {line}; mend it or set data.encoding"
@@ -89,7 +91,7 @@ def _delimiter(lines: list[str]) -> str:
             return False, False, 0.0
         width, agreeing = Counter(map(len, rows)).most_common(1)[0] if rows else (1, 0)
         cells = [cell for row in rows[-20:] for cell in row if cell]
-        numbers = sum(map(is_number, cells))
+        numbers = sum(is_number(cell) and not cell.endswith(",") for cell in cells)
         # Semicolons and tabs come first on a tie, since "1,5;2,5" also splits evenly at its commas.
         return bool(width > 1 and numbers), agreeing >= 0.8 * len(rows) - 2, round(numbers / max(len(cells), 1), 1)
 
