@@ -8,6 +8,7 @@ import scipy.sparse
 import torch
 
 import torchbnp as bnp
+from torchbnp.io.file_source import FileSource
 from torchbnp.io.files import open_table
 from torchbnp.io.tables import ReadOptions
 
@@ -85,3 +86,9 @@ def test_an_unclear_archive_asks_for_the_key(tmp_path):
     with pytest.raises(bnp.DataError, match=r"data\.key"):
         open_table(tmp_path / "two.npz", ReadOptions())
     np.testing.assert_array_equal(open_table(tmp_path / "two.npz", ReadOptions(key="b")).read(), 2 * X)
+
+
+def test_the_short_batch_of_a_shuffled_file_comes_last(tmp_path):
+    np.save(tmp_path / "rows.npy", np.zeros((21, 2)))
+    source = FileSource(open_table(tmp_path / "rows.npy", ReadOptions()), lambda x, first_row: None)
+    assert {tuple(len(batch.x) for batch in source.batches(10, seed)) for seed in range(20)} == {(10, 10, 1)}

@@ -119,7 +119,7 @@ class RunFolder:
         model_file.write(self.path / _CHECKPOINT, tensors, {"model": model._kind, "run": self._identity})
         self._saved_at = time.monotonic()
         if self._launch.stop.since is not None:
-            raise Stopped(f"stopped at a checkpoint; go on with resume=true run_dir={self.path}")
+            raise Stopped(f"stopped at a checkpoint; to go on, repeat the command with resume=true run_dir={self.path}")
 
     def complete(self, summary: dict[str, Any]) -> None:
         """The summary is written last, so a folder that has one is complete."""

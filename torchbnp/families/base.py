@@ -183,7 +183,10 @@ class Family(Stateful, ABC):
         """Refuse (N, D) data outside the support, naming the row, counted from ``first_row``."""
         name = type(self).__name__
         if sparse.is_sparse(x) and not self.accepts_sparse:
-            raise DataError(f"{name} needs dense rows; for sparse data use Multinomial or Bernoulli, or make it dense")
+            raise DataError(
+                f"{name} needs dense rows; for sparse data use Multinomial or Bernoulli "
+                "(model.likelihood=multinomial), or for topics the HDP (model=hdp), or make it dense"
+            )
         found = self.invalid(x.values() if sparse.is_sparse(x) else x)
         if found is not None and found[0].any():
             row, column, value = sparse.first_marked(x, found[0])

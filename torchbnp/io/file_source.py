@@ -58,11 +58,11 @@ class FileSource(Source):
         if seed is None:
             own = pending[self._part :: self._parts]  # the ranks move through the rows' order together
         else:
-            own = pending[
-                -(-len(pending) * self._part // self._parts) : -(-len(pending) * (self._part + 1) // self._parts)
-            ]
+            first, last = (-(-len(pending) * part // self._parts) for part in (self._part, self._part + 1))
+            own = pending[first:last]
             places = torch.randperm(-(-self._total // size), generator=draws.generator(seed, 1)).tolist()
-            own.sort(key=places.__getitem__)
+            # The short batch comes last: the first one sets the prior, and must not be a handful of rows.
+            own.sort(key=lambda at: ((at + 1) * size > self._total, places[at]))
         order = None
         if seed is not None and self._resident is not None:
             order = torch.randperm(self._total, generator=draws.generator(seed))
