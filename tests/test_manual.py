@@ -50,4 +50,6 @@ def test_training_commands_run(tmp_path, monkeypatch):
 def test_links_lead_somewhere(page):
     for target, heading in re.findall(r"\]\(([^)#]+)#?([^)]*)\)", page.read_text()):
         assert (page.parent / target).exists()
-        assert not heading or f"## {heading}\n" in (page.parent / target).read_text().lower()
+        if heading:
+            titles = re.findall(r"^#+ (.+)$", (page.parent / target).read_text(), re.MULTILINE)
+            assert heading in [title.lower().replace(" ", "-") for title in titles]
