@@ -49,7 +49,8 @@ def categorical(scores: Tensor, source: Generator) -> Tensor:
     if scores.shape[1] <= FEW_CATEGORIES:
         # torch is slow along short rows, so the categories are walked one contiguous vector at a time.
         weights = scores.T.contiguous()
-        cumulative = (weights - weights.amax(0)).exp_()
+        # An exponential that underflows is many times slower, and a weight at this floor is lost in any sum.
+        cumulative = (weights - weights.amax(0)).clamp_min_(-80.0).exp_()
         for before, after in itertools.pairwise(cumulative):
             after += before
         threshold = (1 - uniform((len(scores),), scores, source)) * cumulative[-1]

@@ -99,7 +99,8 @@ def merge_losses(pairs: Pairs, responsibilities: Tensor, weights: Tensor) -> Ten
 
     ``responsibilities`` and the rows' ``weights`` are given by pair, (P,).
     """
-    size, order = pairs.size, _order(pairs.rows, int(pairs.rows.max()) + 1 if len(pairs.rows) else 0)
+    size, shared = pairs.size, nonzero(torch.bincount(pairs.rows).index_select(0, pairs.rows) > 1)
+    order = shared[_order(pairs.rows[shared], int(pairs.rows.max()) + 1 if len(pairs.rows) else 0)]
     rows, components, share = pairs.rows[order], pairs.components[order], responsibilities[order]
     position = torch.arange(len(rows), device=rows.device)
     later = torch.bincount(rows).cumsum(0)[rows] - position - 1

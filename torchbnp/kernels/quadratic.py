@@ -30,12 +30,19 @@ def features(z: Tensor) -> Tensor:
 
 
 def features_in_turn(z: Tensor) -> Iterator[Tensor]:
-    """The features of each entry of (C, ..., P) ``z``. Each overwrites the one before, and so stays in cache."""
-    shifted, size = _shifted(z), z.shape[-1]
+    """The (..., S, n) features of each entry of (C, ..., n, P) ``z``. Each overwrites the last, and so stays in cache.
+
+    They are laid out by feature, so that the innermost loop runs over n rows and not over P columns.
+    """
+    size = z.shape[-1]
+    columns = z.new_empty(*z.shape[:-2], size + size // 2, z.shape[-2])
+    columns[..., :size, :] = z.mT
+    columns[..., size:, :] = columns[..., : size // 2, :]
+    shifted = columns.unfold(-2, size, 1).mT
     out = z.new_empty(shifted.shape[1:])
-    packed = out.flatten(-2)[..., : size * (size + 1) // 2]
-    for turned, rows in zip(shifted, z[..., None, :], strict=True):
-        torch.mul(turned, rows, out=out)
+    packed = out.flatten(-3, -2)[..., : size * (size + 1) // 2, :]
+    for turned, own in zip(shifted, columns[..., None, :size, :], strict=True):
+        torch.mul(turned, own, out=out)
         yield packed
 
 

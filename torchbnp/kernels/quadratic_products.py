@@ -72,7 +72,7 @@ class QuadraticProducts(Products):
         for features, out in zip(
             quadratic.features_in_turn(z.view(steps, at_once, length, width)), scores, strict=True
         ):
-            torch.bmm(repeated, features.mT, out=out)
+            torch.bmm(repeated, features, out=out)
         scores = scores.flatten(0, 1)
         if extra.shape[1]:
             scores += coefficients[:, own:] @ extra.view(len(scores), length, -1).mT
