@@ -99,8 +99,9 @@ def merge_losses(pairs: Pairs, responsibilities: Tensor, weights: Tensor) -> Ten
 
     ``responsibilities`` and the rows' ``weights`` are given by pair, (P,).
     """
-    size, shared = pairs.size, nonzero(torch.bincount(pairs.rows).index_select(0, pairs.rows) > 1)
-    order = shared[_order(pairs.rows[shared], int(pairs.rows.max()) + 1 if len(pairs.rows) else 0)]
+    size, per_row = pairs.size, torch.bincount(pairs.rows)
+    shared = nonzero(per_row.index_select(0, pairs.rows) > 1)  # a row in one component loses nothing
+    order = shared[_order(pairs.rows[shared], len(per_row))]
     rows, components, share = pairs.rows[order], pairs.components[order], responsibilities[order]
     position = torch.arange(len(rows), device=rows.device)
     later = torch.bincount(rows).cumsum(0)[rows] - position - 1

@@ -15,10 +15,10 @@ from torch import Tensor
 from torchbnp.kernels import blocks
 
 
-def _shifted(z: Tensor) -> Tensor:
-    """Each row turned by 0 to P / 2 places, as a view: (..., P) to (..., P // 2 + 1, P)."""
-    size = z.shape[-1]
-    return torch.cat([z, z[..., : size // 2]], -1).unfold(-1, size, 1)
+def _shifted(z: Tensor, dim: int = -1) -> Tensor:
+    """The P entries along ``dim``, turned by 0 to P / 2 places. ``dim`` counts the turns, and a new last one has P."""
+    size = z.shape[dim]
+    return torch.cat([z, z.narrow(dim, 0, size // 2)], dim).unfold(dim, size, 1)
 
 
 def features(z: Tensor) -> Tensor:
@@ -34,14 +34,10 @@ def features_in_turn(z: Tensor) -> Iterator[Tensor]:
 
     They are laid out by feature, so that the innermost loop runs over n rows and not over P columns.
     """
-    size = z.shape[-1]
-    columns = z.new_empty(*z.shape[:-2], size + size // 2, z.shape[-2])
-    columns[..., :size, :] = z.mT
-    columns[..., size:, :] = columns[..., : size // 2, :]
-    shifted = columns.unfold(-2, size, 1).mT
+    shifted, size = _shifted(z.mT, -2).mT, z.shape[-1]
     out = z.new_empty(shifted.shape[1:])
     packed = out.flatten(-3, -2)[..., : size * (size + 1) // 2, :]
-    for turned, own in zip(shifted, columns[..., None, :size, :], strict=True):
+    for turned, own in zip(shifted, shifted[..., :1, :, :], strict=True):
         torch.mul(turned, own, out=out)
         yield packed
 
