@@ -24,6 +24,7 @@ class Sample(NamedTuple):
     weights: Tensor  # (N,)
     total: Callable[[Tensor], Tensor]  # sums a tensor over all ranks; every rank must make the same calls
     expected_rows: float  # how many rows the whole fit will see, as far as that is known
+    categories: tuple[int, ...] = ()  # for each column its number of codes, or 0 if it holds numbers; empty if all do
 
     def mean(self, values: Tensor) -> Tensor:
         """The weighted mean, over all ranks, of (N, F) ``values``: (F,)."""

@@ -44,9 +44,13 @@ class DPMixture(ComponentModel[Mixture]):
         alpha: the concentration. Larger values favour more components.
         discount: above 0, a Pitman-Yor process, whose component sizes follow a power law.
         inference: the algorithm that ``fit`` uses by default, and the settings of ``partial_fit``.
+        missing: "error" refuses NaN. "marginalize" takes NaN for a cell that was not observed.
     """
 
     _kind = "DPMixture"
+    alpha: float
+    discount: float
+    missing: str
 
     def __init__(
         self,
@@ -55,8 +59,11 @@ class DPMixture(ComponentModel[Mixture]):
         discount: float = 0.0,
         *,
         inference: Inference | str | None = None,
+        missing: str = "error",
     ):
-        self.__dict__.update(alpha=alpha, discount=discount)
+        if missing not in ("error", "marginalize"):
+            raise ValueError(f"missing must be 'error' or 'marginalize'; got {missing!r}")
+        self.__dict__.update(alpha=alpha, discount=discount, missing=missing)
         super().__init__(likelihood, inference)
 
     def _forget(self) -> None:
@@ -67,12 +74,12 @@ class DPMixture(ComponentModel[Mixture]):
         self._early_is_shared = False
 
     def _prior_settings(self) -> dict[str, Any]:
-        return {"alpha": self.alpha, "discount": self.discount}
+        return {"alpha": self.alpha, "discount": self.discount, "missing": self.missing}
 
     def _blank(self, family: Family) -> Mixture:
         if family.adds_up:
             raise ValueError(f"the likelihood {type(family).__name__} is for the feature models, not for mixtures")
-        return Mixture(family, PitmanYor(**self._prior_settings()))
+        return Mixture(family, PitmanYor(self.alpha, self.discount))
 
     def _choose_family(self, sample: Sample | None) -> Family:
         if not isinstance(self._template, str):
