@@ -31,7 +31,7 @@ class Components(Stateful):
     log_empty: Tensor  # (K,) the log probability that no row belongs to the component
     ids: Tensor  # (K,)
     born: Tensor  # (K,) the clock when the component appeared or last split
-    peak: Tensor  # (K,) the greatest count since then; kept up only while old rows are being forgotten
+    peak: Tensor  # (K,) the count when it last took a row; kept up only while old rows are being forgotten
     next_id: Tensor
     clock: Tensor  # updates taken so far
     seed: Tensor

@@ -17,7 +17,7 @@ from torchbnp.posterior.components import Components
 # Central moves are made when the data has grown by a tenth, but after no more than 4,096 rows while it is small, 3% of
 # it later on, and 65,536 rows at most. They cost far more than an update, and a mature posterior seldom needs one.
 _EARLY_SHARE, _EARLY_ROWS, _LATE_SHARE, _LATE_ROWS = 0.1, 4096, 0.03, 65536
-# With forgetting, a component is retired at this share of its greatest count: six half-lives after its last row.
+# With forgetting, a component is retired at this share of the count that its last row left: six half-lives later.
 _RETIREMENT = 1 / 64
 
 
@@ -57,6 +57,7 @@ class Central:
         generator = draws.generator(int(posterior.seed), int(posterior.clock))
         if self._half_life is not None:
             posterior.fade(0.5 ** (rows / self._half_life))
+        before = posterior.counts
         posterior.constant = posterior.constant + message["constant"]
         known, new = _section(message, "known."), _section(message, "new.")
         recent = (posterior.born > message["clock"]).nonzero()[:, 0] if new else posterior.ids
@@ -68,7 +69,7 @@ class Central:
         if new:
             self._place(self._identify(recent, new), new, generator)
         if self._half_life is not None:
-            self._retire()
+            self._retire(before, rows)
         seen = min(int(posterior.n_seen), self._half_life or math.inf)
         due = min(_EARLY_SHARE * seen, max(_EARLY_ROWS, _LATE_SHARE * seen), _LATE_ROWS)
         if int(posterior.n_seen - posterior.revised_at) >= due:
@@ -100,9 +101,13 @@ class Central:
         if not housed.all():
             self._learner.welcome(self.posterior, self.posterior.append(_select(values, ~housed)), generator)
 
-    def _retire(self) -> None:
+    def _retire(self, before: Tensor, rows: int) -> None:
+        """Drop the components whose rows have stopped. ``before`` is their counts without this update's ``rows``."""
         posterior = self.posterior
-        posterior.peak = torch.maximum(posterior.peak, posterior.counts)
+        gained = posterior.counts - torch.nn.functional.pad(before, (0, posterior.size - len(before)))
+        # Scraps of other components' rows are no sign of life: it takes half of a row of the usual weight.
+        fed = gained * rows > gained.sum() / 2
+        posterior.peak = torch.where(fed, posterior.counts, torch.maximum(posterior.peak, posterior.counts))
         alive = posterior.counts > _RETIREMENT * posterior.peak
         if alive.any() and not alive.all():
             posterior.keep(alive)
