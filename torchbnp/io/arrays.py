@@ -11,6 +11,9 @@ from torch import Tensor
 from torchbnp.errors import DataError
 from torchbnp.kernels import sparse
 
+SKIP_ADVICE = "on the command line, data.bad_rows=skip goes on without such rows"
+GAP_ADVICE = f'a mixture learns around gaps with missing="marginalize" (model.missing=marginalize); {SKIP_ADVICE}'
+
 
 def _is_instance(value: object, module: str, name: str) -> bool:
     # A user who holds such an object has imported its library, so we never need to.
@@ -85,8 +88,8 @@ def as_tensor(value: Any, what: str = "the data") -> Tensor:
     return _from_numpy(array, what)
 
 
-def as_matrix(value: Any, width: int = 0, first_row: int = 0) -> Tensor:
-    """(N, D) finite rows. ``width`` is D if that is known; messages count rows from ``first_row``."""
+def as_matrix(value: Any, width: int = 0, first_row: int = 0, missing: bool = False) -> Tensor:
+    """(N, D) finite rows, or with ``missing`` also NaN. ``width`` is D if known; rows count from ``first_row``."""
     x = as_tensor(first_item(value))
     if x.ndim == 1 and not len(x):
         x = x.view(0, width)
@@ -100,9 +103,12 @@ def as_matrix(value: Any, width: int = 0, first_row: int = 0) -> Tensor:
     if width and x.shape[1] != width:
         raise DataError(f"row {first_row} has {x.shape[1]} columns, but the model's width is {width}")
     values = (x.values() if sparse.is_sparse(x) else x).detach()
-    if values.is_floating_point() and not math.isfinite(values.sum()) and (bad := ~values.isfinite()).any():
+    if not values.is_floating_point() or math.isfinite(values.sum()):
+        return x
+    if (bad := values.isinf() if missing else ~values.isfinite()).any():
         row, column, number = sparse.first_marked(x, bad)
-        raise DataError(f"row {first_row + row}, column {column} is {'NaN' if number != number else 'infinite'}")
+        cause = f"NaN; {GAP_ADVICE}" if number != number else f"infinite; {SKIP_ADVICE}"
+        raise DataError(f"row {first_row + row}, column {column} is {cause}")
     return x
 
 

@@ -27,7 +27,7 @@ def read_matrix(data: Any) -> Any:
         return _table(data).read()
     if is_matrix(data := _data_of_pair(data)):
         return data
-    whole = open_source(data, None, 0, lambda x, first_row: None).head(2**62, 0)
+    whole = open_source(data, None, 0, lambda x, first_row: None, True).head(2**62, 0)
     return [] if whole is None else whole.x
 
 
@@ -42,7 +42,7 @@ def _data_of_pair(data: Any) -> Any:
     return data
 
 
-def open_source(data: Any, weights: Any, width: int, check: Check) -> Source:
+def open_source(data: Any, weights: Any, width: int, check: Check, missing: bool) -> Source:
     """``width`` is the number of columns that the model has, or 0; ``check`` refuses rows outside its support."""
     if isinstance(data, Source):
         return data
@@ -53,7 +53,7 @@ def open_source(data: Any, weights: Any, width: int, check: Check) -> Source:
         data = table.read()
     data = _data_of_pair(data)
     if is_matrix(data):
-        return Matrix(data, weights, width, check)
+        return Matrix(data, weights, width, check, missing)
     if not isinstance(data, Iterable) or isinstance(data, dict):
         raise DataError(f"the data must be a matrix, a path or an iterable of batches, not {type(data).__name__}")
-    return Stream(data, weights, width, check)
+    return Stream(data, weights, width, check, missing)

@@ -17,8 +17,8 @@ Check = Callable[[Tensor, int], None]
 class Matrix(Held):
     """One block of rows from the user, checked."""
 
-    def __init__(self, data: Any, weights: Any, width: int, check: Check):
-        x = as_matrix(data, width).detach()
+    def __init__(self, data: Any, weights: Any, width: int, check: Check, missing: bool = True):
+        x = as_matrix(data, width, missing=missing).detach()
         if x.shape[0]:
             check(x, 0)
         super().__init__(Batch.of(x, weights=None if weights is None else as_weights(weights, x.shape[0])))
@@ -29,7 +29,8 @@ class Stream(Source):
 
     n_rows = None
 
-    def __init__(self, data: Iterable[Any], weights: Any, width: int, check: Check):
+    def __init__(self, data: Iterable[Any], weights: Any, width: int, check: Check, missing: bool):
+        self._missing = missing
         self.repeatable = not isinstance(data, Iterator)
         self._data, self._width, self._check = data, width, check
         self._weights = None if weights is None else as_weights(weights)
@@ -38,7 +39,7 @@ class Stream(Source):
     def _read(self) -> Iterator[Batch]:
         start = 0
         for item in self._data:
-            x = as_matrix(item, self._width, start).detach()
+            x = as_matrix(item, self._width, start, self._missing).detach()
             if not x.shape[0]:
                 continue
             self._check(x, start)

@@ -48,6 +48,7 @@ class Model(Stateful, Generic[P]):
     _kind: ClassVar[str]  # the name in model files, which a user's subclass keeps
     _template: Family | str
     _grouped = False  # whether rows come with group ids
+    _accepts_missing = False  # whether NaN cells pass the readers, as unobserved
     posterior: P
     description: Tensor  # JSON: the settings, which family was chosen, and the algorithm in use
 
@@ -233,7 +234,7 @@ class Model(Stateful, Generic[P]):
 
     def _open(self, data: Any, sample_weight: Any, *, fresh: bool) -> Source:
         posterior = self._blank(self._choose_family(None)) if fresh else self.posterior
-        return open_source(data, sample_weight, int(posterior.width), posterior.check)
+        return open_source(data, sample_weight, int(posterior.width), posterior.check, self._accepts_missing)
 
     def _begin(self, source: Source, group: Group, seed: int | None, *, continuing: bool = False) -> Job:
         """Start an empty posterior that suits the data."""
@@ -277,7 +278,7 @@ class Model(Stateful, Generic[P]):
 
     def _checked(self, data: Any) -> Tensor:
         """``data`` as (N, D) rows that the fitted model can take."""
-        x = as_matrix(read_matrix(data), int(self._fitted().width))
+        x = as_matrix(read_matrix(data), int(self._fitted().width), missing=self._accepts_missing)
         if not x.shape[0]:
             raise DataError("the data has no rows")
         self.posterior.check(x)
