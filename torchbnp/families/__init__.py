@@ -7,6 +7,7 @@ from torchbnp.families.gaussian import Gaussian
 from torchbnp.families.isotropic_gaussian import IsotropicGaussian
 from torchbnp.families.linear_gaussian import LinearGaussian
 from torchbnp.families.linear_poisson import LinearPoisson
+from torchbnp.families.mixed import Mixed
 from torchbnp.families.multinomial import Multinomial
 from torchbnp.families.projected_gaussian import ProjectedGaussian
 
@@ -18,6 +19,7 @@ __all__ = [
     "IsotropicGaussian",
     "LinearGaussian",
     "LinearPoisson",
+    "Mixed",
     "Multinomial",
     "ProjectedGaussian",
     "Sample",

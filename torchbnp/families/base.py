@@ -12,7 +12,7 @@ from torch import Generator, Tensor
 
 from torchbnp._state import Stateful
 from torchbnp.errors import DataError
-from torchbnp.kernels import blocks, sparse
+from torchbnp.kernels import blocks, pairs, sparse
 from torchbnp.kernels.forms import ScanForm
 from torchbnp.kernels.products import Products
 
@@ -150,6 +150,20 @@ class Family(Stateful, ABC):
     def predictor(self, statistics: Tensor) -> Callable[[Tensor], Tensor]:
         """``predictive`` as a function of the rows, for a family that can do part of the work ahead."""
         return functools.partial(self.predictive, statistics=statistics)
+
+    def conditional(self, rows: Tensor, statistics: Tensor, labels: Tensor) -> tuple[Tensor, Tensor]:
+        """The (N, D) means and variances of unobserved cells, given each row's others and its (N,) label."""
+        raise ValueError(f"{type(self).__name__} takes no missing cells; fit with missing='marginalize'")
+
+    def impute(self, x: Tensor, statistics: Tensor, log_shares: Tensor) -> Tensor:
+        """(N, D) data with each NaN replaced by its mean, given the rows' (N, K) log responsibilities."""
+        rows, means = self.encode(x), torch.zeros_like(x, dtype=torch.float64)
+        near = (log_shares > log_shares.amax(1, keepdim=True) - 2 * pairs.REACH) & x.isnan().any(1, keepdim=True)
+        for some in near.nonzero().split(max(1, 4 * blocks.ELEMENTS // statistics.shape[1])) if near.any() else ():
+            at, labels = some.T
+            own = self.conditional(rows[at], statistics, labels)[0]
+            means.index_add_(0, at, own * log_shares[at, labels, None].exp())
+        return torch.where(x.isnan(), means, x)
 
     def prior_peak(self) -> float:
         """A ceiling on the prior's ``predictive``. Rows that score above it need no test for novelty."""

@@ -1,10 +1,17 @@
 """What ``likelihood="auto"`` picks."""
 
+import copy
 import logging
 
 from torchbnp.families.base import Family, Sample
+from torchbnp.families.continuous import Continuous
 from torchbnp.families.gaussian import Gaussian
+from torchbnp.families.isotropic_gaussian import IsotropicGaussian
+from torchbnp.families.layout import find_layout
+from torchbnp.families.marginalized import Marginalized
+from torchbnp.families.mixed import Mixed
 from torchbnp.families.projected_gaussian import ProjectedGaussian
+from torchbnp.kernels import sparse
 
 _ALWAYS_FULL, _NEVER_FULL = 16, 64  # columns
 _ROWS_PER_COLUMN = 10
@@ -20,4 +27,28 @@ def choose_gaussian(sample: Sample) -> Family:
     full = width <= _ALWAYS_FULL or (width <= _NEVER_FULL and rows >= _ROWS_PER_COLUMN * width)
     family = Gaussian() if full else ProjectedGaussian()
     logging.getLogger("torchbnp").info("likelihood='auto' picked %s for %d columns", type(family).__name__, width)
+    return family
+
+
+def choose_family(template: Family | str, sample: Sample | None, *, missing: bool) -> Family:
+    """A mixture's family: a copy of ``template``, or for "auto" one that suits ``sample``. ``missing`` lets in NaN."""
+    if not isinstance(template, str):
+        family = copy.deepcopy(template)
+        if sample is not None and any(sample.categories) and isinstance(family, Continuous):
+            family = Mixed(family, detect=False)
+    elif sample is None or sparse.is_sparse(sample.x):
+        family = Gaussian() if sample is None else choose_gaussian(sample)
+    else:
+        layout = find_layout(sample)
+        family = choose_gaussian(sample if layout.plain else sample._replace(x=sample.x[:, layout.gaussian]))
+        if missing and isinstance(family, ProjectedGaussian):
+            family = IsotropicGaussian()
+        if not layout.plain:
+            family = Mixed(family)
+            logging.getLogger("torchbnp").info("likelihood='auto' picked Mixed around it, for the columns %s", layout)
+    if not missing or isinstance(family, Marginalized):
+        return family
+    if not isinstance(family, Mixed):
+        return Marginalized(family)
+    family.gaussian = choose_family(family.gaussian, None, missing=True)
     return family

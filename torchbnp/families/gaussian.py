@@ -144,6 +144,11 @@ class Gaussian(Continuous):
         return self.predictor(statistics)(rows)
 
     def predictor(self, statistics: Tensor) -> Callable[[Tensor], Tensor]:
+        whiteners, constant, power = self.student(statistics)
+        return functools.partial(_student, whiteners=whiteners, constant=constant, power=power)
+
+    def student(self, statistics: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The (K, D + 1, D + 1) W, (K,) c and (K,) p for which ``predictive`` is c - p log(1 + |Wz|²)."""
         factor, dof = self._factor(statistics)
         width, logs = len(self.jitter), factor.diagonal(dim1=-2, dim2=-1).log()
         # A row multiplies the matrix's determinant by 1 + z'M^-1 z, which makes the density a Student t.
@@ -152,7 +157,7 @@ class Gaussian(Continuous):
         constant = constant - logs[:, 1:].sum(1) + (dof + 1 - width) / 2 * step
         identity = torch.eye(width + 1, dtype=factor.dtype, device=factor.device)
         whiteners = torch.linalg.solve_triangular(factor, identity, upper=False)
-        return functools.partial(_student, whiteners=whiteners, constant=constant, power=(dof + 1) / 2)
+        return whiteners, constant, (dof + 1) / 2
 
     def prior_peak(self) -> float:
         none = quadratic.pack(torch.zeros_like(self.prior))[None]

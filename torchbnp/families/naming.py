@@ -20,7 +20,7 @@ def _is_builtin(family: type[Family]) -> bool:
 
 def named(name: str, **settings: Any) -> Family:
     """A built-in family by a name such as "diagonal_gaussian"."""
-    known = {c.__name__.lower(): c for c in _classes(Family) if _is_builtin(c)}  # type: ignore[type-abstract]
+    known = {c.__name__.lower(): c for c in _classes(Family) if _is_builtin(c) and c.__name__[0] != "_"}  # type: ignore[type-abstract]
     if (key := name.replace("_", "").lower()) not in known:
         choices = ", ".join(sorted(c.__name__ for c in known.values()))
         raise ValueError(f"unknown likelihood {name!r}; choose 'auto' or one of {choices}")

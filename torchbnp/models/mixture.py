@@ -1,6 +1,5 @@
 """The Dirichlet and Pitman-Yor process mixture."""
 
-import copy
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
@@ -12,9 +11,9 @@ from torchbnp._source import Batch, Source
 from torchbnp._state import Tensors
 from torchbnp.distributed.group import Group
 from torchbnp.families.base import Family, Sample
-from torchbnp.families.choice import choose_gaussian
-from torchbnp.families.gaussian import Gaussian
+from torchbnp.families.choice import choose_family
 from torchbnp.inference.job import Inference
+from torchbnp.inference.variational.streaming import StreamingVI
 from torchbnp.io.sources import Matrix
 from torchbnp.kernels import draws
 from torchbnp.models import warm_up
@@ -82,9 +81,13 @@ class DPMixture(ComponentModel[Mixture]):
         return Mixture(family, PitmanYor(self.alpha, self.discount))
 
     def _choose_family(self, sample: Sample | None) -> Family:
-        if not isinstance(self._template, str):
-            return copy.deepcopy(self._template)
-        return Gaussian() if sample is None else choose_gaussian(sample)
+        if sample is not None and self._accepts_missing and not isinstance(self._inference, StreamingVI):
+            raise ValueError(f"{type(self._inference).__name__} does not serve missing='marginalize'; use StreamingVI")
+        return choose_family(self._template, sample, missing=self._accepts_missing)
+
+    @property
+    def _accepts_missing(self) -> bool:  # type: ignore[override]
+        return self.missing == "marginalize"
 
     @property
     def weights(self) -> Tensor:
@@ -130,6 +133,16 @@ class DPMixture(ComponentModel[Mixture]):
         """Each row's likeliest cluster, or with ``level="component"`` its likeliest component: (N, D) to (N,)."""
         probabilities = self._probabilities(level)
         return self._from_joint(x, lambda joint: probabilities(joint).argmax(1))
+
+    def impute(self, x: Any) -> Tensor:
+        """(N, D) rows with each NaN replaced by its predictive mean, or in a category by the likeliest code."""
+        posterior, family = self._fitted(), self.posterior.family
+
+        def fill(block: Tensor) -> Tensor:
+            log_shares = posterior.log_joint(family.encode(block))[:, :-1].log_softmax(1)
+            return family.impute(block, posterior.statistics, log_shares)
+
+        return self._by_block(x, fill, posterior.size)
 
     def clustering_loss(self, x: Tensor) -> Tensor:
         """A scalar whose gradient pulls each of (N, D) rows toward the components that are responsible for it.
