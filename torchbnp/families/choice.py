@@ -7,10 +7,10 @@ from torchbnp.families.base import Family, Sample
 from torchbnp.families.continuous import Continuous
 from torchbnp.families.gaussian import Gaussian
 from torchbnp.families.isotropic_gaussian import IsotropicGaussian
-from torchbnp.families.layout import find_layout
 from torchbnp.families.marginalized import Marginalized
 from torchbnp.families.mixed import Mixed
 from torchbnp.families.projected_gaussian import ProjectedGaussian
+from torchbnp.families.roles import find_roles
 from torchbnp.kernels import sparse
 
 _ALWAYS_FULL, _NEVER_FULL = 16, 64  # columns
@@ -39,13 +39,13 @@ def choose_family(template: Family | str, sample: Sample | None, *, missing: boo
     elif sample is None or sparse.is_sparse(sample.x):
         family = Gaussian() if sample is None else choose_gaussian(sample)
     else:
-        layout = find_layout(sample)
-        family = choose_gaussian(sample if layout.plain else sample._replace(x=sample.x[:, layout.gaussian]))
+        roles = find_roles(sample)
+        family = choose_gaussian(sample if roles.plain else sample._replace(x=sample.x[:, roles.gaussian]))
         if missing and isinstance(family, ProjectedGaussian):
             family = IsotropicGaussian()
-        if not layout.plain:
+        if not roles.plain:
             family = Mixed(family)
-            logging.getLogger("torchbnp").info("likelihood='auto' picked Mixed around it, for the columns %s", layout)
+            logging.getLogger("torchbnp").info("likelihood='auto' picked Mixed around it, for the columns %s", roles)
     if not missing or isinstance(family, Marginalized):
         return family
     if not isinstance(family, Mixed):

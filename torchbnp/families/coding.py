@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchbnp._state import Stateful
-from torchbnp.families.layout import Layout
+from torchbnp.families.roles import Roles
 from torchbnp.kernels import sparse
 
 _STRAY = 1e-6  # the probability that a variable's cells spell no code; they then have a Cauchy density
@@ -26,15 +26,15 @@ class Coding(Stateful):
         super().__init__()
         self.declare("columns", "owners", "places", "counts", "sizes", "complete", dtype=torch.int64)
 
-    def arrange(self, layout: Layout) -> None:
+    def arrange(self, roles: Roles) -> None:
         cells = [
-            (column, owner, place, layout.codes[column])
-            for owner, own in enumerate(layout.variables)
+            (column, owner, place, roles.codes[column])
+            for owner, own in enumerate(roles.variables)
             for place, column in enumerate(own, 1)
         ]
-        table = layout.knees.new_tensor(cells, dtype=torch.int64).view(-1, 4)
+        table = roles.knees.new_tensor(cells, dtype=torch.int64).view(-1, 4)
         self.columns, self.owners, self.places, self.counts = table.T.contiguous()
-        self.complete = table.new_tensor(layout.complete)
+        self.complete = table.new_tensor(roles.complete)
         self.sizes = self._totals(self.counts[None] - 1)[0] + 1 - self.complete
 
     def _totals(self, values: Tensor) -> Tensor:

@@ -13,9 +13,9 @@ from torchbnp.families.amounts import Amounts, LogScale, observed_moments
 from torchbnp.families.base import Family, Sample
 from torchbnp.families.coding import Coding
 from torchbnp.families.continuous import Continuous
-from torchbnp.families.layout import find_layout
 from torchbnp.families.levels import Levels
 from torchbnp.families.marginalized import Marginalized
+from torchbnp.families.roles import find_roles
 from torchbnp.families.wrapper import Wrapper
 from torchbnp.kernels import blocks, forms
 from torchbnp.kernels.joined import Joined
@@ -123,12 +123,10 @@ class Mixed(Wrapper):
             if len(self.categories) != x.shape[1]:
                 raise ValueError(f"categories has {len(self.categories)} entries for {x.shape[1]} columns")
             sample = sample._replace(categories=tuple(self.categories))
-        layout = find_layout(sample, detect=self.detect)
-        self.continuous, self.hurdles = (
-            x.new_tensor(at, dtype=torch.int64) for at in (layout.gaussian, layout.hurdles)
-        )
-        self.coding.arrange(layout)
-        self._set_scale(sample, layout.knees)
+        roles = find_roles(sample, detect=self.detect)
+        self.continuous, self.hurdles = (x.new_tensor(at, dtype=torch.int64) for at in (roles.gaussian, roles.hurdles))
+        self.coding.arrange(roles)
+        self._set_scale(sample, roles.knees)
         y = self.scale(x)[0]
         self._head.calibrate(sample._replace(x=y[:, self.continuous], categories=()))
         self.amounts.calibrate(sample, y[:, self.hurdles].masked_fill(x[:, self.hurdles] == 0, torch.nan))

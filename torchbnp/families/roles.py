@@ -19,10 +19,11 @@ _LEAST_VALUES = 5  # distinct ones beside zero; fewer make a code or a grade, no
 _COLLISIONS = 5.0  # that independent flags would have had, before having none makes them a one-hot block
 _QUANTILES, _EM_STEPS = 256, 20
 _LOG_GAIN, _LOG_GAIN_OF_MIXTURES = 0.1, 0.01  # nats a row
-_COARSEST = 0.05  # the usual step between values on the log scale, over their spread
+_MOST_LOSS = 0.5  # nats a row; a total beside its parts would otherwise forbid the log scale however skewed they are
+_COARSEST = 0.1  # the usual step between values on the log scale, over their spread
 
 
-class Layout(NamedTuple):
+class Roles(NamedTuple):
     variables: list[list[int]]  # the columns of each flag, one-hot block or category
     codes: list[int]  # for each column, the number of its codes if it is in ``variables``, or else 0
     complete: list[bool]  # for each variable, whether it is a block with a 1 in every row
@@ -132,7 +133,7 @@ def _unexplained(sample: Sample, values: Tensor) -> Tensor:
 
 
 def _knees(sample: Sample, others: Tensor, amounts: Tensor, hurdles: Tensor, zeroed: Tensor) -> Tensor:
-    """``Layout.knees``, from (D,) masks: of the continuous columns, the candidates, and those with many zeros."""
+    """``Roles.knees``, from (D,) masks: of the continuous columns, the candidates, and those with many zeros."""
     x, facts = sample.x, sample.x.new_zeros(4, len(others))
     facts[:, amounts] = sample.total(_amount_facts(x[:, amounts], sample.weights))
     gain, coarseness, low = facts[1:] / facts[0]
@@ -144,17 +145,18 @@ def _knees(sample: Sample, others: Tensor, amounts: Tensor, hurdles: Tensor, zer
     if chosen.any() and int(others.sum()) <= _MOST_AMOUNTS:
         # A column that others predict along a straight line can lose more by bending than it gains.
         logs = torch.where(chosen, (x / knees).asinh(), x)
-        gain[others] += (_unexplained(sample, x[:, others]) - _unexplained(sample, logs[:, others])) / 2
+        change = (_unexplained(sample, x[:, others]) - _unexplained(sample, logs[:, others])) / 2
+        gain[others] += change.clamp_min(-_MOST_LOSS)
     return knees.where((gain > _LOG_GAIN) | hurdles, 0.0)
 
 
-def find_layout(sample: Sample, *, detect: bool = True) -> Layout:
+def find_roles(sample: Sample, *, detect: bool = True) -> Roles:
     """The sample's declared categories and, with ``detect``, its flags, blocks, point masses and skewed amounts."""
     x, weights = sample.x, sample.weights
     codes = list(sample.categories or [0] * x.shape[1])
     declared, knees = [[at] for at, count in enumerate(codes) if count], weights.new_zeros(x.shape[1])
     if not detect:
-        return Layout(declared, codes, [False] * len(declared), [], knees)
+        return Roles(declared, codes, [False] * len(declared), [], knees)
 
     def weigh(mask: Tensor) -> Tensor:
         return sample.total(weights @ mask.to(x.dtype))
@@ -189,4 +191,4 @@ def find_layout(sample: Sample, *, detect: bool = True) -> Layout:
     for flag in flags:
         codes[flag] = 2
     complete = [len(own) > 1 and not weigh((x[:, own] == 0).all(1)) for own in groups]
-    return Layout(declared + groups, codes, [False] * len(declared) + complete, hurdles.nonzero()[:, 0].tolist(), knees)
+    return Roles(declared + groups, codes, [False] * len(declared) + complete, hurdles.nonzero()[:, 0].tolist(), knees)
