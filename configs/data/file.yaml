@@ -1,12 +1,15 @@
 path: null # a file, a folder or a glob
 sample: null # a file that ships with torchbnp, used while path is null
 test_path: null
-key: null # the array to read from an .npz, .pt or safetensors file
+key: null # the array to read from an .npz, .pt, safetensors or HDF5 file, or a workbook's sheet
 id_column: null
 label_column: null
 group_column: null
-columns: null # the feature columns; null takes every numeric column that has no other role
+text_column: null # the documents of model=hdp; beside other features it is not learned from
+columns: null # the feature columns; null takes the vector column, or else every numeric one that has no other role
 ignore: []
+categorical: [] # columns of categories to learn from too
+bad_rows: error # or skip
 delimiter: null # null is found from the file, here and below
 decimal: null
 header: null

@@ -2,6 +2,7 @@ name: dp
 likelihood: auto # or a family's name
 alpha: 1.0
 discount: 0.0
+missing: error # or marginalize, to learn around empty cells
 prior: # the likelihood's own arguments; null is set from the data
   mean: null
   kappa: null

@@ -56,7 +56,7 @@ def test_every_way_of_saving_gives_the_clean_result(tmp_path, way):
     np.testing.assert_array_equal(table.read(), X)
     assert table.column("id", 0, 30) == IDS
     assert table.column("label", 1, 4) == ["1", "2", "0"]
-    assert any("'label' is not clustered" in note for note in table.schema.notes)
+    assert table.schema.left_out["label"] == "it is taken as the label column"
 
 
 @pytest.mark.parametrize("way", BARE)

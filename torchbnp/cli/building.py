@@ -4,6 +4,7 @@ import inspect
 from collections.abc import Callable, Mapping
 from typing import Any
 
+from torchbnp.cli.settings import suggestion
 from torchbnp.families import naming
 from torchbnp.inference.job import Inference
 from torchbnp.inference.naming import ALGORITHMS, resolve
@@ -17,8 +18,9 @@ _MODELS: dict[str, Callable[..., Model[Any]]] = {"dp": DPMixture, "ibp": IBP, "g
 
 def _arguments(group: str, config: Mapping[str, Any], constructor: Any) -> dict[str, Any]:
     arguments = {key: value for key, value in config.items() if key != "name"}
-    if unknown := set(arguments) - set(inspect.signature(constructor).parameters):
-        raise ValueError(f"{group}={config['name']} has no option {sorted(unknown)[0]!r}")
+    known = inspect.signature(constructor).parameters
+    if unknown := sorted(set(arguments) - set(known)):
+        raise ValueError(f"{group}={config['name']} has no option {unknown[0]!r}{suggestion(unknown[0], known)}")
     return arguments
 
 
@@ -27,7 +29,7 @@ def build_inference(config: Mapping[str, Any]) -> Inference:
     return resolve(name, **(_arguments("inference", config, ALGORITHMS[name]) if name in ALGORITHMS else {}))
 
 
-def build_model(config: Mapping[str, Any], inference: Inference, grouped: bool) -> Model[Any]:
+def build_model(config: Mapping[str, Any], inference: Inference) -> Model[Any]:
     if config["name"] not in _MODELS:
         raise ValueError(f"model.name must be one of {list(_MODELS)}; got {config['name']!r}")
     settings = dict(config)
@@ -37,7 +39,4 @@ def build_model(config: Mapping[str, Any], inference: Inference, grouped: bool) 
         _arguments("model.likelihood", {"name": name, **prior}, type(naming.named(name)))
         settings["likelihood"] = naming.named(name, **prior)
     constructor = _MODELS[config["name"]]
-    model = constructor(**_arguments("model", settings, constructor), inference=inference)
-    if grouped and isinstance(model, HDP):
-        model._expect_groups()
-    return model
+    return constructor(**_arguments("model", settings, constructor), inference=inference)

@@ -1,54 +1,68 @@
-"""The entry points: Hydra's parsing, and errors as one line."""
+"""The entry points: Hydra's parsing, errors as one line, and sweeps that outlive a failed job."""
 
-import re
 import sys
+import traceback
 from collections.abc import Callable
+from typing import Any
 
 import hydra
+from hydra.core.hydra_config import HydraConfig
+from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
+from torchbnp.cli.arguments import prepared
 from torchbnp.cli.bundled import bundled
+from torchbnp.cli.settings import settings_of
 from torchbnp.cli.stopping import Stopped
 from torchbnp.errors import RankError
 
-_TEXT_OVERRIDE = re.compile(
-    r"(\+{0,2}(?:run_dir|model_path|output|data\.(?:\w*path|\w+_column|delimiter|decimal)))=(.+)"
-)
+_EXPECTED = (ValueError, OSError, RankError, OmegaConfBaseException)
 
 
-def _quoted(argument: str, sweeping: bool) -> str:
-    """Quote a path or a name for Hydra's grammar, which refuses brackets, accents and much else in a bare value."""
-    match = _TEXT_OVERRIDE.fullmatch(argument)
-    if (
-        not match
-        or match[2][0] in "'\""
-        or re.fullmatch(r"null|-?\d+|.*\$\{.*", match[2])
-        or (sweeping and "," in match[2])
-    ):
-        return argument
-    return "{}='{}'".format(match[1], match[2].replace("'", "\\'"))
+def _complain(text: str) -> None:
+    print(f"error: {text}", file=sys.stderr, flush=True)
 
 
-def _main(config_name: str, job: Callable[[DictConfig], None]) -> None:
+def _main(command: str, job: Callable[[dict[str, Any]], None]) -> None:
+    failed: list[str] = []
+
     def guarded(config: DictConfig) -> None:
+        runtime, title = HydraConfig.get(), ""
+        if sweeping := runtime.mode == RunMode.MULTIRUN:
+            title = f"job {runtime.job.num} ({' '.join(runtime.overrides.task)})"
+            print(f"\nStarting {title}", flush=True)
         try:
-            job(config)
+            job(settings_of(config, command))
         except KeyboardInterrupt:
             sys.exit(130)
         except Stopped as stop:
             sys.exit(str(stop))
-        except (ValueError, OSError, RankError, OmegaConfBaseException) as error:
-            print(f"error: {error}", file=sys.stderr, flush=True)
-            sys.exit(1)
+        except Exception as error:
+            if not isinstance(error, _EXPECTED):
+                if not sweeping:
+                    raise
+                traceback.print_exc()
+            _complain(f"{title}: {error}" if sweeping else str(error))
+            # After the loss of a rank, no further job could start.
+            if not sweeping or isinstance(error, RankError):
+                sys.exit(1)
+            failed.append(title)
 
     OmegaConf.register_new_resolver("torchbnp_sweep_dir", lambda given, now: given or f"runs/{now}", replace=True)
-    arguments, sweeping = sys.argv, bool({"-m", "--multirun"} & set(sys.argv))
-    sys.argv = [arguments[0], *(_quoted(argument, sweeping) for argument in arguments[1:])]
+    arguments = sys.argv
     try:
-        hydra.main(str(bundled("configs")), config_name, version_base="1.3")(guarded)()
+        sys.argv = [arguments[0], *prepared(arguments[1:], command)]
+    except ValueError as error:
+        _complain(str(error))
+        sys.exit(1)
+    try:
+        hydra.main(str(bundled("configs")), command, version_base="1.3")(guarded)()
     finally:
         sys.argv = arguments
+    if failed:
+        _complain(f"{len(failed)} of the sweep's jobs failed: {', '.join(failed)}")
+        sys.exit(1)
 
 
 def train() -> None:

@@ -17,6 +17,7 @@ from torchbnp.cli.dataset import Dataset
 from torchbnp.distributed.group import Group, tensor_text, text_tensor
 from torchbnp.io.atomic import replacing
 from torchbnp.io.file_source import FileSource
+from torchbnp.io.views import Kept
 from torchbnp.models.base import Model
 
 _BLOCK_ROWS, _CHUNK_CHARACTERS = 65536, 2**22
@@ -27,6 +28,18 @@ def as_text(value: str) -> str:
     """Put an apostrophe before anything that a spreadsheet would run as a formula."""
     risky = value.lstrip()[:1] in ("=", "+", "-", "@") or value[:1] in ("\t", "\r")
     return "'" + value if risky and not _PLAIN_NUMBER.fullmatch(value) else value
+
+
+def _with_skipped(
+    columns: dict[str, Any], table: Kept, start: int, stop: int
+) -> tuple[dict[str, Any], tuple[int, int]]:
+    """The results with a line for each skipped row too, and the rows of the input that they now cover."""
+    rows = table.origins(start, stop + 1)
+    first, last = int(rows[0]) if start else 0, int(rows[-1])
+    spread = {name: np.full(last - first, -1 if name.startswith("cluster") else "", object) for name in columns}
+    for name, values in columns.items():
+        spread[name][rows[:-1] - first] = values
+    return spread, (first, last)
 
 
 def _label_own_rows(
@@ -44,9 +57,12 @@ def _label_own_rows(
         }
         if "label" in roles:
             tally.update(zip(table.column("label", start, stop), columns["cluster"], strict=True))
+        origin = table
+        if isinstance(table, Kept):
+            columns, (start, stop), origin = *_with_skipped(columns, table, start, stop), table.base
         if "id" in roles:
             name = as_text(roles["id"]) + ("_" if roles["id"] in columns else "")
-            columns = {name: list(map(as_text, table.column("id", start, stop))), **columns}
+            columns = {name: list(map(as_text, origin.column("id", start, stop))), **columns}
         header = list(columns)
         writer.writerows(zip(*columns.values(), strict=True))
     return header, tally

@@ -11,12 +11,32 @@ from torch import Tensor
 from torchbnp.distributed.group import Group
 from torchbnp.inference.job import Progress
 from torchbnp.io.atomic import replacing
+from torchbnp.io.layout import listed
+from torchbnp.io.tables import remarks
 from torchbnp.models.base import Model
 
 
 def say(group: Group, text: str, file: TextIO | None = None) -> None:
     if group.rank == 0:
         print(text, file=file or sys.stdout, flush=True)
+
+
+def say_data(group: Group, verb: str, accounts: Sequence[dict[str, Any]]) -> None:
+    """Print what is read and what is left out, from the ``Dataset.accounts``."""
+    for own in accounts:
+        what = f"{own['n_columns']:,} column{'s' * (own['n_columns'] != 1)}"
+        if own["text_column"] is not None:
+            what = f"the counts of {own['n_columns']:,} words in {own['text_column']!r}"
+        elif own["columns"] is not None:
+            what += f", from {listed(own['columns'])}"
+        say(group, f"{verb} {own['n_rows']:,} rows of {own['path']}: {what}.")
+        notes = remarks(own["notes"], own["left_out"])
+        notes += [f"column {name!r} has the categories {listed(found)}" for name, found in own["categorical"].items()]
+        if count := own["n_skipped"]:
+            rows = ", ".join(map(str, own["skipped_rows"][:20])) + ", ..." * (count > 20)
+            notes.append(f"skipped {count:,} bad row{'s' * (count > 1)}, given cluster -1: {rows} (counted from 0)")
+        for note in notes:
+            say(group, f"note: {note}", sys.stderr)
 
 
 def held_out(model: Model[Any], test: Tensor | None, history: Sequence[Progress]) -> dict[str, Any]:

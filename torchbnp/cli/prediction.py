@@ -1,9 +1,7 @@
 """Labelling new files with a saved model."""
 
 from pathlib import Path
-from typing import Any, cast
-
-from omegaconf import DictConfig, OmegaConf
+from typing import Any
 
 from torchbnp.cli import outputs
 from torchbnp.cli.agreement import agreement
@@ -11,14 +9,14 @@ from torchbnp.cli.dataset import Dataset
 from torchbnp.cli.labels import write_labels
 from torchbnp.cli.launch import ranks
 from torchbnp.errors import DataError
+from torchbnp.io.folders import expanded
 from torchbnp.models.loading import load
 
 
-def run(config: DictConfig) -> None:
-    settings = cast(dict[str, Any], OmegaConf.to_container(config, resolve=True))
+def run(settings: dict[str, Any]) -> None:
     if settings["model_path"] is None:
         raise ValueError("name the model with model_path=FILE, or with a run's folder")
-    path, output = Path(str(settings["model_path"])), Path(str(settings["output"]))
+    path, output = expanded(str(settings["model_path"])), Path(str(settings["output"]))
     with ranks(settings["device"], settings["timeout"]) as launch:
         group = launch.group
         with group.together():
@@ -29,10 +27,7 @@ def run(config: DictConfig) -> None:
                 model.cut(settings["n_clusters"])
             if group.rank == 0 and output.exists() and not settings["overwrite"]:
                 raise ValueError(f"{output} exists; use overwrite=true or another output")
-        data = Dataset(settings["data"], group)
-        if model._columns and data.table.schema.names not in (None, model._columns):
-            # By name, so that a file with its columns in another order is not silently misread.
-            data = Dataset({**settings["data"], "columns": model._columns}, group)
+        data = Dataset(settings["data"], group, model._read_options(model._layout, int(model.posterior.width)))
         with group.together():
             schema, width = data.table.schema, int(model.posterior.width)
             if schema.n_columns != width:
@@ -40,6 +35,7 @@ def run(config: DictConfig) -> None:
             if model._grouped and "group" not in schema.roles:
                 raise DataError("the model was fitted to groups; name their column with data.group_column")
             source = data.source(model.posterior.check)
+        outputs.say_data(group, "Labelling", data.accounts(group))
         tally = write_labels(model, data, source, group, output)
         scores = "".join(f"; {name.upper()} {value:.3f}" for name, value in agreement(tally).items()) if tally else ""
         outputs.say(group, f"Labelled {sum(group.gather_json(source.n_rows)):,} rows in {output}{scores}")

@@ -11,6 +11,7 @@ from typing import Any
 from torchbnp._checks import flag
 from torchbnp._state import Tensors
 from torchbnp.cli.launch import Launch
+from torchbnp.cli.settings import defaults, flat
 from torchbnp.cli.stopping import Stopped
 from torchbnp.io import model_file
 from torchbnp.io.atomic import replacing
@@ -18,13 +19,6 @@ from torchbnp.models.base import Model
 
 _CHECKPOINT, _MANIFEST = "checkpoint.safetensors", "run.json"
 _OUTPUTS = ("summary.json", "model.safetensors", "labels.csv", "report.png", "trace.csv", "draws.safetensors")
-
-
-def _flat(settings: dict[str, Any], prefix: str = "") -> dict[str, Any]:
-    flat = {}
-    for key, value in settings.items():
-        flat.update(_flat(value, f"{prefix}{key}.") if isinstance(value, dict) else {prefix + key: value})
-    return flat
 
 
 def _fresh_name() -> Path:
@@ -46,7 +40,10 @@ class RunFolder:
         if isinstance(self._every, bool) or not isinstance(self._every, int | float) or self._every < 0:
             raise ValueError(f"checkpoint_seconds must be a number, 0 or more; got {self._every!r}")
         chosen = {name: settings[name] for name in ("model", "inference", "seed")}
-        self._identity = {**_flat(chosen), "data.group_column": settings["data"]["group_column"], "data": fingerprints}
+        meaning = {f"data.{key}": settings["data"][key] for key in ("group_column", "categorical")}
+        self._identity = {**flat(chosen), **meaning, "data": fingerprints}
+        configs = {"data": "file", **{group: settings[group]["name"] for group in ("model", "inference")}}
+        self._defaults = flat({group: defaults(f"{group}/{name}") for group, name in configs.items()})
         resume, overwrite = flag("resume", settings["resume"]), flag("overwrite", settings["overwrite"])
         if resume and given is None:
             raise ValueError("resume=true needs run_dir, the folder of the run to go on with")
@@ -87,7 +84,8 @@ class RunFolder:
         return str(path), resume, resume and "summary.json" in present
 
     def _compare(self, theirs: dict[str, Any], path: Path) -> None:
-        # A key that only one side has belongs to another algorithm, whose name differs too, or to another release.
+        # A run from before a key existed ran as that key's default does.
+        theirs = {**self._defaults, **theirs}
         for key, value in self._identity.items():
             if theirs.get(key, value) != value:
                 change = "the data is not the same" if key == "data" else f"{key} was {theirs[key]} and is now {value}"
@@ -104,8 +102,10 @@ class RunFolder:
         if max(steps) < 0:
             return None
         state = self._group.broadcast(state, steps.index(max(steps)))
+        layout = model._layout
         model.load_state_dict({name: value for name, value in state.items() if not name.startswith("checkpoint.")})
         model._forget()
+        model._layout = layout
         return {
             name.removeprefix("checkpoint."): value for name, value in state.items() if name.startswith("checkpoint.")
         }

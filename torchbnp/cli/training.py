@@ -2,13 +2,11 @@
 
 import functools
 import math
-import sys
 import time
-from typing import Any, cast
+from typing import Any
 
 from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
-from omegaconf import DictConfig, OmegaConf
 
 from torchbnp._source import Source
 from torchbnp.cli import outputs
@@ -22,6 +20,7 @@ from torchbnp.distributed.group import Group
 from torchbnp.errors import DataError
 from torchbnp.inference.job import Job, Progress
 from torchbnp.models.base import Model
+from torchbnp.models.hdp import HDP
 from torchbnp.monitor import plots
 from torchbnp.monitor.callback import Listeners
 from torchbnp.monitor.tensorboard import TensorBoard
@@ -29,8 +28,7 @@ from torchbnp.monitor.tensorboard import TensorBoard
 _SHOWN_ROWS, _TEST_VALUES = 2000, 2**25
 
 
-def run(config: DictConfig) -> None:
-    settings = cast(dict[str, Any], OmegaConf.to_container(config, resolve=True))
+def run(settings: dict[str, Any]) -> None:
     if (hydra := HydraConfig.get()).mode == RunMode.MULTIRUN:
         settings["run_dir"] = hydra.runtime.output_dir
     with ranks(settings["device"], settings["timeout"]) as launch:
@@ -39,10 +37,13 @@ def run(config: DictConfig) -> None:
 
 def _train(settings: dict[str, Any], launch: Launch) -> None:
     group, image_shape = launch.group, settings["data"]["image_shape"]
-    data = Dataset(settings["data"], group)
     with group.together():
-        grouped = "group" in data.table.schema.roles
-        model = build_model(settings["model"], build_inference(settings["inference"]), grouped).to(group.device)
+        model = build_model(settings["model"], build_inference(settings["inference"]))
+    data = Dataset(settings["data"], group, model._read_options())
+    with group.together():
+        if "group" in data.table.schema.roles and isinstance(model, HDP):
+            model._expect_groups()
+        model.to(group.device)._take_layout(data.layout)
         width, test = data.table.schema.n_columns, None
         if image_shape is not None and (len(image_shape) not in (2, 3) or math.prod(image_shape) != width):
             raise ValueError(f"data.image_shape={image_shape} does not fit rows of {width} columns")
@@ -57,27 +58,26 @@ def _train(settings: dict[str, Any], launch: Launch) -> None:
     if folder.finished:
         outputs.say(group, f"The run in {folder.path} is already complete.")
         return
-    for note in data.table.schema.notes:
-        outputs.say(group, f"note: {note}", sys.stderr)
-    head = data.whole(model.posterior.check).head(_SHOWN_ROWS, 0) if group.rank == 0 else None
+    outputs.say_data(group, "Learning from", accounts := data.accounts(group))
+    shown = data.shown(model.posterior.check, _SHOWN_ROWS, group)
     history: list[Progress] = []
-    board = TensorBoard(
-        folder.path / "tensorboard", test, sample=None if head is None else head.x, image_shape=image_shape
-    )
+    board = TensorBoard(folder.path / "tensorboard", test, sample=shown, image_shape=image_shape)
     listeners = Listeners(model, [board, lambda _, progress: history.append(progress)], settings["progress"])
     started = time.perf_counter()
     with launch.stop.listening():
         _fit(model, data.by_group(source) if model._grouped else source, group, settings["seed"], folder, listeners)
-    seconds, model._columns = time.perf_counter() - started, data.table.schema.names
+    seconds = time.perf_counter() - started
     tally = write_labels(model, data, source, group, folder.path / "labels.csv")
     outputs.write_chain(model, group, folder.path)
     with group.together():
         if group.rank == 0:
             model.save(folder.path / "model.safetensors")
-            if head is not None:
-                outputs.write_figure(plots.report(model, head.x, history, image_shape), folder.path / "report.png")
+            if shown is not None:
+                outputs.write_figure(plots.report(model, shown, history, image_shape), folder.path / "report.png")
             summary = {**model._summary(), "seconds": seconds, **outputs.held_out(model, test, history)}
             summary.update(agreement(tally) if tally else {})
+            summary.update(data=accounts[0], overrides=list(HydraConfig.get().overrides.task))
+            summary.update({"data_of_other_ranks": accounts[1:]} if accounts[1:] else {})
             folder.complete(summary)
             print(outputs.account(summary, folder.path), flush=True)
 

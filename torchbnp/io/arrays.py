@@ -2,6 +2,7 @@
 
 import math
 import sys
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ SKIP_ADVICE = "on the command line, data.bad_rows=skip goes on without such rows
 GAP_ADVICE = f'a mixture learns around gaps with missing="marginalize" (model.missing=marginalize); {SKIP_ADVICE}'
 
 
-def _is_instance(value: object, module: str, name: str) -> bool:
+def is_instance(value: object, module: str, name: str) -> bool:
     # A user who holds such an object has imported its library, so we never need to.
     return module in sys.modules and isinstance(value, getattr(sys.modules[module], name))
 
@@ -31,6 +32,8 @@ def is_matrix(value: object) -> bool:
     if not isinstance(value, list | tuple):
         return False
     first = value[0] if value else 0
+    if isinstance(first, Mapping):
+        return False
     if isinstance(first, list | tuple):
         return not first or not hasattr(first[0], "__len__") or isinstance(first[0], str)
     return getattr(first, "ndim", 0) < 2
@@ -75,7 +78,7 @@ def as_tensor(value: Any, what: str = "the data") -> Tensor:
             matrix.sum_duplicates()
         offsets, columns = (torch.from_numpy(index.astype(np.int64)) for index in (matrix.indptr, matrix.indices))
         return sparse.csr(offsets, columns, _from_numpy(matrix.data, what), matrix.shape)
-    if _is_instance(value, "pandas", "DataFrame"):
+    if is_instance(value, "pandas", "DataFrame"):
         for name, dtype in value.dtypes.items():
             if dtype.kind not in "biuf" and len(value):
                 raise DataError(f"column {name!r} holds {dtype} values, not numbers; drop it or encode it")
@@ -102,14 +105,20 @@ def as_matrix(value: Any, width: int = 0, first_row: int = 0, missing: bool = Fa
         raise DataError("the data has no columns")
     if width and x.shape[1] != width:
         raise DataError(f"row {first_row} has {x.shape[1]} columns, but the model's width is {width}")
+    if (bad := first_bad(x, missing)) is not None:
+        raise DataError(f"row {first_row + bad[0]}, column {bad[1]} is {bad[2]}")
+    return x
+
+
+def first_bad(x: Tensor, missing: bool) -> tuple[int, int, str] | None:
+    """The row and column of the first value that is infinite, or unless ``missing`` NaN, and what to say of it."""
     values = (x.values() if sparse.is_sparse(x) else x).detach()
     if not values.is_floating_point() or math.isfinite(values.sum()):
-        return x
-    if (bad := values.isinf() if missing else ~values.isfinite()).any():
-        row, column, number = sparse.first_marked(x, bad)
-        cause = f"NaN; {GAP_ADVICE}" if number != number else f"infinite; {SKIP_ADVICE}"
-        raise DataError(f"row {first_row + row}, column {column} is {cause}")
-    return x
+        return None
+    if not (bad := values.isinf() if missing else ~values.isfinite()).any():
+        return None
+    row, column, number = sparse.first_marked(x, bad)
+    return row, column, f"NaN; {GAP_ADVICE}" if number != number else f"infinite; {SKIP_ADVICE}"
 
 
 def as_weights(value: Any, rows: int | None = None) -> Tensor:

@@ -1,6 +1,7 @@
-"""Readers of .npy, .npz, .pt and safetensors files. None of them builds arbitrary objects."""
+"""Readers of .npy, .npz, .pt, safetensors and .fvecs files. None of them builds arbitrary objects."""
 
 import gzip
+import itertools
 import math
 import shutil
 import struct
@@ -8,6 +9,7 @@ import tempfile
 import weakref
 import zipfile
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import IO, Any
 
@@ -16,9 +18,13 @@ import torch
 from torch import Tensor
 
 from torchbnp.errors import DataError
+from torchbnp.io.arrays import as_tensor
+from torchbnp.io.batches import USUAL_KEYS
+from torchbnp.io.layout import listed
 from torchbnp.io.tables import ArrayTable, ReadOptions, Table
+from torchbnp.io.views import select
 
-_USUAL_KEYS = ("X", "x", "X_train", "x_train", "embeddings", "embedding", "features", "data")
+_FEWEST_IDS = 5
 _ROLE_KEYS = {"id": ("ids", "id"), "label": ("y", "y_train", "labels", "label"), "group": ("group_ids", "groups")}
 
 
@@ -50,12 +56,16 @@ class _Npy:
             header = np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0
             self.shape, self._by_column, self._dtype = header(file)
             self._start = file.tell()
-        if self._dtype.hasobject:
-            raise DataError(f"{name} holds Python objects, which are never unpickled; save a numeric array")
-        if self._path.stat().st_size < self._start + math.prod(self.shape) * self._dtype.itemsize:
+        self._name, self.pickled = name, self._dtype.hasobject
+        if not self.pickled and self._path.stat().st_size < self._start + math.prod(self.shape) * self._dtype.itemsize:
             raise DataError(f"{name} is cut short: it does not hold the {self.shape} values that it declares")
 
+    def require_numbers(self) -> None:
+        if self.pickled:
+            raise DataError(f"{self._name} holds Python objects, which are never unpickled; save numbers or strings")
+
     def __getitem__(self, rows: slice) -> np.ndarray:
+        self.require_numbers()
         start, stop, _ = rows.indices(self.shape[0])
         count, width = max(stop - start, 0), math.prod(self.shape[1:])
         runs = [(c * self.shape[0] + start, count) for c in range(width)] if self._by_column else []
@@ -83,35 +93,94 @@ class _Safetensor:
         return self._with(lambda piece: piece[start:stop].clone())
 
 
-def _from_named(name: str, arrays: Mapping[str, Callable[[], Any]], options: ReadOptions) -> Table:
+def _by_id(arrays: Mapping[str, Callable[[], Any]]) -> bool:
+    """Whether the names are ids, each with its vector, rather than the names of a table's columns."""
+    usual = {*USUAL_KEYS, *(key for keys in _ROLE_KEYS.values() for key in keys)}
+    if len(arrays) < (_FEWEST_IDS if usual.isdisjoint(arrays) else 10 * _FEWEST_IDS):
+        return False
+    shapes = {tuple(array().shape) for array in itertools.islice(arrays.values(), 20)}
+    return all(shape and math.prod(shape) == shape[-1] > 1 for shape in shapes) and len(shapes) <= 2
+
+
+def _stacked(name: str, arrays: Mapping[str, Callable[[], Any]]) -> ArrayTable:
+    rows = [as_tensor(array()[:], f"{name}[{key}]").detach().reshape(-1) for key, array in arrays.items()]
+    for key, row in zip(arrays, rows, strict=True):
+        if len(row) != len(rows[0]):
+            raise DataError(f"{name}: {key!r} holds {len(row)} numbers, but the first entry holds {len(rows[0])}")
+    table = ArrayTable(name, torch.stack(rows), {"id": ("id", np.array(list(arrays), object))})
+    table.schema.notes.append("each entry is taken as one row, with its key as the id")
+    return table
+
+
+def from_named(name: str, arrays: Mapping[str, Callable[[], Any]], options: ReadOptions) -> Table:
     """The table in a file of named arrays, with its ids, labels and test rows."""
-    key = options.key or next((usual for usual in _USUAL_KEYS if usual in arrays), None)
+    if options.key is None and _by_id(arrays):
+        return select(_stacked(name, arrays), options)
+    key = next((usual for usual in USUAL_KEYS if usual in arrays), None) if options.key is None else str(options.key)
     if key is None:
         matrices = [k for k, array in arrays.items() if len(arrays) == 1 or len(array().shape) == 2]
         if len(matrices) != 1:
-            raise DataError(f"{name} holds {sorted(arrays)}; name the one with the rows by data.key=NAME")
+            raise DataError(f"{name} holds {listed(sorted(arrays))}; name the one with the rows by data.key=NAME")
         key = matrices[0]
-    given = {"id": options.id_column, "label": options.label_column, "group": options.group_column}
+    given = {role: wanted for role, wanted in options.roles.items() if isinstance(wanted, str)}
     for wanted in (key, *given.values()):
-        if wanted is not None and wanted not in arrays:
-            raise DataError(f"{name} has no array {wanted!r}; it holds {sorted(arrays)}")
+        if wanted not in arrays:
+            raise DataError(f"{name} has no array {wanted!r}; it holds {listed(sorted(arrays))}")
 
-    def table(main: str, names: dict[str, Any]) -> ArrayTable:
-        rows = arrays[main]()
+    def table(main: str, names: dict[str, Any]) -> Table:
+        if isinstance(rows := arrays[main](), _Npy):
+            rows.require_numbers()
         found = {role: (k, arrays[k]()) for role, k in names.items() if k in arrays}
         # An array that only has a usual name may be something else, such as one-hot labels.
-        fitting = {r: c for r, c in found.items() if given[r] or tuple(c[1].shape) == tuple(rows.shape[:1])}
-        return ArrayTable(f"{name}[{main}]", rows, fitting)
+        fitting = {r: c for r, c in found.items() if r in given or tuple(c[1].shape) == tuple(rows.shape[:1])}
+        pickled = {r: c[0] for r, c in fitting.items() if r not in given and getattr(c[1], "pickled", False)}
+        own = ArrayTable(f"{name}[{main}]", rows, {r: c for r, c in fitting.items() if r not in pickled})
+        for label in pickled.values():
+            own.schema.left_out[label] = "it holds Python objects, which are never unpickled; save it with dtype=str"
+        return select(own, replace(options, **{f"{role}_column": None for role in given}))  # type: ignore[arg-type]
 
-    names = {role: given[role] or next((k for k in keys if k in arrays), None) for role, keys in _ROLE_KEYS.items()}
+    usual = {role: next((k for k in keys if k in arrays), None) for role, keys in _ROLE_KEYS.items()}
+    names = {**{role: k for role, k in usual.items() if role not in options.roles}, **given}
     result = table(key, names)
     if (test := key.removesuffix("_train") + "_test") in arrays:
         result.test = table(test, {role: str(k).removesuffix("_train") + "_test" for role, k in names.items()})
     return result
 
 
+def whole_file(name: str, array: Any, options: ReadOptions) -> Table:
+    """The table of a file that is one array."""
+    if options.key is not None:
+        raise DataError(f"data.key does not apply to {name}, which holds one array")
+    return select(ArrayTable(name, array), options)
+
+
 def read_npy(name: str, path: Path, options: ReadOptions) -> Table:
-    return ArrayTable(name, _Npy(name, path))
+    array = _Npy(name, path)
+    array.require_numbers()
+    return whole_file(name, array, options)
+
+
+class _Vecs:
+    """Rows that each start with their length, as in the TEXMEX sets of Jégou et al. (2011)."""
+
+    def __init__(self, name: str, path: Path):
+        kind = {"f": "<f4", "i": "<i4", "b": "u1"}[name.lower().removesuffix(".gz")[-5]]
+        width, size = int(np.fromfile(path, "<i4", 1)[0]), path.stat().st_size
+        if width < 1 or size % (4 + width * np.dtype(kind).itemsize):
+            raise DataError(f"{name} is damaged or cut short: its size does not fit rows of {width} numbers")
+        self._name, self._path, self._row = name, path, np.dtype([("width", "<i4"), ("values", kind, (width,))])
+        self.shape = size // self._row.itemsize, width
+
+    def __getitem__(self, rows: slice) -> np.ndarray:
+        start, stop, _ = rows.indices(self.shape[0])
+        block = np.fromfile(self._path, self._row, max(stop - start, 0), offset=start * self._row.itemsize)
+        if (odd := block["width"] != self.shape[1]).any():
+            raise DataError(f"{self._name}: row {start + int(odd.argmax())} is not of {self.shape[1]} numbers")
+        return block["values"].copy()
+
+
+def read_vecs(name: str, path: Path, options: ReadOptions) -> Table:
+    return whole_file(name, _Vecs(name, path), options)
 
 
 def read_npz(name: str, path: Path, options: ReadOptions) -> Table:
@@ -120,7 +189,7 @@ def read_npz(name: str, path: Path, options: ReadOptions) -> Table:
         if {"format", "shape", "data"} <= set(members):
             import scipy.sparse
 
-            return ArrayTable(name, scipy.sparse.load_npz(path))
+            return whole_file(name, scipy.sparse.load_npz(path), options)
 
         def member(info: zipfile.ZipInfo) -> _Npy:
             label = f"{name}[{info.filename.removesuffix('.npy')}]"
@@ -131,7 +200,7 @@ def read_npz(name: str, path: Path, options: ReadOptions) -> Table:
                 file.seek(info.header_offset + 26)
                 return _Npy(label, path, info.header_offset + 30 + sum(struct.unpack("<HH", file.read(4))))
 
-        return _from_named(name, {key: lambda i=info: member(i) for key, info in members.items()}, options)  # type: ignore[misc]
+        return from_named(name, {key: lambda i=info: member(i) for key, info in members.items()}, options)  # type: ignore[misc]
 
 
 def read_pt(name: str, path: Path, options: ReadOptions) -> Table:
@@ -144,11 +213,11 @@ def read_pt(name: str, path: Path, options: ReadOptions) -> Table:
         labelled = len(saved) == 2 and saved[0].ndim > saved[1].ndim
         saved = dict(zip("Xy", saved, strict=True)) if labelled else torch.vstack(list(saved))
     if isinstance(saved, Tensor):
-        return ArrayTable(name, saved)
+        return whole_file(name, saved, options)
     if not isinstance(saved, dict):
         raise DataError(f"{name} holds a {type(saved).__name__}, not a tensor or a dict of tensors")
     arrays = {str(k): v if isinstance(v, Tensor) else np.asarray(v, dtype=object) for k, v in saved.items()}
-    return _from_named(name, {key: lambda a=array: a for key, array in arrays.items()}, options)  # type: ignore[misc]
+    return from_named(name, {key: lambda a=array: a for key, array in arrays.items()}, options)  # type: ignore[misc]
 
 
 def read_safetensors(name: str, path: Path, options: ReadOptions) -> Table:
@@ -156,4 +225,6 @@ def read_safetensors(name: str, path: Path, options: ReadOptions) -> Table:
 
     with safe_open(path, "pt") as file:
         keys = list(file.keys())
-    return _from_named(name, {key: lambda k=key: _Safetensor(path, k) for key in keys}, options)  # type: ignore[misc]
+        if len(keys) > 100:  # opening the file for each would parse its long header each time
+            return from_named(name, {key: lambda k=key: file.get_tensor(k) for key in keys}, options)  # type: ignore[misc]
+    return from_named(name, {key: lambda k=key: _Safetensor(path, k) for key in keys}, options)  # type: ignore[misc]

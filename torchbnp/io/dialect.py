@@ -6,22 +6,26 @@ import io
 import itertools
 import re
 from collections import Counter
-from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
+import numpy as np
+
 from torchbnp.errors import DataError
-from torchbnp.io.tables import ReadOptions
+from torchbnp.io.cells import MISSING, is_vector
+from torchbnp.io.layout import is_numbering
+from torchbnp.io.records import Record, records
+from torchbnp.io.tables import NoRows, ReadOptions
 
 _HEAD_LINES, _HEAD_CHARACTERS = 1000, 2**20
 _MARKS = ((codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF32_BE, "utf-32"), (codecs.BOM_UTF8, "utf-8-sig"),
           (codecs.BOM_UTF16_LE, "utf-16"), (codecs.BOM_UTF16_BE, "utf-16"))  # fmt: skip
-SPACES = " \t\u00a0\u202f\u2009\u200b\ufeff\x1a"
 _NUMBER = re.compile(r"[-+\u2212]?(\d([\d.,'\u2019]|[ \u00a0\u202f\u2009]\d{3})*|[.,]\d+)([eE][-+]?\d+)?")
-_MISSING = re.compile(r"|[-+]?(nan|inf|infinity)|na|n/a|#n/a|null|none|\?|-", re.IGNORECASE)
+_DOTTED = re.compile(r"(?!\d{1,3}(\.\d{3})+$)\d+(\.\d+){2,}\.?")  # a date, a version or an address
+_PLAIN = re.compile(r"-?\d+(\.\d+)?")
+_ID_TITLE = re.compile(r"id|name|index|sample|label|.*[_ ]id", re.IGNORECASE)
+_MISSING = re.compile(MISSING + "|[-+]?inf(inity)?", re.IGNORECASE)
 _EITHER = re.compile(r"[-+\u2212]?[1-9]\d{0,2}[.,]\d{3}")  # 1.234 and 1,234 can each be read two ways
-
-Record = tuple[int, list[str]]  # the line where it starts, and its cells
 
 
 @dataclass
@@ -30,21 +34,29 @@ class Dialect:
     delimiter: str  # " " stands for any run of blanks
     first_line: int  # of the data, counted from 1
     names: list[str]
-    has_header: bool
-    numeric: list[bool]
+    header: list[str] | None  # the cells of the line that the names are from
+    numeric: list[bool]  # whether each column holds numbers, flags or vectors
     head: list[Record]  # the first data rows
     notes: list[str]
 
+    @property
+    def has_header(self) -> bool:
+        return self.header is not None
+
 
 def is_number(cell: str) -> bool:
-    return _NUMBER.fullmatch(cell) is not None
+    return _NUMBER.fullmatch(cell) is not None and not _DOTTED.fullmatch(cell)
+
+
+def _is_value(cell: str) -> bool:
+    return is_number(cell) or cell.lower() in ("true", "false") or is_vector(cell)
 
 
 def _is_mostly_utf8(data: bytes) -> bool:
     return len(re.findall(r"[^\0-\x7f]", data.decode(errors="ignore"))) > data.decode(errors="replace").count("\ufffd")
 
 
-def _encoding(name: str, path: Path, notes: list[str]) -> str:
+def encoding_of(name: str, path: Path, notes: list[str]) -> str:
     with path.open("rb") as file:
         start = file.read(4096)
         for mark, encoding in _MARKS:
@@ -71,18 +83,6 @@ def _encoding(name: str, path: Path, notes: list[str]) -> str:
     return "latin-1"
 
 
-def records(lines: Iterator[str], delimiter: str) -> Iterator[Record]:
-    """The rows that have any content, with trimmed cells."""
-    reader = csv.reader((line.strip(SPACES + "\r\n") for line in lines) if delimiter == " " else lines,
-                        delimiter=delimiter, skipinitialspace=True)  # fmt: skip
-    line = 1
-    for row in reader:
-        cells = [cell.strip(SPACES) for cell in row]
-        if any(cells):
-            yield line, cells
-        line = reader.line_num + 1
-
-
 def _delimiter(lines: list[str]) -> str:
     def merit(delimiter: str) -> tuple[bool, bool, float]:
         try:
@@ -91,17 +91,51 @@ def _delimiter(lines: list[str]) -> str:
             return False, False, 0.0
         width, agreeing = Counter(map(len, rows)).most_common(1)[0] if rows else (1, 0)
         cells = [cell for row in rows[-20:] for cell in row if cell]
-        numbers = sum(is_number(cell) and not cell.endswith(",") for cell in cells)
+        numbers = sum(_is_value(cell) and not cell.endswith(",") for cell in cells)
         # Semicolons and tabs come first on a tie, since "1,5;2,5" also splits evenly at its commas.
         return bool(width > 1 and numbers), agreeing >= 0.8 * len(rows) - 2, round(numbers / max(len(cells), 1), 1)
 
     strong = [d for d in "\t;|" if merit(d)[:2] == (True, True)]
     best = max(strong or ["\t", ";", "|", ",", " "], key=merit)
-    return best if merit(best)[0] else ","
+    if merit(best)[:2] == (True, True) and (best != " " or merit(best)[2] >= 0.5):
+        return best
+    # Texts hold spaces and numbers of their own, but only the delimiter cuts every line alike.
+    for delimiter in "\t;|,":
+        widths = [len(cells) for _, cells in records(iter(lines[:100]), delimiter)][:-1] or [1]
+        width, agreeing = Counter(widths).most_common(1)[0]
+        if width > 1 and agreeing >= 0.9 * len(widths):
+            return delimiter
+    return best if merit(best)[0] and (best != " " or merit(best)[1]) else ","
 
 
-def _is_numbering(cells: list[str]) -> bool:
-    return bool(cells) and any(cells == [str(start + at) for at in range(len(cells))] for start in (0, 1))
+def _numbers_as_names(name: str, rows: list[Record], numeric: list[bool]) -> bool:
+    """Whether the first of ``rows``, though mostly numbers, names the columns, as years or wavelengths do."""
+    line, cells = rows[0]
+    places = [at for at, cell in enumerate(cells[: len(numeric)]) if numeric[at] and _PLAIN.fullmatch(cell)]
+    body = [row for _, row in rows[1:200] if len(row) >= len(numeric)]
+    if len(places) < 2 or not body:
+        return False
+    first = np.array([float(cells[at]) for at in places])
+    if not ((steps := np.diff(first)) > 0).all() and not (steps < 0).all():
+        return False
+    if any(_ID_TITLE.fullmatch(cell) for cell in cells[:2]):
+        return True
+    spelled = [[row[at].replace(",", ".") for at in places] for row in body]
+    below = np.array([[float(cell) if _PLAIN.fullmatch(cell) else np.nan for cell in row] for row in spelled])
+    if not np.isfinite(below).any(0).all():
+        return False
+    low, high = np.nanmin(below, 0), np.nanmax(below, 0)
+    apart = ((first < 2 * low - high) | (first > 2 * high - low)).all()
+    whole = not any("." in cells[at] for at in places)
+    unlike = whole and (np.mean([["." in cell for cell in row] for row in spelled], 0) > 0.5).all()
+    years = whole and 1800 <= first.min() <= first.max() <= 2200 and not (abs(below - 2000) <= 200).mean() > 0.5
+    even = len(first) > 3 and np.allclose(steps, steps[0], rtol=0.02)
+    even = even and np.isclose(np.diff(below, 2), 0).all(1).mean() < 0.1
+    if years or (even and (apart or unlike or len(first) > 7)):
+        return True
+    if len(first) > 2 and len(below) >= 5 and (unlike or (apart and whole)):
+        raise DataError(f"{name}: line {line} could be column names or data; set data.header=true or false")
+    return False
 
 
 def _header(name: str, rows: list[Record], numeric: list[bool], told: bool | None) -> tuple[list[str] | None, int]:
@@ -113,11 +147,14 @@ def _header(name: str, rows: list[Record], numeric: list[bool], told: bool | Non
 
     def is_data(cells: list[str]) -> bool:
         own = [cell for cell in features(cells) if cell not in ("", "-")]
-        return bool(own) and 2 * sum(bool(is_number(c) or _MISSING.fullmatch(c)) for c in own) >= len(own)
+        return bool(own) and 2 * sum(bool(_is_value(c) or _MISSING.fullmatch(c)) for c in own) >= len(own)
 
     def is_names(cells: list[str]) -> bool:
         return len(cells) >= width - 1 and 2 * sum(map(bool, cells)) >= width + (width > 2)
 
+    if not any(numeric):
+        first = next((at for at, (_, cells) in enumerate(rows) if is_names(cells) and len(cells) >= width), 0)
+        return (None, first) if told is False else (rows[first][1], first + 1)
     first = next((at for at, (_, cells) in enumerate(rows) if is_data(cells)), len(rows))
     # A title may hold a number ("Exported, 2024"); it is still a title if the names come after it.
     for at in range(first + 1, min(len(rows) - 1, first + 8)):
@@ -125,7 +162,7 @@ def _header(name: str, rows: list[Record], numeric: list[bool], told: bool | Non
         if (
             not is_data(rows[at][1])
             and is_names(rows[at][1])
-            and not any(all(map(is_number, features(c))) and len(c) >= width for c in above)
+            and not any(all(map(_is_value, features(c))) and len(c) >= width for c in above)
         ):
             first = at + 1
     if first and is_names(rows[first - 1][1]) and told is not False:
@@ -137,19 +174,19 @@ def _header(name: str, rows: list[Record], numeric: list[bool], told: bool | Non
         return (rows[first][1], first + 1) if told and first < len(rows) else (None, first)
     line, cells = rows[first]
     numbers = [cell for cell in cells if is_number(cell)]
-    if _is_numbering(numbers) and (len(numbers) > 1 or numbers == ["0"]):
+    if is_numbering(numbers) and (len(numbers) > 1 or numbers == ["0"]):
         # pandas names unnamed columns 0, 1, 2, ...
         fractions = any(re.search("[.,]", cell) for _, row in rows[first + 1 :] for cell in features(row))
         if len(numbers) > 3 or (fractions and numbers[0] == "0") or len(numbers) < len(features(cells)):
             return cells, first + 1
         if numbers[0] == "0" and len(numbers) > 1:
             raise DataError(f"{name}: line {line} could be column names or data; set data.header=true or false")
-    return None, first
+    return (cells, first + 1) if _numbers_as_names(name, rows[first:], numeric) else (None, first)
 
 
 def detect(name: str, path: Path, options: ReadOptions) -> Dialect:
     notes: list[str] = []
-    encoding = options.encoding or _encoding(name, path, notes)
+    encoding = options.encoding or encoding_of(name, path, notes)
     with path.open(encoding=encoding, newline=None) as file:
         lines, size = [], 0
         for line in itertools.islice(file, _HEAD_LINES):
@@ -162,21 +199,20 @@ def detect(name: str, path: Path, options: ReadOptions) -> Dialect:
     delimiter = delimiter or _delimiter(lines)
     rows = list(records(iter(io.StringIO("".join(lines))), delimiter))
     if not rows:
-        raise DataError(f"{name} has no rows")
+        raise NoRows(name)
     body = [cells for _, cells in rows[len(rows) // 2 :][:100]]
     width = Counter(map(len, body)).most_common(1)[0][0]
     filled = [[c[at] for c in body if len(c) > at and not _MISSING.fullmatch(c[at])] for at in range(width)]
-    numeric = [2 * sum(map(is_number, cells)) >= len(cells) and bool(cells) for cells in filled]
-    if not any(numeric):
-        raise DataError(f"{name} has no numeric column to learn from, or no rows")
+    numeric = [2 * sum(map(_is_value, cells)) >= len(cells) and bool(cells) for cells in filled]
     header, first = _header(name, rows, numeric, options.header)
     head = rows[first:]
     if not head:
-        raise DataError(f"{name} has no rows")
+        raise NoRows(name)
     if header is not None and delimiter == "," and width == 2 and len(header) == 1 and all(numeric):
         raise DataError(
             f"{name}: line {head[0][0]} has 2 cells under 1 name; for decimal commas set data.delimiter=tab"
         )
+    as_written = header
     if header is not None and header[0] == "#" and len(header) > width:
         header = header[1:]  # as numpy.savetxt writes it
     names = [f"column {at + 1}" for at in range(width)]
@@ -184,10 +220,9 @@ def detect(name: str, path: Path, options: ReadOptions) -> Dialect:
         names = [""] * (width - len(header)) + [re.sub(r"^#\s+", "", cell) for cell in header[:width]]
     if skipped := first - (header is not None):
         notes.append(f"the {skipped} line(s) above line {rows[skipped][0]} are taken as a title")
-    # A column with no number among these rows is still a feature, with empty cells, unless it holds text.
-    blank = [not cells and (header is not None and bool(names[at])) for at, cells in enumerate(filled)]
-    numeric = [own or empty for own, empty in zip(numeric, blank, strict=True)]
-    return Dialect(encoding, delimiter, head[0][0], names, header is not None, numeric, head, notes)
+    if header is not None and sum(map(is_number, header)) > width / 2 and options.header is None:
+        notes.append("the first line is taken as the columns' names; if it is data, set data.header=false")
+    return Dialect(encoding, delimiter, head[0][0], names, as_written, numeric, head, notes)
 
 
 def decimal_mark(name: str, dialect: Dialect, features: list[int], told: str | None) -> str:
@@ -222,4 +257,4 @@ def decimal_mark(name: str, dialect: Dialect, features: list[int], told: str | N
 
 def counts_rows(dialect: Dialect) -> bool:
     """Whether the first column is 0, 1, 2, ... or 1, 2, 3, ..."""
-    return len(dialect.head) >= 10 and _is_numbering([cells[0] for _, cells in dialect.head])
+    return len(dialect.head) >= 10 and is_numbering([cells[0] for _, cells in dialect.head])

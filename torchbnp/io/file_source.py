@@ -6,13 +6,17 @@ import torch
 
 from torchbnp._source import Batch, Source
 from torchbnp.io.sources import Check
-from torchbnp.io.tables import Table
+from torchbnp.io.tables import Schema, Table
 from torchbnp.kernels import draws, sparse
 
 # A table of up to this many values is kept in memory, where its rows can be mixed freely.
 RESIDENT_VALUES = 2**25
 _HEAD_PLACES = 16
 _BLOCK_VALUES = 2**23
+
+
+def is_resident(schema: Schema) -> bool:
+    return schema.sparse or schema.n_rows * schema.n_columns <= RESIDENT_VALUES
 
 
 class FileSource(Source):
@@ -31,7 +35,7 @@ class FileSource(Source):
         self.rows = range(self._total * part // parts, self._total * (part + 1) // parts)
         self.n_rows = len(self.rows)
         self._resident = None
-        if table.schema.sparse or self._total * table.schema.n_columns <= RESIDENT_VALUES:
+        if is_resident(table.schema):
             self._resident = self.read(0, self._total).x
 
     def read(self, start: int, stop: int, key: int = 0) -> Batch:

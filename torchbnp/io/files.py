@@ -1,91 +1,107 @@
 """Opening a file, a folder or a glob as one table."""
 
-import csv
 import dataclasses
 import functools
-import glob
-import gzip
-import importlib
 import os
 import re
-import zipfile
-import zlib
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
-from safetensors import SafetensorError
-
 from torchbnp.distributed.group import Group
 from torchbnp.errors import DataError
-from torchbnp.io.binary import Scratch
-from torchbnp.io.tables import Concatenation, ReadOptions, Schema, Table
+from torchbnp.io import documents, views
+from torchbnp.io.folders import DOCUMENTS, find
+from torchbnp.io.formats import open_file, suffix
+from torchbnp.io.layout import matching
+from torchbnp.io.tables import Concatenation, NoRows, ReadOptions, Schema, Table
 
-# By name, so that a format's library is imported only when the format is met.
-_READERS = {
-    ".npy": "binary.read_npy",
-    ".npz": "binary.read_npz",
-    ".pt": "binary.read_pt",
-    ".pth": "binary.read_pt",
-    ".safetensors": "binary.read_safetensors",
-    ".mtx": "counts.read_matrix_market",
-    ".parquet": "parquet.read_parquet",
-    ".pq": "parquet.read_parquet",
-    **dict.fromkeys((".csv", ".tsv", ".tab", ".txt"), "text.read_text"),
-}
-_DAMAGE = (
-    ValueError,
-    EOFError,
-    LookupError,
-    gzip.BadGzipFile,
-    zipfile.BadZipFile,
-    zlib.error,
-    csv.Error,
-    SafetensorError,
-)
+_SHARD_NAME = re.compile(r"(part|shard|chunk|batch|split|rank)[-_ .]?\d", re.IGNORECASE)
+_LONGEST_VECTOR = 2**15
 
 
-def _function(name: str) -> Any:
-    module, function = name.split(".")
-    return getattr(importlib.import_module(f"torchbnp.io.{module}"), function)
+class _Item(views.View):
+    """A file that holds one vector, as a row that is named after the file."""
+
+    def __init__(self, base: Table, schema: Schema, name: str):
+        super().__init__(base, schema)
+        self._id = name
+
+    def _read(self, start: int, stop: int) -> Any:
+        return self.base.rows(0, self.base.schema.n_rows).reshape(1, -1)
+
+    def column(self, role: str, start: int, stop: int) -> list[str]:
+        return [self._id]
 
 
-def _suffix(path: Path) -> str:
-    return Path(path.name.lower().removesuffix(".gz")).suffix
+def _root(files: Sequence[Path]) -> Path:
+    return Path(os.path.commonpath([path.parent for path in files]))
 
 
-def find(location: str | os.PathLike[str]) -> list[Path]:
-    """The files that a path, a folder or a glob names, in natural order: part-2 comes before part-10."""
-    path = Path(location).expanduser()
-    if path.is_file():
-        return [path]
-    if path.is_dir():
-        files = [p for p in path.iterdir() if _suffix(p) in _READERS and not p.name.startswith((".", "_"))]
-        files = [p for p in files if _suffix(p) != ".txt"] or files
-        if len(kinds := sorted({_suffix(p) for p in files})) > 1:
-            raise DataError(f"{path} holds files of several kinds; choose with a glob such as '{path}/*{kinds[0]}'")
-    else:
-        files = [Path(p) for p in glob.glob(str(path), recursive=True)]
-    if not (files := [p for p in files if p.is_file()]):
-        raise DataError(f"{path} holds no data file" if path.is_dir() else f"{location}: no such file")
-    return sorted(files, key=lambda p: [int(s) if at % 2 else s for at, s in enumerate(re.split(r"(\d+)", str(p)))])
+def _are_items(files: Sequence[Path], schemas: Sequence[Schema]) -> bool:
+    if all(s.n_rows == 1 and not (s.roles or s.names or s.sparse) for s in schemas):
+        return True
+    if not all(s.flat for s in schemas) or all(_SHARD_NAME.search(path.name) for path in files):
+        return False
+    if len(lengths := {s.n_rows for s in schemas}) > 1 and sum(s.n_rows == schemas[0].n_rows for s in schemas) > 2:
+        odd = next(at for at, s in enumerate(schemas) if s.n_rows != schemas[0].n_rows)
+        if odd < len(files) - 1:  # the last of equal shards is shorter
+            raise DataError(f"{files[odd]} holds {schemas[odd].n_rows} numbers, but {files[0]} has {schemas[0].n_rows}")
+    return len(lengths) == 1 and schemas[0].n_rows <= _LONGEST_VECTOR
 
 
-def open_file(path: Path, options: ReadOptions) -> Table:
-    if (suffix := _suffix(path)) not in _READERS:
-        raise DataError(f"{path}: cannot read {suffix or 'extensionless'} files; use one of {', '.join(_READERS)}")
-    try:
-        with path.open("rb") as file:
-            scratch = Scratch.holding(gzip.open(path)) if file.read(2) == b"\x1f\x8b" else None  # noqa: SIM115
-        plain = path if scratch is None else scratch.path
-        docword = suffix == ".txt" and _function("counts.is_docword")(plain)
-        table: Table = _function("counts.read_docword" if docword else _READERS[suffix])(str(path), plain, options)
-    except DataError:
-        raise
-    except _DAMAGE as error:
-        raise DataError(f"{path} cannot be read as a {suffix} file: {error}") from error
-    for owner in filter(None, (table, table.test)):
-        owner.__dict__["_unzipped"] = scratch  # must last as long as the table that reads it
+def _joined(name: str, files: Sequence[Path], schemas: Sequence[Schema], opened: Callable[[int], Table]) -> Table:
+    first = schemas[0]
+    if len(files) > 1 and _are_items(files, schemas):
+        item, root = Schema(1, first.n_rows * first.n_columns, roles={"id": "file"}), _root(files)
+        item.notes = ["each file is taken as one row"]
+        ids = [re.sub(r"\.\w+(\.gz)?$", "", path.relative_to(root).as_posix()) for path in files]
+        listing = [
+            (str(p), dataclasses.replace(item, n_columns=s.n_rows * s.n_columns))
+            for p, s in zip(files, schemas, strict=True)
+        ]
+        return Concatenation(name, listing, lambda at: _Item(opened(at), item, ids[at]))
+
+    def is_reordered(schema: Schema) -> bool:
+        return schema.names != first.names and sorted(schema.names or ()) == sorted(first.names or ())
+
+    @functools.cache
+    def piece(at: int) -> Table:
+        if is_reordered(schemas[at]):
+            return views.Selection(opened(at), matching(first.names or (), schemas[at].names or ())[0])
+        return opened(at)
+
+    aligned = [piece(at).schema if is_reordered(schema) else schema for at, schema in enumerate(schemas)]
+    return Concatenation(name, list(zip(map(str, files), aligned, strict=True)), piece)
+
+
+def finished(table: Table, options: ReadOptions) -> Table:
+    """Count the words of a table, code its categories and leave out its bad rows, as far as that is asked for."""
+    expected = options.expected
+    if not table.schema.n_columns:
+        if expected is not None and not (expected.names or options.vocabulary):
+            raise DataError(f"{table.name} holds text, but the model was fitted to counts that had no vocabulary")
+        table = documents.Counted(table, options.vocabulary or (expected and expected.names) or None)
+    if table.schema.categorical:
+        levels = expected and expected.levels
+        if levels and len(levels) != table.schema.n_columns:
+            raise DataError(
+                f"{table.name} has {table.schema.n_columns} columns, but the model's width is {len(levels)}"
+            )
+        levels = levels or views.levels_in(table)
+        table = views.Coded(table, levels)
+    if options.bad_rows == "skip" and (skipped := views.bad_rows_in(table, options.missing)):
+        table = views.Kept(table, skipped)
+    table.missing = options.missing
     return table
+
+
+def _is_library(files: Sequence[Path], options: ReadOptions) -> bool:
+    """Whether each file is a document."""
+    if not options.documents or len(files) < 2 or any(suffix(path) not in DOCUMENTS for path in files):
+        return False
+    some = [path for path in files if path.stat().st_size][:20]
+    return 2 * sum(documents.is_prose(path, options.encoding) for path in some) > len(some)
 
 
 def open_table(location: str | os.PathLike[str], options: ReadOptions, group: Group | None = None) -> Table:
@@ -94,20 +110,39 @@ def open_table(location: str | os.PathLike[str], options: ReadOptions, group: Gr
     The ranks of ``group`` that see the same files share the work of measuring them, and each opens the others only
     if it comes to read from them.
     """
-    group = group or Group()
+    group, name = group or Group(), str(location)
     with group.together():
-        files = find(location)
+        files = find(location, options)
         listing = [[str(path), path.stat().st_size] for path in files]
+        library = _is_library(files, options)
     peers = [rank for rank, theirs in enumerate(group.gather_json(listing)) if theirs == listing]
     opened = functools.cache(lambda index: open_file(files[index], options))
+
+    def measured(index: int) -> dict[str, Any] | None:
+        try:
+            return dataclasses.asdict(opened(index).schema)
+        except NoRows:
+            return None
+
     with group.together():
-        own = range(len(files))[peers.index(group.rank) :: len(peers)] if len(files) > 1 else [0]
-        report = [[index, dataclasses.asdict(opened(index).schema)] for index in own]
+        own = range(len(files))[peers.index(group.rank) :: len(peers)] if len(files) > 1 and not library else []
+        report = [[index, measured(index)] for index in own]
     reports = group.gather_json(report)
     with group.together():
-        if len(files) == 1:
+        if library:
+            if unheeded := [*options.given("key", "delimiter", "decimal", "header"), *options.naming]:
+                raise DataError(f"data.{unheeded[0]} does not apply to {name}, where each file is a document")
+            table = documents.read_folder(name, files, _root(files), options)
+        elif len(files) == 1:
             table = opened(0)
         else:
-            schemas = {at: Schema(**s) for rank in peers for at, s in reports[rank]}
-            table = Concatenation(str(location), [(str(path), schemas[at]) for at, path in enumerate(files)], opened)
+            schemas = {at: Schema(**s) for rank in peers for at, s in reports[rank] if s and s["n_rows"]}
+            if not (kept := sorted(schemas)):
+                raise NoRows(name)
+            table = _joined(name, [files[at] for at in kept], [schemas[at] for at in kept], lambda at: opened(kept[at]))
+            if len(kept) < len(files):
+                table.schema.notes.append(f"{len(files) - len(kept):,} of the {len(files):,} files have no rows")
+        test, table = table.test, finished(table, options)
+        if test is not None:
+            table.test = finished(test, dataclasses.replace(options, expected=table.schema.layout))
     return table

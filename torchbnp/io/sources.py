@@ -10,6 +10,8 @@ from torch import Tensor
 from torchbnp._source import Batch, Held, Source
 from torchbnp.errors import DataError
 from torchbnp.io.arrays import as_matrix, as_weights
+from torchbnp.io.batches import weights_of
+from torchbnp.io.tables import ReadOptions
 
 Check = Callable[[Tensor, int], None]
 
@@ -29,24 +31,29 @@ class Stream(Source):
 
     n_rows = None
 
-    def __init__(self, data: Iterable[Any], weights: Any, width: int, check: Check, missing: bool):
-        self._missing = missing
-        self.repeatable = not isinstance(data, Iterator)
-        self._data, self._width, self._check = data, width, check
+    def __init__(
+        self, data: Iterable[Any], weights: Any, rows_of: Callable[[Any, int], Any], check: Check, options: ReadOptions
+    ):
+        """``rows_of`` finds the rows in one batch, given their width or 0."""
+        self._data, self._rows_of, self._check = data, rows_of, check
+        self._width, self._missing = options.width, options.missing
         self._weights = None if weights is None else as_weights(weights)
         self._begun: Iterator[Batch] | None = None
 
     def _read(self) -> Iterator[Batch]:
         start = 0
         for item in self._data:
-            x = as_matrix(item, self._width, start, self._missing).detach()
+            x = as_matrix(self._rows_of(item, self._width), self._width, start, self._missing).detach()
             if not x.shape[0]:
                 continue
             self._check(x, start)
             self._width, end = x.shape[1], start + x.shape[0]
+            if (own := weights_of(item)) is not None and self._weights is not None:
+                raise DataError("sample_weight is given twice: as an argument, and in the batches")
             weights = (
-                torch.ones(end - start, dtype=torch.float64) if self._weights is None else self._weights[start:end]
+                torch.ones(end - start, dtype=torch.float64) if own is None else as_weights(own, end - start).clone()
             )
+            weights = weights if self._weights is None else self._weights[start:end]
             if len(weights) < end - start:
                 raise DataError(f"sample_weight has no weight for row {start + len(weights)}")
             # Copied, since a producer may fill the same buffer again while these rows wait for the next ones.

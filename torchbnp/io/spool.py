@@ -21,8 +21,8 @@ class Spool(Table):
         layout = pa.schema([(role, pa.string()) for role in schema.roles])
         with self._values.path.open("wb") as values, pa.ipc.new_file(str(self._texts.path), layout) as texts:
             for block, columns in blocks:
-                self._dtype = block.dtype
-                values.write(np.ascontiguousarray(block).tobytes())
+                self._dtype = block.dtype if len(self._starts) == 1 else self._dtype
+                values.write(np.ascontiguousarray(block, self._dtype).reshape(-1).view(np.uint8).data)
                 texts.write_batch(pa.record_batch([columns[role] for role in schema.roles], schema=layout))
                 self._starts.append(self._starts[-1] + len(block))
         schema.n_rows = self._starts[-1]
@@ -30,7 +30,8 @@ class Spool(Table):
     def _read(self, start: int, stop: int) -> Any:
         width = self.schema.n_columns
         offset = start * width * self._dtype.itemsize
-        return np.fromfile(self._values.path, self._dtype, (stop - start) * width, offset=offset).reshape(-1, width)
+        rows = max(stop - start, 0)
+        return np.fromfile(self._values.path, self._dtype, rows * width, offset=offset).reshape(rows, width)
 
     def column(self, role: str, start: int, stop: int) -> list[str]:
         values: list[str] = []

@@ -3,35 +3,83 @@
 import bisect
 import hashlib
 import itertools
+import uuid
 from abc import ABC, abstractmethod
+from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchbnp.errors import DataError
-from torchbnp.io.arrays import as_matrix, as_tensor
+from torchbnp.io.arrays import as_tensor, first_bad
+from torchbnp.io.layout import Layout, listed
 from torchbnp.kernels import sparse
 
 _DIGEST_BLOCK_VALUES = 2**19
 
 
+class NoRows(DataError):
+    """An empty file, which among shards is passed over."""
+
+    def __init__(self, name: str):
+        super().__init__(f"{name} has no rows")
+
+
 @dataclass(frozen=True)
 class ReadOptions:
-    """How to read a file. These are the keys of the ``data`` config group; None means "find out"."""
+    """How to read a table. None means "find out"."""
 
+    # The keys of the ``data`` config group.
     key: str | None = None
     id_column: str | int | None = None
     label_column: str | int | None = None
     group_column: str | int | None = None
+    text_column: str | int | None = None
     columns: Sequence[str | int] | None = None
     ignore: Sequence[str | int] = ()
+    categorical: Sequence[str | int] = ()
+    bad_rows: str = "error"
     delimiter: str | None = None
     decimal: str | None = None
     header: bool | None = None
     encoding: str | None = None
+    # What the model asks for.
+    missing: bool = False  # absent cells are read as NaN
+    counts: bool = False  # columns may be words
+    documents: bool = False  # a text may be learned from
+    vocabulary: Sequence[str] | None = None
+    expected: Layout | None = None  # the columns that it has met before
+    width: int = 0  # their number, if it is known
+
+    @property
+    def roles(self) -> dict[str, str | int]:
+        """The columns that the user gave a role."""
+        given = {role: getattr(self, f"{role}_column") for role in ("id", "label", "group", "text")}
+        return {role: column for role, column in given.items() if column is not None}
+
+    @property
+    def naming(self) -> list[str]:
+        """The options in use that name columns."""
+        return [f"{role}_column" for role in self.roles] + self.given("columns", "ignore", "categorical")
+
+    def given(self, *names: str) -> list[str]:
+        return [name for name in names if getattr(self, name) not in (None, (), [])]
+
+
+def bytes_as_text(value: bytes) -> str:
+    """Bytes that are no text become a UUID or hexadecimal."""
+    text = value.decode(errors="replace")
+    if "\ufffd" not in text and "".join(text.split()).isprintable():
+        return text
+    return str(uuid.UUID(bytes=value)) if len(value) == 16 else value.hex()
+
+
+def category_role(column: int) -> str:
+    """The role under which a table gives the text of one of its D columns that is categorical."""
+    return f"category {column}"
 
 
 @dataclass
@@ -39,11 +87,32 @@ class Schema:
     """What is known of a table without reading its rows."""
 
     n_rows: int
-    n_columns: int
-    names: list[str] | None = None  # of the feature columns, where the file has them
-    roles: dict[str, str] = field(default_factory=dict)  # "id", "label" or "group": that column's name
+    n_columns: int  # 0 for text whose words are yet to be counted
+    names: list[str] | None = None  # this and ``sources``, ``levels`` and ``text`` are as in ``Layout``
+    roles: dict[str, str] = field(default_factory=dict)  # "id", "label", "group", "text" or a category: its column
     notes: list[str] = field(default_factory=list)  # what the reader decided, to be shown to the user
     sparse: bool = False
+    sources: list[str] | None = None
+    levels: list[list[str] | None] | None = None
+    text: str | None = None
+    left_out: dict[str, str] = field(default_factory=dict)  # each column that is not learned from, with the reason
+    flat: bool = False  # the file holds one run of numbers, which could be a column or a row
+
+    @property
+    def layout(self) -> Layout:
+        return Layout(self.names, self.sources, self.levels, self.text)
+
+    @property
+    def categorical(self) -> list[int]:
+        return sorted(int(role.split()[1]) for role in self.roles if role.startswith("category "))
+
+
+def remarks(notes: list[str], left_out: dict[str, str]) -> list[str]:
+    """The notes of a schema and what it leaves out, as lines for the user."""
+    by_reason = defaultdict(list)
+    for name, reason in left_out.items():
+        by_reason[reason].append(name)
+    return notes + [f"column {listed(names)} is left out: {reason}" for reason, names in by_reason.items()]
 
 
 class Table(ABC):
@@ -52,6 +121,7 @@ class Table(ABC):
     name: str
     schema: Schema
     test: "Table | None" = None
+    missing = False  # whether ``read`` lets NaN pass
 
     @abstractmethod
     def _read(self, start: int, stop: int) -> Any: ...
@@ -60,22 +130,31 @@ class Table(ABC):
     def column(self, role: str, start: int, stop: int) -> list[str]:
         """The values of one of ``schema.roles``."""
 
+    def locate(self, row: int) -> tuple[str, int]:
+        """The file that a row is from, and its place there."""
+        return self.name, row
+
+    def rows(self, start: int, stop: int) -> Tensor:
+        """These rows, unchecked."""
+        return as_tensor(self._read(start, stop), self.name).detach()
+
     def read(self, start: int = 0, stop: int | None = None) -> Tensor:
         """These rows, checked to be finite."""
-        stop = self.schema.n_rows if stop is None else min(stop, self.schema.n_rows)
-        rows = self._read(start, stop)
-        try:
-            return as_matrix(rows, first_row=start).detach()
-        except DataError as error:
-            raise DataError(f"{self.name}: {error}") from error
+        x = self.rows(start, self.schema.n_rows if stop is None else min(stop, self.schema.n_rows))
+        if (bad := first_bad(x, self.missing)) is not None:
+            row, column, cause = bad
+            name, row = self.locate(start + row)
+            label = f" ({self.schema.names[column]!r})" if self.schema.names else ""
+            raise DataError(f"{name}: row {row}, column {column}{label} is {cause}")
+        return x
 
-    def fingerprint(self) -> str:
+    def fingerprint(self, read: Callable[[int, int], Tensor] | None = None) -> str:
         """A digest of the rows: of all of them up to 2**25 values, and beyond that of 64 evenly spaced blocks."""
         rows, width = self.schema.n_rows, self.schema.n_columns
         digest, size = hashlib.sha256(f"{rows} {width}".encode()), max(1, _DIGEST_BLOCK_VALUES // width)
         step = size if self.schema.sparse else max(size, -(-rows // 64))
         for start in range(0, rows, step):
-            block = self.read(start, start + size)
+            block = (read or self.read)(start, start + size)
             pieces = (block.crow_indices(), block.col_indices(), block.values()) if sparse.is_sparse(block) else [block]
             for piece in pieces:
                 digest.update(piece.double().contiguous().numpy().data)
@@ -99,6 +178,8 @@ class ArrayTable(Table):
         roles = {role: label for role, (label, _) in self._columns.items()}
         is_sparse = isinstance(self._array, Tensor) and sparse.is_sparse(self._array)
         self.schema = Schema(shape[0], shape[1] if len(shape) == 2 else 1, roles=roles, sparse=is_sparse)
+        self.schema.flat = len(shape) == 1
+        self.schema.left_out = {label: f"it is taken as the {role} column" for role, label in roles.items()}
 
     def _read(self, start: int, stop: int) -> Any:
         if self.schema.sparse:
@@ -107,7 +188,7 @@ class ArrayTable(Table):
 
     def column(self, role: str, start: int, stop: int) -> list[str]:
         values = self._columns[role][1][start:stop].reshape(-1).tolist()
-        return [value.decode(errors="replace") if isinstance(value, bytes) else str(value) for value in values]
+        return [bytes_as_text(value) if isinstance(value, bytes) else str(value) for value in values]
 
 
 class Concatenation(Table):
@@ -116,14 +197,20 @@ class Concatenation(Table):
     def __init__(self, name: str, schemas: Sequence[tuple[str, Schema]], open_piece: Callable[[int], Table]):
         first_name, first = schemas[0]
         for other_name, other in schemas[1:]:
+            if other.names and first.names and other.names != first.names:
+                odd = listed(sorted(set(other.names) ^ set(first.names)))
+                raise DataError(f"the columns of {other_name} and of {first_name} differ in {odd}; see data.columns")
             if other.n_columns != first.n_columns:
                 raise DataError(f"{other_name} has {other.n_columns} columns, but {first_name} has {first.n_columns}")
-            if other.names and first.names and other.names != first.names:
-                raise DataError(f"the columns of {other_name} differ in name or order from those of {first_name}")
         self.name, self._open_piece = name, open_piece
         self._starts = [0, *itertools.accumulate(schema.n_rows for _, schema in schemas)]
         roles = {role: label for role, label in first.roles.items() if all(role in s.roles for _, s in schemas)}
-        self.schema = Schema(self._starts[-1], first.n_columns, first.names, roles, first.notes, first.sparse)
+        self.schema = replace(first, n_rows=self._starts[-1], roles=roles, notes=list(first.notes))
+        self._names = [own for own, _ in schemas]
+
+    def locate(self, row: int) -> tuple[str, int]:
+        index = bisect.bisect_right(self._starts, row) - 1
+        return (self.name, row) if self._names[index] == self.name else (self._names[index], row - self._starts[index])
 
     def _spans(self, start: int, stop: int) -> Iterator[tuple[Table, int, int]]:
         for index in range(bisect.bisect_right(self._starts, start) - 1, len(self._starts) - 1):
@@ -134,7 +221,7 @@ class Concatenation(Table):
                 yield self._open_piece(index), max(start, begin) - begin, min(stop, end) - begin
 
     def _read(self, start: int, stop: int) -> Any:
-        pieces = [table.read(begin, end) for table, begin, end in self._spans(start, stop)]
+        pieces = [table.rows(begin, end) for table, begin, end in self._spans(start, stop)]
         return sparse.stack(pieces) if pieces else torch.zeros(0, self.schema.n_columns)
 
     def column(self, role: str, start: int, stop: int) -> list[str]:

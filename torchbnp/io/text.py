@@ -3,71 +3,125 @@
 import itertools
 import re
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from torchbnp.errors import DataError
-from torchbnp.io import columns, dialect
+from torchbnp.io import cells, dialect
+from torchbnp.io.arrays import SKIP_ADVICE
+from torchbnp.io.records import Record, long_cells, records
+from torchbnp.io.roles import Column
 from torchbnp.io.spool import Spool
-from torchbnp.io.tables import ReadOptions, Schema, Table
+from torchbnp.io.tables import ReadOptions, Table
+from torchbnp.io.typed import Block, Conversion
 
 _BLOCK_CELLS = 2**18
+_MOST_TOTALS = 4
 _TOTAL = re.compile(r"(grand )?(totals?|sum|average|mean):?", re.IGNORECASE)
 
 
-def _numbers(cells: Any, decimal: str) -> np.ndarray:
-    """Strings as float64, with NaN for any that is not a number."""
-    if decimal == ".":
-        try:
-            return cells.cast(pa.float64()).to_numpy()
-        except pa.ArrowInvalid:
-            pass
-    group = "[" + ("," if decimal == "." else ".") + " '\u2019\u00a0\u202f\u2009]"
-    cells = pc.replace_substring(cells, "\u2212", "-")
-    whole = rf"(\d+|[1-9]\d{{0,2}}({group}\d{{3}})+)"
-    valid = pc.match_substring_regex(cells, rf"^[-+]?({whole}([{decimal}]\d*)?|[{decimal}]\d+)([eE][-+]?\d+)?$")
-    plain = pc.replace_substring(pc.replace_substring_regex(cells, group + r"|^\+", ""), decimal, ".")
-    return pc.if_else(valid, plain, "nan").cast(pa.float64()).to_numpy()
+def _by_column(rows: list[list[str]], width: int, wanted: list[int]) -> dict[int, Any]:
+    flat = pa.array(list(itertools.chain.from_iterable(rows)), pa.string())
+    ordered = flat.take((np.array(wanted)[:, None] + np.arange(len(rows)) * width).ravel())
+    return {at: ordered.slice(index * len(rows), len(rows)) for index, at in enumerate(wanted)}
+
+
+def _columns(found: dialect.Dialect) -> list[Column]:
+    width = len(found.names)
+    head = _by_column([(row + [""] * width)[:width] for _, row in found.head], width, list(range(width)))
+    together = pa.concat_arrays(list(head.values()))
+    values = cells.numbers(together)
+    if np.isinf(values).any():  # the decimal mark is not known yet
+        values = np.where(np.isinf(values), cells.numbers(together, ","), values)
+    columns = []
+    for at, (name, own) in enumerate(zip(found.names, values.reshape(width, -1), strict=True)):
+        mostly_numbers = np.isfinite(own).sum() > np.isinf(own).sum()
+        column = None if found.numeric[at] and mostly_numbers else cells.describe(name, head[at])
+        if column is None or (column.kind != "vector" and (found.numeric[at] or mostly_numbers)):
+            column = cells.number_column(name, own)
+        columns.append(column)
+    if (
+        width > 1
+        and dialect.counts_rows(found)
+        and not re.fullmatch(r"(?i)labels?|class|target|cluster", found.names[0])
+    ):
+        columns[0] = replace(columns[0], kind="index")
+    return columns
+
+
+class _Rows:
+    """The rows of a file, in blocks."""
+
+    def __init__(self, found: dialect.Dialect, conversion: Conversion, options: ReadOptions):
+        self._found, self._conversion, self._skipping = found, conversion, options.bad_rows == "skip"
+        self._width, self._sums, self._count = len(found.names), np.zeros(conversion.schema().n_columns), 0
+        self.notes = list(found.notes)
+
+    def _fitted(self, line: int, row: list[str]) -> list[str]:
+        width, roles = self._width, self._conversion.roles
+        if len(row) > max(roles.features or roles.named.values()) and not any(row[width:]):
+            return (row + [""] * width)[:width]
+        if self._skipping and roles.features:
+            return ["damaged" if at in roles.features else "".join(row[at : at + 1]) for at in range(width)]
+        cause = f"line {line}, column {min(len(row), width) + 1}: the line has {len(row)} cells, not {width}"
+        advice = SKIP_ADVICE if roles.features else "a text that holds the delimiter must be in quotes"
+        raise DataError(f"{self._conversion.name}: {cause}; {advice}")
+
+    def _cells(self, block: list[Record]) -> dict[int, Any]:
+        rows = [row if len(row) == self._width else self._fitted(line, row) for line, row in block]
+        return _by_column(rows, self._width, self._conversion.wanted)
+
+    def _converted(self, block: list[Record]) -> Block:
+        def place(row: int, at: int) -> str:
+            label = f" ({self._found.names[at]!r})" if self._found.has_header else ""
+            return f"line {block[row][0]}, column {at + 1}{label}"
+
+        values, texts = self._conversion.block(self._cells(block), place)
+        self._sums, self._count = self._sums + np.nansum(values, 0, where=~np.isinf(values)), self._count + len(values)
+        return values, texts
+
+    def _is_total(self, row: list[str]) -> bool:
+        """In small letters "total" may be a word with its vector, so the numbers must bear it out."""
+        if not re.fullmatch("[a-z]+", next(filter(_TOTAL.fullmatch, row[:2]))):
+            return True
+        block = _by_column([(row + [""] * self._width)[: self._width]], self._width, self._conversion.wanted)
+        values = self._conversion.values(block)[0]
+        return not np.isfinite(values).all() or any(
+            np.allclose(values, self._sums / divisor, rtol=0.01, atol=0.006) for divisor in (1, max(self._count, 1))
+        )
+
+    def blocks(self, path: Path) -> Iterator[Block]:
+        found, size = self._found, max(1, _BLOCK_CELLS // max(self._width, len(self._sums), 16))
+        with path.open(encoding=found.encoding, newline=None) as file:
+            above = found.first_line - 1
+            every = records(itertools.islice(file, above, None), found.delimiter)
+            # Files that were joined end to end repeat their header.
+            rows = ((line + above, row) for line, row in every if row != found.header)
+            last: list[Record] = []  # rows that are totals, unless more rows follow
+            while fresh := list(itertools.islice(rows, size)):
+                block, last = last + fresh, []
+                while block and len(last) < _MOST_TOTALS and any(map(_TOTAL.fullmatch, block[-1][1][:2])):
+                    last.insert(0, block.pop())
+                if block:
+                    yield self._converted(block)
+        totals = [line for line, row in last if self._is_total(row)]
+        self.notes += [f"line {line} is taken as a total, and left out" for line in totals]
+        if last := [record for record in last if record[0] not in totals]:
+            yield self._converted(last)
 
 
 def read_text(name: str, path: Path, options: ReadOptions) -> Table:
-    found = dialect.detect(name, path, options)
-    roles = columns.assign(name, found.names, found.numeric, dialect.counts_rows(found), options)
-    decimal = dialect.decimal_mark(name, found, roles.features, options.decimal)
-    width, notes = len(found.names), found.notes + roles.notes
-
-    def fitted(line: int, cells: list[str]) -> list[str]:
-        if len(cells) <= max(roles.features) or any(cells[width:]):
-            column = min(len(cells), width) + 1
-            raise DataError(f"{name}: line {line}, column {column}: the line has {len(cells)} cells, not {width}")
-        return (cells + [""] * width)[:width]
-
-    def blocks() -> Iterator[tuple[np.ndarray, dict[str, Any]]]:
-        with path.open(encoding=found.encoding, newline=None) as file:
-            above = found.first_line - 1
-            rows = dialect.records(itertools.islice(file, above, None), found.delimiter)
-            while block := list(itertools.islice(rows, max(1, _BLOCK_CELLS // width))):
-                # Files that were joined end to end repeat their header.
-                block = [(line + above, cells) for line, cells in block if cells != found.names]
-                while block and any(_TOTAL.fullmatch(cell) for cell in block[-1][1][:2]):
-                    notes.append(f"line {block.pop()[0]} is taken as a total, and left out")
-                flat = [cells if len(cells) == width else fitted(line, cells) for line, cells in block]
-                cells = pa.array(list(itertools.chain.from_iterable(flat)), pa.string())
-                starts = np.arange(len(block)) * width
-                values = _numbers(cells.take((starts[:, None] + roles.features).ravel()), decimal)
-                values = values.reshape(len(block), len(roles.features))
-                if not np.isfinite(values).all():
-                    row, column = np.argwhere(~np.isfinite(values))[0]
-                    at = roles.features[column]
-                    cause = f"{flat[row][at]!r} is not a finite number" if flat[row][at] else "the cell is empty"
-                    label = f" ({found.names[at]!r})" if found.has_header else ""
-                    raise DataError(f"{name}: line {block[row][0]}, column {at + 1}{label}: {cause}")
-                yield values, {role: cells.take(starts + at) for role, at in roles.named.items()}
-
-    names = [found.names[at] for at in roles.features] if found.has_header else None
-    named = {role: found.names[at] or "index" for role, at in roles.named.items()}
-    return Spool(name, Schema(0, len(roles.features), names, named, notes), blocks())
+    with long_cells():
+        found = dialect.detect(name, path, options)
+        conversion = Conversion(name, columns := _columns(found), options, found.has_header)
+        roles = conversion.roles
+        numbers = [at for at in roles.features if columns[at].kind != "vector" and at not in roles.categorical]
+        conversion.decimal = dialect.decimal_mark(name, found, numbers, options.decimal)
+        rows = _Rows(found, conversion, options)
+        table = Spool(name, conversion.schema(), rows.blocks(path))
+    table.schema.notes = rows.notes
+    return table

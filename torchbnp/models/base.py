@@ -19,13 +19,17 @@ from torchbnp.distributed.group import Group, tensor_text, text_tensor
 from torchbnp.errors import DataError, NotFittedError
 from torchbnp.families import naming
 from torchbnp.families.base import Family, Sample
+from torchbnp.families.linear_poisson import LinearPoisson
+from torchbnp.families.multinomial import Multinomial
 from torchbnp.inference.job import Inference, Job
 from torchbnp.inference.mcmc.results import Draws, Trace
 from torchbnp.inference.naming import resolve
 from torchbnp.inference.variational.streaming import StreamingVI
 from torchbnp.io import model_file
 from torchbnp.io.arrays import as_matrix
-from torchbnp.io.opening import open_source, read_matrix
+from torchbnp.io.layout import Layout, listed, merged
+from torchbnp.io.opening import first_look, open_source, read_matrix
+from torchbnp.io.tables import ReadOptions
 from torchbnp.kernels import blocks, sparse
 from torchbnp.models.survey import survey
 from torchbnp.monitor.callback import Callback, Listeners
@@ -49,6 +53,7 @@ class Model(Stateful, Generic[P]):
     _template: Family | str
     _grouped = False  # whether rows come with group ids
     _accepts_missing = False  # whether NaN cells pass the readers, as unobserved
+    _accepts_categories = False  # whether columns may hold the codes of categories
     posterior: P
     description: Tensor  # JSON: the settings, which family was chosen, and the algorithm in use
 
@@ -138,7 +143,7 @@ class Model(Stateful, Generic[P]):
 
         Args:
             data: (N, D) rows as a tensor, array, DataFrame, sparse matrix or path, or an iterable of such batches.
-                Of a batch that is a tuple, the first item is used.
+                Of a batch that is a tuple, the first item is used. Named columns are matched by name from then on.
             inference: an algorithm or its name. The default is the constructor's.
             sample_weight: (N,) weights. A weight of 2 counts a row twice.
             seed: makes a fit on one process repeatable.
@@ -151,6 +156,9 @@ class Model(Stateful, Generic[P]):
             with group.together():
                 self._forget()
                 self._inference = resolve(inference or self._default)
+                data = self._look_at(data, one_batch=False)
+            self._agree_on_layout(group)
+            with group.together():
                 source = self._open(data, sample_weight, fresh=True)
             self._learn(self._begin(source, group, seed), Listeners(self, callbacks, progress))
         return self
@@ -166,8 +174,12 @@ class Model(Stateful, Generic[P]):
             if not isinstance(self._inference, StreamingVI):
                 self._inference = self._default if isinstance(self._default, StreamingVI) else StreamingVI()
                 self._describe()
+            if not self.n_seen:
+                with group.together():
+                    batch = self._look_at(batch, one_batch=True)
+                self._agree_on_layout(group)
             with group.together():
-                source = self._open(batch, sample_weight, fresh=not self.n_seen)
+                source = self._open(batch, sample_weight, fresh=not self.n_seen, one_batch=True)
             self._update(source, group)
         return self
 
@@ -199,15 +211,18 @@ class Model(Stateful, Generic[P]):
         """Drop all that is kept beside the posterior."""
         self._results = {}
         self._memo: dict[str, Any] = {}
-        self._columns: list[str] | None = None  # their names in the file that a command learned from
+        self._layout = Layout()  # the names and categories of the columns that were learned from
 
     def _extras(self) -> Tensors:
         """State that is stored with the model but is no buffer, because it may differ between ranks."""
-        return {"columns": text_tensor(json.dumps(self._columns))}
+        layout = dataclasses.asdict(self._layout)
+        extras = {"columns": layout.pop("names"), **({"layout": layout} if any(layout.values()) else {})}
+        return {name: text_tensor(json.dumps(value)) for name, value in extras.items()}
 
     def _take_extras(self, extras: Tensors) -> None:
         """The inverse of ``_extras``."""
-        self._columns = json.loads(tensor_text(extras["columns"]))
+        rest = json.loads(tensor_text(extras["layout"])) if "layout" in extras else {}
+        self._layout = Layout(json.loads(tensor_text(extras["columns"])), **rest)
 
     def _labels(self, x: Tensor) -> Tensor:
         """One label for each row, for pictures: (N,)."""
@@ -232,9 +247,31 @@ class Model(Stateful, Generic[P]):
             self.restore(state)
             raise
 
-    def _open(self, data: Any, sample_weight: Any, *, fresh: bool) -> Source:
+    def _read_options(self, expected: Layout | None = None, width: int = 0) -> ReadOptions:
+        """What this model asks of the readers."""
+        counts = isinstance(self._template, Multinomial | LinearPoisson)
+        return ReadOptions(missing=self._accepts_missing, counts=counts, expected=expected, width=width)
+
+    def _look_at(self, data: Any, *, one_batch: bool) -> Any:
+        """Take the columns' names and categories from the first data. Returns what is to be opened in its place."""
+        data, layout = first_look(data, self._read_options(), one_batch)
+        self._take_layout(layout)
+        return data
+
+    def _take_layout(self, layout: Layout) -> None:
+        if layout.categories and not self._accepts_categories:
+            names = [(layout.names or {at: at})[at] for at, codes in enumerate(layout.categories) if codes]
+            raise DataError(f"column {listed(names)} holds categories, which only DPMixture learns from; leave it out")
+        self._layout = layout
+
+    def _agree_on_layout(self, group: Group) -> None:
+        if group.size > 1:
+            self._layout = merged([Layout(**own) for own in group.gather_json(dataclasses.asdict(self._layout))])
+
+    def _open(self, data: Any, sample_weight: Any, *, fresh: bool, one_batch: bool = False) -> Source:
         posterior = self._blank(self._choose_family(None)) if fresh else self.posterior
-        return open_source(data, sample_weight, int(posterior.width), posterior.check, self._accepts_missing)
+        options = self._read_options(self._layout, int(posterior.width))
+        return open_source(data, sample_weight, posterior.check, options, one_batch)
 
     def _begin(self, source: Source, group: Group, seed: int | None, *, continuing: bool = False) -> Job:
         """Start an empty posterior that suits the data."""
@@ -246,6 +283,7 @@ class Model(Stateful, Generic[P]):
         chosen = secrets.randbits(62) if seed is None else whole("seed", seed, 0) % 2**63
         seed = int(group.broadcast({"seed": torch.tensor(chosen)})["seed"])
         sample, total_rows = survey(source, group, seed)
+        sample = sample._replace(categories=self._layout.categories)
         posterior = self._blank(self._choose_family(sample)).to(group.device)
         posterior.calibrate(sample)
         posterior.seed = posterior.seed.new_tensor(seed)
@@ -278,7 +316,8 @@ class Model(Stateful, Generic[P]):
 
     def _checked(self, data: Any) -> Tensor:
         """``data`` as (N, D) rows that the fitted model can take."""
-        x = as_matrix(read_matrix(data), int(self._fitted().width), missing=self._accepts_missing)
+        options = self._read_options(self._layout, int(self._fitted().width))
+        x = as_matrix(read_matrix(data, options), options.width, missing=options.missing)
         if not x.shape[0]:
             raise DataError("the data has no rows")
         self.posterior.check(x)

@@ -4,6 +4,7 @@ import copy
 import json
 import os
 from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
 from typing import Any, Self
 
 from torch import Tensor
@@ -21,7 +22,10 @@ from torchbnp.families.multinomial import Multinomial
 from torchbnp.inference.job import Inference, Job
 from torchbnp.inference.mcmc.samplers import HybridGibbs
 from torchbnp.inference.variational.topics.learner import completion
+from torchbnp.io.batches import keeps_order
 from torchbnp.io.groups import group_codes
+from torchbnp.io.layout import Layout
+from torchbnp.io.tables import ReadOptions
 from torchbnp.kernels import blocks, draws, sparse
 from torchbnp.models.components import ComponentModel
 from torchbnp.monitor.callback import Callback
@@ -37,6 +41,7 @@ class HDP(ComponentModel[Any]):
         alpha: how closely a group's proportions follow the overall ones.
         gamma: larger values favour more components overall.
         vocabulary: a word for each column, or the path of a file with one a line. It is saved with the model.
+            Without one, it comes from the header of the counts, or is made from the texts.
         inference: the algorithm that ``fit`` uses by default, and the settings of ``partial_fit``.
     """
 
@@ -58,6 +63,19 @@ class HDP(ComponentModel[Any]):
 
             vocabulary = read_vocabulary(vocabulary)
         self.vocabulary = None if vocabulary is None else [str(word) for word in vocabulary]
+
+    @property
+    def vocabulary(self) -> list[str] | None:
+        """A word for each column: as given, or else from the header of the counts or from the texts."""
+        return self._vocabulary if self._vocabulary is not None or self._grouped else self._layout.names
+
+    @vocabulary.setter
+    def vocabulary(self, words: list[str] | None) -> None:
+        self._vocabulary = words
+
+    def _read_options(self, expected: Layout | None = None, width: int = 0) -> ReadOptions:
+        options = super()._read_options(expected, width)
+        return options if self._grouped else replace(options, counts=True, documents=True, vocabulary=self._vocabulary)
 
     def _prior_settings(self) -> dict[str, Any]:
         return {"alpha": self.alpha, "gamma": self.gamma, "_grouped": self._grouped}
@@ -94,11 +112,13 @@ class HDP(ComponentModel[Any]):
         callbacks: Iterable[Callback | Callable[..., None]] = (),
         progress: bool | None = None,
     ) -> Self:
-        """Learn from (documents, V) counts, or from (N, D) rows with (N,) ``group_ids``.
+        """Learn from texts or (documents, V) counts, or from (N, D) rows with (N,) ``group_ids``.
 
         Rows with ``group_ids`` are fitted by ``HybridGibbs``, and each group must lie on one rank. The other arguments
         are those of ``DPMixture.fit``.
         """
+        if group_ids is not None and not keeps_order(data):
+            raise DataError("group_ids are in the dataset's order, but this DataLoader shuffles; use shuffle=False")
         with self._transaction():
             self.__dict__.update(_grouped=group_ids is not None, _group_ids=group_ids)
             if self._grouped and inference is None and not isinstance(self._default, HybridGibbs):
@@ -108,8 +128,8 @@ class HDP(ComponentModel[Any]):
             self.__dict__["_group_ids"] = None
         return self
 
-    def _open(self, data: Any, sample_weight: Any, *, fresh: bool) -> Source:
-        source = super()._open(data, sample_weight, fresh=fresh)
+    def _open(self, data: Any, sample_weight: Any, *, fresh: bool, one_batch: bool = False) -> Source:
+        source = super()._open(data, sample_weight, fresh=fresh, one_batch=one_batch)
         if self._grouped and not fresh:
             raise ValueError("partial_fit serves documents; an HDP with group_ids is fitted again with fit")
         if self._group_ids is None or not (batches := list(source.blocks(2**62))):
@@ -223,7 +243,7 @@ class HDP(ComponentModel[Any]):
         return {**super()._summary(), **({} if self._grouped else {"top_words": self.top_words()})}
 
     def _extras(self) -> Tensors:
-        return {**super()._extras(), "vocabulary": text_tensor(json.dumps(self.vocabulary))}
+        return {**super()._extras(), "vocabulary": text_tensor(json.dumps(self._vocabulary))}
 
     def _take_extras(self, extras: Tensors) -> None:
         super()._take_extras(extras)

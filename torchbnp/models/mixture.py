@@ -47,6 +47,7 @@ class DPMixture(ComponentModel[Mixture]):
     """
 
     _kind = "DPMixture"
+    _accepts_categories = True
     alpha: float
     discount: float
     missing: str

@@ -9,6 +9,7 @@ import torch
 
 from torchbnp.inference.job import Progress
 from torchbnp.io.arrays import as_matrix
+from torchbnp.io.frames import is_frame
 from torchbnp.io.opening import read_matrix
 from torchbnp.kernels import sparse
 from torchbnp.monitor.callback import Callback
@@ -43,15 +44,20 @@ class TensorBoard(Callback):
         sample: Any = None,
         image_shape: Sequence[int] | None = None,
     ):
-        self._log_dir, self._test = log_dir, None
+        self._log_dir = log_dir
+        self._test: Any = None
         self._sample, self._image_shape = sample, image_shape
-        if test_data is not None:
-            test = as_matrix(read_matrix(test_data))
-            self._test = sparse.take(test, slice(0, None, max(1, -(-test.shape[0] // _TEST_ROWS))))
+        self._test_data = test_data
+        if test_data is not None and not (is_frame(test_data) or isinstance(test_data, str | os.PathLike)):
+            self._test_data = as_matrix(read_matrix(test_data), missing=True)
 
     def on_start(self, model: Any) -> None:
         from torch.utils.tensorboard import SummaryWriter
 
+        if self._test_data is not None:
+            # Only now, since named columns are matched with the model's.
+            test = as_matrix(read_matrix(self._test_data, model._read_options(model._layout)), missing=True)
+            self._test = sparse.take(test, slice(0, None, max(1, -(-test.shape[0] // _TEST_ROWS))))
         self._writer = SummaryWriter(os.fspath(self._log_dir), flush_secs=5)
         self._last: Progress | None = None
         self._costly_seconds, self._costly_step = 0.0, 0

@@ -1,0 +1,77 @@
+"""Overrides as people type them, put into Hydra's grammar, which refuses brackets, accents and much else."""
+
+import csv
+import os
+import re
+
+from hydra.core.override_parser.types import Quote, QuotedString
+
+from torchbnp.cli.settings import known_keys, suggestion
+
+_OVERRIDE = re.compile(r"(\+{0,2})([\w.]+)=(.*)", re.DOTALL)
+_PATH = re.compile(r"run_dir|model_path|output|data\.(\w*path|sample)|model\.vocabulary|hydra\.(run|sweep)\.dir")
+_NAME = re.compile(r"data\.(\w+_column|key|delimiter|decimal|encoding)")
+_NAMES = re.compile(r"data\.(columns|ignore|categorical)")
+_NEVER_SWEPT = ("run_dir", "output", "hydra.run.dir", "hydra.sweep.dir")
+_OWN_CONFIG = ("-c", "--config", "hydra.searchpath", "+hydra.searchpath")
+
+
+def _quoted(text: str) -> str:
+    return QuotedString(text, Quote.single).with_quotes()
+
+
+def _name(text: str) -> str:
+    """A column's name or position."""
+    is_ready = re.fullmatch(r"null|0|-?[1-9]\d*|'.*'|\".*\"", text)
+    return text if is_ready else _quoted(text)
+
+
+def _paths(value: str) -> list[str]:
+    """The paths of a sweep. A comma is part of a path where such a file exists."""
+    pieces, paths = value.split(","), []
+    while pieces:
+        lengths = range(len(pieces), 0, -1)
+        length = next((n for n in lengths if os.path.exists(os.path.expanduser(",".join(pieces[:n])))), 1)
+        paths.append(",".join(pieces[:length]))
+        del pieces[:length]
+    return paths
+
+
+def _names(value: str) -> str:
+    inner = value[1:-1] if value.startswith("[") and value.endswith("]") else value
+    if inner[:1] in ("'", '"') or re.search(r",\s*['\"]", inner):
+        return f"[{inner}]"
+    return "[" + ",".join(_name(name.strip()) for name in next(csv.reader([inner]), [])) + "]"
+
+
+def _value(key: str, value: str, sweeping: bool) -> str:
+    if (
+        value in ("", "null")
+        or re.fullmatch(r"'.*'|\".*\"", value)
+        or (sweeping and re.match(r"(choice|range)\(", value))
+    ):
+        return value
+    if _PATH.fullmatch(key):
+        paths = _paths(value) if sweeping and key not in _NEVER_SWEPT else [value]
+        return ",".join(path if path == "null" else _quoted(os.path.expanduser(path)) for path in paths)
+    if _NAME.fullmatch(key):
+        return ",".join(map(_name, value.split(",") if sweeping and value != "," else [value]))
+    if _NAMES.fullmatch(key) and "${" not in value:
+        return ",".join(map(_names, re.findall(r"\[[^\]]*\]|[^,]+", value) if sweeping else [value]))
+    return value
+
+
+def prepared(arguments: list[str], command: str) -> list[str]:
+    """The arguments for Hydra. A key that the bundled configs lack is refused here, with the nearest one."""
+    sweeping = bool({"-m", "--multirun", "hydra.mode=MULTIRUN"} & set(arguments))
+    bundled_only, known = not any(argument.startswith(_OWN_CONFIG) for argument in arguments), known_keys(command)
+    result = []
+    for argument in arguments:
+        if (match := _OVERRIDE.fullmatch(argument)) is not None:
+            prefix, key, value = match.groups()
+            # Hydra's own advice would be to add the key with a plus.
+            if bundled_only and not prefix and not key.startswith("hydra.") and re.sub(r"\.\d+$", "", key) not in known:
+                raise ValueError(f"there is no key {key}{suggestion(key, known)}")
+            argument = f"{prefix}{key}={_value(key, value, sweeping)}"
+        result.append(argument)
+    return result

@@ -1,0 +1,76 @@
+"""Which files a path, a folder or a glob names."""
+
+import glob
+import json
+import os
+import re
+from collections.abc import Iterator
+from pathlib import Path
+
+from torchbnp.errors import DataError
+from torchbnp.io.formats import FORMATS, suffix
+from torchbnp.io.layout import listed, natural
+from torchbnp.io.tables import ReadOptions
+
+DOCUMENTS = (".txt", ".md", ".rst", ".text", "")
+# What lies beside data to describe it, from the likeliest to be data itself to the least.
+_COMPANIONS = ((".jsonl", ".ndjson", ".xlsx"), (".txt",), (".json",))
+
+
+def expanded(location: str | os.PathLike[str]) -> Path:
+    """A path with ``~`` resolved, and without the last backslash that a Windows habit adds to a folder."""
+    path = Path(os.path.expanduser(location))
+    return path if os.path.exists(path) else Path(str(path).rstrip("\\") or path)
+
+
+def _walk(folder: Path, everywhere: bool) -> Iterator[Path]:
+    """The files in a folder, and in its partitions such as lang=en, or in all its subfolders."""
+    for path in folder.iterdir():
+        if path.name.startswith((".", "_", "~$")):
+            continue
+        if path.is_file():
+            yield path
+        elif path.is_dir() and ("=" in path.name or (everywhere and not path.is_symlink())):
+            yield from _walk(path, everywhere)
+
+
+def _in_folder(folder: Path, options: ReadOptions) -> list[Path]:
+    if (folder / "dataset_dict.json").is_file():
+        splits = json.loads((folder / "dataset_dict.json").read_text())["splits"]
+        if len(splits) != 1:
+            raise DataError(f"{folder} has the splits {listed(splits)}; name one, as in data.path={folder / splits[0]}")
+        folder = folder / splits[0]
+    if (folder / "state.json").is_file() and (folder / "dataset_info.json").is_file():
+        # Other Arrow files in the folder of a Hugging Face dataset are caches of it.
+        return [folder / entry["filename"] for entry in json.loads((folder / "state.json").read_text())["_data_files"]]
+    files = [path for path in _walk(folder, False) if suffix(path) in FORMATS]
+    for companions in reversed(_COMPANIONS):
+        files = [path for path in files if suffix(path) not in companions] or files
+    if options.documents and all(suffix(path) in (".txt", ".json") for path in files):
+        files = [path for path in _walk(folder, True) if suffix(path) in DOCUMENTS] or files
+    if len(kinds := sorted({suffix(path) for path in files})) > 1 and not set(kinds) <= set(DOCUMENTS):
+        raise DataError(f"{folder} holds files of several kinds; choose with a glob such as '{folder}/*{kinds[0]}'")
+    if not files:
+        below = next((path for path in _walk(folder, True) if suffix(path) in FORMATS), None)
+        hint = "" if below is None else f"; for those in its subfolders use the glob '{folder}/**/*{below.suffix}'"
+        raise DataError(f"{folder} holds no data file{hint}")
+    return files
+
+
+def find(location: str | os.PathLike[str], options: ReadOptions) -> list[Path]:
+    """The files at ``location``, in natural order."""
+    if os.path.isfile(path := expanded(location)):
+        return [path]
+    if os.path.isdir(path):
+        try:
+            files = _in_folder(path, options)
+        except (KeyError, TypeError, json.JSONDecodeError) as error:
+            raise DataError(f"{path}: the dataset's own list of its files is damaged ({error!r})") from error
+    else:
+        # Brackets in a folder that exists are part of its name.
+        root = next((parent for parent in path.parents if os.path.isdir(parent)), Path())
+        patterns = str(path.relative_to(root)), re.sub(r"\[", "[[]", str(path.relative_to(root)))
+        matches = next(filter(None, (glob.glob(own, root_dir=root, recursive=True) for own in patterns)), [])
+        if not (files := [root / match for match in matches if (root / match).is_file()]):
+            raise DataError(f"{location}: no such file")
+    return sorted(files, key=lambda path: natural(str(path)))

@@ -1,0 +1,99 @@
+"""Which reader a file gets, and which options that reader heeds."""
+
+import csv
+import gzip
+import importlib
+import struct
+import zipfile
+import zlib
+from pathlib import Path
+from typing import Any
+
+from safetensors import SafetensorError
+
+from torchbnp.errors import DataError
+from torchbnp.io.binary import Scratch
+from torchbnp.io.tables import NoRows, ReadOptions, Table
+
+# By name, so that a format's library is imported only when the format is met.
+FORMATS = {
+    ".npy": "binary.read_npy",
+    ".npz": "binary.read_npz",
+    **dict.fromkeys((".pt", ".pth"), "binary.read_pt"),
+    ".safetensors": "binary.read_safetensors",
+    **dict.fromkeys((".fvecs", ".ivecs", ".bvecs"), "binary.read_vecs"),
+    **dict.fromkeys((".mtx", ".mm"), "counts.read_matrix_market"),
+    **dict.fromkeys((".lda-c", ".ldac"), "counts.read_ldac"),
+    **dict.fromkeys((".parquet", ".pq"), "parquet.read_parquet"),
+    **dict.fromkeys((".arrow", ".arrows", ".feather", ".ipc"), "arrow.read_arrow"),
+    **dict.fromkeys((".jsonl", ".ndjson", ".json"), "lines.read_json_lines"),
+    **dict.fromkeys((".vec", ".w2v"), "lines.read_word_vectors"),
+    ".xlsx": "excel.read_excel",
+    **dict.fromkeys((".h5", ".hdf5", ".h5ad"), "hdf5.read_hdf5"),
+    **dict.fromkeys((".csv", ".tsv", ".tab", ".txt"), "text.read_text"),
+}
+# The options that only some readers heed.
+_HEEDED = {
+    "key": ("read_npz", "read_pt", "read_safetensors", "read_excel", "read_hdf5"),
+    "delimiter": ("read_text",),
+    "decimal": ("read_text", "read_excel"),
+    "header": ("read_text", "read_excel"),
+    "encoding": ("read_text", "read_json_lines", "read_word_vectors", "read_lines"),
+}
+_DAMAGE = (
+    ValueError,
+    EOFError,
+    LookupError,
+    NotImplementedError,
+    gzip.BadGzipFile,
+    zipfile.BadZipFile,
+    zlib.error,
+    csv.Error,
+    struct.error,
+    SafetensorError,
+)
+
+
+def _function(name: str) -> Any:
+    module, function = name.split(".")
+    return getattr(importlib.import_module(f"torchbnp.io.{module}"), function)
+
+
+def suffix(path: Path) -> str:
+    return Path(path.name.lower().removesuffix(".gz")).suffix
+
+
+def _reader_of_txt(path: Path, options: ReadOptions) -> str:
+    if _function("counts.is_docword")(path):
+        return "counts.read_docword"
+    if _function("counts.is_ldac")(path):
+        return "counts.read_ldac"
+    if options.roles or options.columns or options.ignore or options.given("delimiter", "decimal", "header"):
+        return "text.read_text"
+    if _function("lines.word_vector_shape")(path):
+        return "lines.read_word_vectors"
+    prose = options.documents and _function("documents.is_prose")(path, options.encoding)
+    return "documents.read_lines" if prose else "text.read_text"
+
+
+def open_file(path: Path, options: ReadOptions) -> Table:
+    if (kind := suffix(path)) not in FORMATS:
+        raise DataError(f"{path}: cannot read {kind or 'extensionless'} files; use one of {', '.join(FORMATS)}")
+    try:
+        with path.open("rb") as file:
+            scratch = Scratch.holding(gzip.open(path)) if file.read(3) == b"\x1f\x8b\x08" else None  # noqa: SIM115
+        plain = path if scratch is None else scratch.path
+        if not plain.stat().st_size:
+            raise NoRows(str(path))
+        reader = _reader_of_txt(plain, options) if kind == ".txt" else FORMATS[kind]
+        for option in options.given(*_HEEDED):
+            if reader.split(".")[1] not in _HEEDED[option]:
+                raise DataError(f"data.{option} does not apply to {path}, a {kind} file")
+        table: Table = _function(reader)(str(path), plain, options)
+    except DataError:
+        raise
+    except _DAMAGE as error:
+        raise DataError(f"{path} cannot be read as a {kind} file: {error}") from error
+    for owner in filter(None, (table, table.test)):
+        owner.__dict__["_unzipped"] = scratch  # must last as long as the table that reads it
+    return table

@@ -1,0 +1,98 @@
+"""DataFrames, Arrow tables and lists of texts, read by the same roles as files."""
+
+import sys
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from torchbnp.io import documents, roles, views
+from torchbnp.io.arrays import as_tensor, is_instance
+from torchbnp.io.files import finished
+from torchbnp.io.layout import Layout, is_numbering
+from torchbnp.io.tables import ArrayTable, ReadOptions, Table, category_role
+
+_NAME = "the data"
+
+
+def is_frame(value: object) -> bool:
+    kinds = ("pandas", "DataFrame"), ("polars", "DataFrame"), ("pyarrow", "Table"), ("pyarrow", "RecordBatch")
+    return any(is_instance(value, *kind) for kind in kinds)
+
+
+def is_texts(value: Any) -> bool:
+    """Whether ``value`` is a list, an array or a Series of strings."""
+    if not (isinstance(value, list | tuple) or (getattr(value, "ndim", 0) == 1 and hasattr(value, "tolist"))):
+        return False
+    return isinstance(next(iter(value), None), str)
+
+
+def _arrow(series: Any) -> Any:
+    import pyarrow as pa
+
+    from torchbnp.io import cells
+
+    if series.dtype == object:
+        # Cells may be tensors or arrays of any shape, which Arrow does not take.
+        shaped = any(getattr(cell, "ndim", 0) > 1 or hasattr(cell, "detach") for cell in series.iloc[:64])
+        return cells.from_objects(
+            [c.tolist() if hasattr(c, "tolist") else c for c in series] if shaped else series.array
+        )
+    try:
+        return pa.array(series, from_pandas=True)
+    except (pa.ArrowException, TypeError):
+        return cells.from_objects(series.tolist())
+
+
+def _of_pandas(frame: Any, options: ReadOptions) -> tuple[Table, dict[str, list[str]]]:
+    """The table, and the declared levels of its categorical columns."""
+    from torchbnp.io import cells, typed
+
+    names, head, dtypes = list(map(str, frame.columns)), frame.iloc[: typed.HEAD_ROWS], list(frame.dtypes)
+    numeric = [at for at, dtype in enumerate(dtypes) if dtype.kind in "biuf" or not len(frame)]
+    values = dict(zip(numeric, head.iloc[:, numeric].to_numpy(np.float64, na_value=np.nan).T, strict=True))
+    columns, declared = [], {}
+    for at, name in enumerate(names):
+        if isinstance(dtypes[at], sys.modules["pandas"].CategoricalDtype):
+            columns.append(roles.Column(name, "category"))
+            levels = cells.texts(cells.plain(_arrow(dtypes[at].categories.to_series())))
+            declared[name] = views.level_names(levels).unique().to_pylist()
+        elif at in values:
+            columns.append(cells.number_column(name, values[at]))
+        else:
+            columns.append(cells.describe(name, _arrow(head.iloc[:, at])))
+    if options.expected == Layout() and len(numeric) == len(names) == options.width:
+        options = replace(options, columns=names if len(set(names)) == len(names) else None)  # as a bare array
+    conversion = typed.Conversion(_NAME, columns, options, not is_numbering(names))
+    features = conversion.roles.features
+    if not features or conversion.roles.categorical or not set(features) <= set(numeric):
+        return typed.Converted(conversion, {at: _arrow(frame.iloc[:, at]) for at in conversion.wanted}), declared
+    table = ArrayTable(_NAME, as_tensor(frame.iloc[:, features]))
+    table.schema = replace(conversion.schema(len(frame)), roles={})
+    return table, declared
+
+
+def open_frame(frame: Any, options: ReadOptions) -> Table:
+    if is_texts(frame):
+        return finished(documents.Texts(_NAME, {"text": [t if isinstance(t, str) else "" for t in frame]}), options)
+    if is_instance(frame, "pandas", "DataFrame"):
+        table, declared = _of_pandas(frame, options)
+    else:
+        import pyarrow as pa
+
+        from torchbnp.io import typed
+
+        arrow, declared = frame.to_arrow() if hasattr(frame, "to_arrow") else frame, {}
+        columns = typed.columns_of(arrow, typed.pandas_index(arrow.schema))
+        for at, field in enumerate(arrow.schema):
+            if pa.types.is_dictionary(field.type):
+                columns[at] = roles.Column(field.name, "category")
+        conversion = typed.Conversion(_NAME, columns, options)
+        table = typed.Converted(conversion, {at: arrow.column(at) for at in conversion.wanted})
+    if options.expected is None and declared and (schema := table.schema).categorical:
+        # In the frame's own order, so that the codes are those of ``cat.codes``.
+        found = views.levels_in(table)
+        for at in schema.categorical:
+            found[at] = declared.get(schema.roles[category_role(at)], found[at])
+        options = replace(options, expected=replace(schema.layout, levels=found))
+    return finished(table, options)
