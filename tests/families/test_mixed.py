@@ -171,5 +171,5 @@ def test_later_rows_that_break_the_first_rows_pattern_are_taken():
 
 
 def test_a_total_beside_its_skewed_parts_does_not_forbid_the_log_scale():
-    parts = np.exp(blobs(100, 2, gap=6.0)[0] / 2)
+    parts = np.exp(blobs(100, 2, gap=6.0)[0] * [0.6, -0.6])
     assert roles_of(np.c_[parts, parts.sum(1)]).knees[:2].all()
