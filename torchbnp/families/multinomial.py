@@ -41,6 +41,12 @@ class Multinomial(Discrete):
         self.weakest = (_ROWS_OF_PRIOR * frequencies.sum()).clamp(1.0, len(frequencies))
         self.prior = shares * self.weakest
 
+    def widen(self, count: int) -> None:
+        """Add ``count`` columns, each with the prior of the rarest word so far."""
+        if isinstance(self.concentration, list):
+            raise ValueError("new words need a concentration that is one number, or left out; this one is by column")
+        self.prior = torch.cat([self.prior, self.prior.min().expand(count)])
+
     def invalid(self, values: Tensor) -> tuple[Tensor, str]:
         return not_counts(values)
 

@@ -4,7 +4,7 @@ import dataclasses
 import json
 import os
 import secrets
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any, ClassVar, Generic, Self, TypeVar
 
@@ -31,6 +31,7 @@ from torchbnp.io.layout import Layout, listed, merged
 from torchbnp.io.opening import first_look, open_source, read_matrix
 from torchbnp.io.tables import ReadOptions
 from torchbnp.kernels import blocks, sparse
+from torchbnp.models import vocabulary
 from torchbnp.models.survey import survey
 from torchbnp.monitor.callback import Callback, Listeners
 from torchbnp.posterior.components import Components
@@ -163,17 +164,27 @@ class Model(Stateful, Generic[P]):
             self._learn(self._begin(source, group, seed), Listeners(self, callbacks, progress))
         return self
 
-    def partial_fit(self, batch: Any, *, sample_weight: Any = None, process_group: ProcessGroup | None = None) -> Self:
+    def partial_fit(
+        self,
+        batch: Any,
+        *,
+        sample_weight: Any = None,
+        process_group: ProcessGroup | None = None,
+        new_words: bool | Sequence[str] = False,
+    ) -> Self:
         """Make one streaming update with (N, D) rows. A refused batch leaves the model as it was.
 
         The settings are those of the ``StreamingVI`` last given to the constructor or to ``fit``. With
-        ``process_group`` every rank calls this, with its own rows or with none.
+        ``process_group`` every rank calls this, with its own rows or with none. For counts, ``new_words`` says that
+        the columns which the model has not met are new words: True, or a list of them.
         """
         group = Group(process_group, self.posterior.device)
         with self._transaction():
             if not isinstance(self._inference, StreamingVI):
                 self._inference = self._default if isinstance(self._default, StreamingVI) else StreamingVI()
                 self._describe()
+            if new_words is not False:
+                batch = vocabulary.grow(self, batch, new_words, group)
             if not self.n_seen:
                 with group.together():
                     batch = self._look_at(batch, one_batch=True)
