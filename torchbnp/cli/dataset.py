@@ -75,7 +75,10 @@ class Dataset:
         with group.together():
             self.test: Table | None = self.table.test
             if config["test_path"] is not None and group.rank == 0:
-                self.test = open_table(str(config["test_path"]), dataclasses.replace(options, expected=self.layout))
+                later = dataclasses.replace(options, expected=self.layout)
+                if self.layout.sources:  # found by name, so it needs no ids or labels
+                    later = dataclasses.replace(later, id_column=None, label_column=None)
+                self.test = open_table(str(config["test_path"]), later)
         own = self._fingerprint(options, group)
         everyone = group.gather_json(own)
         self.fingerprints = sorted(set(everyone))

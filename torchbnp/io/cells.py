@@ -16,9 +16,11 @@ from torchbnp.io.tables import bytes_as_text
 MISSING = r"|[-+]?nan|na|n/a|#n/a|<na>|null|none|\?|-"
 _REAL = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
 _WRAPPER = r"(?:\w+\.)*(?:array|tensor|list|DenseVector|c|b?float\d+|u?int\d+)\("
-_BRACKETED = re.compile(rf"(?:{_WRAPPER}|[\[({{]|\s)*[\[({{]\s*['\"]?(?:{_REAL}|nan)['\"]?\s*(?:[,;\s)\]}}]).*", re.S)
+_BRACKETED = re.compile(rf"(?:{_WRAPPER}|[\[({{]\s*)+['\"]?(?:{_REAL}|nan)['\"]?\s*(?:[,;\s)\]}}]).*", re.S)
 _BARE = re.compile(rf"{_REAL}(?:(?:\s*[,;|]\s*|\s+){_REAL}){{2,}}")
 _DATE = re.compile(r"(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.]\d\d(\d\d)?)([ T]\d\d?:\d\d.*)?")
+_AMOUNT = re.compile(r"[-+(]?([$€£¥₹]|[A-Z]{3} )? ?[-+]?\d[\d.,]*(\s?[^\W\d_]{1,5}[23]?|\s?[%$€£¥₹)-]|\s?°[CF]?)?(/\w+)?")
+_MEASURED = re.compile(r"[$€£¥₹%°]|^\D*\d+(,\d{3})*[.,]\d+[^.]*$|\d\s(kg|g|mg|km|m|cm|mm|ms|s|l|ml|lbs?|EUR|USD)$")
 _SPARK_FIELDS = {"type", "size", "indices", "values"}
 
 
@@ -210,6 +212,8 @@ def describe(name: str, head: Any) -> Column:
         if 2 * sum(map(is_vector, cells)) < len(cells):
             if 2 * sum(bool(_DATE.fullmatch(cell)) for cell in cells) > len(cells):
                 return Column(name, "date")
+            if 2 * sum(bool(_AMOUNT.fullmatch(cell) and _MEASURED.search(cell)) for cell in cells) > len(cells):
+                return Column(name, "amount")
             # Scripts without spaces have no short words to count.
             long = sum(len(cell.split()) for cell in cells) >= 3 * len(cells) or sum(map(len, cells)) > 80 * len(cells)
             return Column(name, "prose" if long else "text")

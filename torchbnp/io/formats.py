@@ -45,7 +45,7 @@ _DAMAGE = (
     EOFError,
     LookupError,
     NotImplementedError,
-    gzip.BadGzipFile,
+    OSError,
     zipfile.BadZipFile,
     zlib.error,
     csv.Error,
@@ -93,6 +93,8 @@ def open_file(path: Path, options: ReadOptions) -> Table:
     except DataError:
         raise
     except _DAMAGE as error:
+        if getattr(error, "errno", None):  # the system's own complaint, rather than a library's
+            raise
         raise DataError(f"{path} cannot be read as a {kind} file: {error}") from error
     for owner in filter(None, (table, table.test)):
         owner.__dict__["_unzipped"] = scratch  # must last as long as the table that reads it

@@ -55,8 +55,8 @@ def read_parquet(name: str, path: Path, options: ReadOptions) -> Table:
                     block = {at: same[own] if own in same else batch[own] for at, own in names.items()}
                     yield conversion.block(block, conversion.at_row(row))
                     row += batch.num_rows
-        except pa.ArrowException as error:
-            raise DataError(f"{name} is damaged from row {row} on: {error}") from error
+        except (pa.ArrowException, OSError) as error:
+            raise DataError(f"{name} cannot be read from row {row} on: {error}") from error
 
     open_group = functools.cache(lambda group: Spool(name, conversion.schema(), blocks(group)))
     return Concatenation(name, [(name, conversion.schema(size)) for size in sizes], open_group)

@@ -23,6 +23,7 @@ _FEW_WORDS = 8  # fewer columns of numbers than this, beside a text, are no plai
 _REASONS = {
     "text": "it holds text; data.categorical would bring it in",
     "prose": "it holds text",
+    "amount": "it holds numbers as text, or with a unit or a currency",
     "date": "it holds dates",
     "empty": "it is empty",
     "nested": "it holds nested values",
@@ -150,6 +151,11 @@ def _automatic(table: str, columns: Sequence[Column], kinds: dict[int, str]) -> 
         raise DataError(f"{table} has vectors in {listed(names)}; choose with data.columns={names[0]}")
     if not vectors:
         for at, kind in kinds.items():
+            if kind == "amount":
+                raise DataError(
+                    f"{table}: column {columns[at].name!r} cannot be learned from, since {_REASONS[kind]}; "
+                    f"save plain numbers, or go on without it with data.ignore={columns[at].name}"
+                )
             if kind in ("text", "prose", "bytes", "nested", "empty") and columns[at].words[-1] in VECTOR_WORDS:
                 name, cause = columns[at].name, _REASONS[kind].split(";")[0]
                 raise DataError(
@@ -191,7 +197,10 @@ def assign(table: str, columns: Sequence[Column], options: ReadOptions, has_name
     names = [column.name for column in columns]
 
     def places(option: str) -> list[int]:
-        return [position(table, value, names, option) for value in getattr(options, option) or ()]
+        values = getattr(options, option)
+        if option == "ignore" and options.expected is not None:  # later files need not have what was never used
+            values = [own for own in values if isinstance(own, int) or not matching([own], names)[1]]
+        return [position(table, value, names, option) for value in values]
 
     named = {role: position(table, value, names, f"{role}_column") for role, value in options.roles.items()}
     ignored, categorical = places("ignore"), places("categorical")

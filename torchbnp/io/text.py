@@ -108,9 +108,9 @@ class _Rows:
                     last.insert(0, block.pop())
                 if block:
                     yield self._converted(block)
-        totals = [line for line, row in last if self._is_total(row)]
-        self.notes += [f"line {line} is taken as a total, and left out" for line in totals]
-        if last := [record for record in last if record[0] not in totals]:
+        while last and self._is_total(last[-1][1]):
+            self.notes.append(f"line {last.pop()[0]} is taken as a total, and left out")
+        if last:
             yield self._converted(last)
 
 

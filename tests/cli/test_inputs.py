@@ -1,0 +1,126 @@
+"""What people type, and what the commands say of their files."""
+
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import torchbnp as bnp
+from tests.cli import running
+from tests.cli.running import here, labels, summary
+from tests.helpers import ari, blobs
+from torchbnp.cli import outputs
+from torchbnp.cli.commands import predict, train
+
+X, Y = blobs(20)
+FRAME = pd.DataFrame({"id": [f"r{at}" for at in range(60)], "u": X[:, 0], "v": X[:, 1]})
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("HOME", str(tmp_path))
+    monkeypatch.setattr("torchbnp.monitor.plots.report", lambda *arguments: None)  # the slowest part of a small run
+    monkeypatch.setattr(outputs, "write_figure", lambda *arguments: None)
+    FRAME.to_csv("rows.csv", index=False)
+
+
+def test_a_run_says_what_it_learns_from_and_skipped_rows_keep_their_lines(capsys):
+    bad = [0, 17, 18, 59]
+    frame = FRAME.assign(u=FRAME.u.drop(bad), **{"größe (cm)": 1.5, "note": "x"})
+    frame.to_csv("gaps.csv", index=False)
+    FRAME[["v", "u"]].to_csv("test.csv", index=False)
+    options = "data.path=gaps.csv", "data.bad_rows=skip"
+    assert here(train, *options, "data.ignore=größe (cm)", "data.test_path=test.csv", "run_dir=out") == 0
+    said, data = capsys.readouterr(), summary("out")["data"]
+    assert "56 rows of gaps.csv: 2 columns, from 'u', 'v'" in said.out
+    assert "skipped 4 bad rows, given cluster -1: 0, 17, 18, 59" in said.err
+    assert (data["columns"], data["skipped_rows"]) == (["u", "v"], bad)
+    assert list(data["left_out"]) == ["id", "größe (cm)", "note"]
+    assert labels("out/labels.csv", "id") == FRAME.id.tolist()
+    model = bnp.load("out/model.safetensors")
+    expected = np.where(frame.u.isna(), -1, model.predict(X))
+    assert list(map(int, labels("out/labels.csv"))) == expected.tolist()
+    assert summary("out")["held_out_log_density"] == pytest.approx(float(model.log_prob(X).mean()))
+    assert here(predict, "model_path=out", *options) == 0
+    assert Path("predictions.csv").read_text() == Path("out/labels.csv").read_text()
+
+
+def test_text_goes_to_topics_and_new_text_is_labelled():
+    rng, words = np.random.default_rng(0), [["parcel", "late", "courier"], ["login", "password", "locked"]]
+    texts = [" the ".join(rng.choice(words[at % 2], 20)) for at in range(60)]
+    pd.DataFrame({"review": texts, "stars": Y}).to_csv("reviews.csv", index=False)
+    assert here(train, "model=hdp", "data.path=reviews.csv", "data.text_column=review", "run_dir=out") == 0
+    assert {word for topic in summary("out")["top_words"] for word in topic} == {*words[0], *words[1]}
+    Path("new").mkdir()
+    for at in range(2):
+        Path(f"new/{at}.txt").write_text(texts[at] + " unheard")
+    for path, rows in (("new", 2), ("reviews.csv", 60)):
+        assert here(predict, "model_path=out", f"data.path={path}", "overwrite=true") == 0
+        assert labels("predictions.csv") == labels("out/labels.csv")[:rows]
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        (["+data.pth=x"], "did you mean data.path?"),
+        (["data.pth=é"], "did you mean data.path?"),
+        (["+path=x"], "did you mean data.path?"),
+        (["++rundir=x"], "did you mean run_dir?"),
+        (["+model.alfa=2"], "did you mean alpha?"),
+        (["+model.prior.kapa=2"], "did you mean kappa?"),
+        (["inference=sampler"], "split_merge"),
+        (["data.bad_rows=drop"], "error or skip"),
+        (["--config-dir", ".", "--config-name", "bare"], "defaults: [train, _self_]"),
+    ],
+)
+def test_a_wrong_key_gets_the_nearest_one(arguments, cause, capsys):
+    Path("bare.yaml").write_text("data:\n  path: rows.csv\n")
+    assert here(train, *arguments) == 1
+    assert cause in capsys.readouterr().err
+
+
+def test_a_config_of_ones_own_may_have_keys_that_it_uses():
+    Path("own.yaml").write_text("defaults: [train, _self_]\nstem: rows\ndata:\n  path: ~/${stem}.csv\n  columns: u\n")
+    assert here(train, "--config-dir", ".", "--config-name", "own", "run_dir=007") == 0
+    assert summary("007")["data"]["columns"] == ["u"]
+
+
+def test_odd_paths_work_and_a_sweep_outlives_a_failed_job(capsys):
+    Path("l'été [1], a").mkdir()
+    shutil.copy("rows.csv", "l'été [1], a")
+    Path("été [2]").mkdir()
+    shutil.copy("rows.csv", "été [2]")
+    assert here(train, "-m", "data.path=absent.csv,~/l'été [1], a,été [2]/*.csv,été [2]\\", "run_dir=~/à, [b]") == 1
+    said = capsys.readouterr()
+    assert "job 0 (data.path='absent.csv'" in said.err
+    assert "1 of the sweep's jobs failed" in said.err
+    assert [summary(f"à, [b]/{job}")["n_seen"] for job in (1, 2, 3)] == [60] * 3
+    assert "data.path='été [2]/*.csv'" in summary("à, [b]/2")["overrides"]
+    assert here(predict, "model_path=~/à, [b]/1\\", "data.path=l'été [1], a\\", "output=~/é [1].csv") == 0
+    assert len(labels("é [1].csv")) == 60
+
+
+def test_a_run_that_the_first_release_stopped_resumes_under_keys_that_came_later(monkeypatch, capsys):
+    shutil.copytree(Path(__file__).parent / "stopped", "out")
+    run = "data.path=out/rows.npz", "run_dir=out", "inference.batch_size=20", "resume=true"
+    assert 0 < bnp.load("out/checkpoint.safetensors").n_seen < 120
+    assert here(train, *run, "model.missing=marginalize") == 1
+    assert "model.missing was error and is now marginalize" in capsys.readouterr().err
+    assert here(train, *run) == 0
+    assert summary("out")["n_seen"] == 120
+    assert ari(np.load("out/rows.npz")["y"], labels("out/labels.csv")) == 1
+
+
+@pytest.mark.soak
+def test_ranks_with_their_own_files_share_codes_and_keep_skipped_lines(tmp_path):
+    FRAME.assign(kind="a", u=FRAME.u.drop(59)).to_csv("part0.csv", index=False)
+    FRAME.assign(kind="b")[["kind", "v", "u", "id"]].to_csv("part1.csv", index=False)
+    options = "data.path=part{rank}.csv", "data.categorical=kind", "data.bad_rows=skip", "run_dir=out"
+    running.train(tmp_path, *options, ranks=2)
+    model, found = bnp.load("out/model.safetensors"), list(map(int, labels("out/labels.csv")))
+    assert model._layout.levels == [None, None, ["a", "b"]]
+    assert (len(found), found[59]) == (120, -1)
+    assert found[60:] == model.predict(np.c_[X, np.ones(60)]).tolist()
