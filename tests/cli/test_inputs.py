@@ -1,10 +1,13 @@
 """What people type, and what the commands say of their files."""
 
+import json
 import shutil
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 
 import torchbnp as bnp
@@ -13,6 +16,7 @@ from tests.cli.running import here, labels, summary
 from tests.helpers import ari, blobs
 from torchbnp.cli import outputs
 from torchbnp.cli.commands import predict, train
+from torchbnp.io.tables import ArrayTable
 
 X, Y = blobs(20)
 FRAME = pd.DataFrame({"id": [f"r{at}" for at in range(60)], "u": X[:, 0], "v": X[:, 1]})
@@ -124,3 +128,19 @@ def test_ranks_with_their_own_files_share_codes_and_keep_skipped_lines(tmp_path)
     assert model._layout.levels == [None, None, ["a", "b"]]
     assert (len(found), found[59]) == (120, -1)
     assert found[60:] == model.predict(np.c_[X, np.ones(60)]).tolist()
+
+
+@pytest.mark.soak
+def test_ranks_that_share_a_large_file_fingerprint_it_as_one_process_does(tmp_path):
+    x = np.random.default_rng(0).standard_normal((2**16 + 10, 2**9), np.float32)
+    pq.write_table(pa.table({"v": pa.FixedSizeListArray.from_arrays(x.ravel(), 2**9)}), "a.parquet", 8192)
+    running.train(
+        tmp_path,
+        "data.path=a.parquet",
+        "model.likelihood=isotropic_gaussian",
+        "inference.passes=1",
+        "run_dir=out",
+        ranks=2,
+    )
+    assert json.loads(Path("out/run.json").read_text())["data"] == [ArrayTable("x", x).fingerprint()]
+    assert len(labels("out/labels.csv")) == len(x)

@@ -53,6 +53,8 @@ def test_a_column_that_only_starts_empty_is_not_dropped(tmp_path):
         ({"place": "(48.1, 11.6)"}, {}, "data.columns=place or data.ignore=place"),
         ({"price": "$12.50"}, {}, "'price'.*currency.*data.ignore=price"),
         ({"mass": "12,5 kg"}, {}, "'mass'.*unit"),
+        ({"v": '{"values": [0.5, 1.5, 2.5]}'}, {}, "'v'.*inside other text"),
+        ({"v": "[0.5, 1.5, 2."}, {}, "'v'.*cut short"),
         ({"embedding": "AAAAgD8AAABA"}, {}, "'embedding' cannot be read as vectors"),
         ({"v": "[0.1 0.2 0.3 ... 0.4 0.5 0.6]"}, {}, "shortened"),
         ({"v": [*VECTORS[:-1], "[0.5, 1.5]"]}, {}, "line 31.*2 values, not 6"),
@@ -162,3 +164,15 @@ def test_categories_have_the_same_codes_in_every_shard_and_in_later_files(tmp_pa
     pd.DataFrame({"year": [2008, 2020], "a": 0.5, "sex": ["x", "f"]}).to_parquet(tmp_path / "new.parquet")
     later = open_table(tmp_path / "new.parquet", ReadOptions(expected=table.schema.layout))
     assert later.read().tolist() == [[2, 0.5, 1], [0, 0.5, 2]]
+
+
+@pytest.mark.parametrize("first", ["doc0,,", "doc0,oops,oops", ",,"])
+def test_a_first_row_without_numbers_is_a_bad_row_and_no_title(tmp_path, first):
+    rows = [f"doc{at},{a},{b}" for at, (a, b, _) in enumerate(X)]
+    table = opened(tmp_path, "\n".join(["id,a,b", first, *rows[1:], ",,", "Total,1,2", ",,"]), bad_rows="skip")
+    assert (table.schema.names, table.skipped.tolist()) == (["a", "b"], [0, 30, 31])
+    np.testing.assert_array_equal(table.read(), X[1:, :2])
+
+
+def test_a_null_character_in_a_text_does_not_make_the_file_utf16(tmp_path):
+    np.testing.assert_array_equal(opened(tmp_path, csv(FRAME, text="late~").replace("~", "\0", 1)).read(), X)

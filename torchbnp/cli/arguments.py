@@ -70,7 +70,12 @@ def prepared(arguments: list[str], command: str) -> list[str]:
         if (match := _OVERRIDE.fullmatch(argument)) is not None:
             prefix, key, value = match.groups()
             # Hydra's own advice would be to add the key with a plus.
-            if bundled_only and not prefix and not key.startswith("hydra.") and re.sub(r"\.\d+$", "", key) not in known:
+            if (
+                bundled_only
+                and not prefix
+                and not key.startswith(("hydra.", "model.prior."))
+                and re.sub(r"\.\d+$", "", key) not in known
+            ):
                 raise ValueError(f"there is no key {key}{suggestion(key, known)}")
             argument = f"{prefix}{key}={_value(key, value, sweeping)}"
         result.append(argument)

@@ -1,5 +1,6 @@
 """The entry points: Hydra's parsing, errors as one line, and sweeps that outlive a failed job."""
 
+import io
 import sys
 import traceback
 from collections.abc import Callable
@@ -50,6 +51,8 @@ def _main(command: str, job: Callable[[dict[str, Any]], None]) -> None:
             failed.append(title)
 
     OmegaConf.register_new_resolver("torchbnp_sweep_dir", lambda given, now: given or f"runs/{now}", replace=True)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # a column's name need not be in the console's alphabet
     arguments = sys.argv
     try:
         sys.argv = [arguments[0], *prepared(arguments[1:], command)]

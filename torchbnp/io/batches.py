@@ -29,7 +29,9 @@ def keeps_order(data: Any) -> bool:
 def collates(data: Any) -> bool:
     """Whether ``data`` is a DataLoader that turns samples which are lists into one tensor for each position."""
     standard = isinstance(data, DataLoader) and data.collate_fn is torch.utils.data.default_collate
-    return standard and not isinstance(data.dataset, TensorDataset)
+    if standard and isinstance(data.dataset, TensorDataset) and data.dataset.tensors[0].ndim == 1:
+        raise DataError("the TensorDataset's first tensor must be (rows, columns); for one column use x[:, None]")
+    return standard
 
 
 def _is_vectors(value: Any) -> bool:
@@ -63,14 +65,16 @@ def rows_of(batch: Any, width: int, collated: bool = False) -> Any:
         return batch
     alike = len({(len(vector), vector.dtype) for vector in batch}) == 1
     if collated:
-        if not alike and len(batch) == 2:
+        if len(batch) == 2 and batch[0].is_floating_point() and not batch[1].is_floating_point():
             raise DataError("each sample is a number and a label; give each a vector of numbers, even of one")
         return torch.stack([vector if alike else vector.double() for vector in batch], 1)
-    # Python's numbers are collated to these types, each column in a tensor of its own.
-    if _are_pieces(batch) or any(vector.dtype not in (torch.float64, torch.int64) for vector in batch):
+    if _are_pieces(batch) or len({len(vector) for vector in batch}) > 1:
         return batch
     as_rows, as_columns = len(batch[0]) == width, len(batch) == width
-    if as_rows == as_columns and (as_rows or not width) and len({len(vector) for vector in batch}) == 1:
+    if as_rows == as_columns and (as_rows or not width):
+        # Python's numbers are collated to these types, each column in a tensor of its own.
+        if any(vector.dtype not in (torch.float64, torch.int64, torch.bool) for vector in batch):
+            return batch
         raise DataError(
             f"the batch is a list of {len(batch)} vectors, which could be rows or, from a DataLoader over lists, "
             "columns; pass torch.stack(batch) for rows or torch.stack(batch, 1) for columns"

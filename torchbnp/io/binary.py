@@ -3,6 +3,7 @@
 import gzip
 import itertools
 import math
+import re
 import shutil
 import struct
 import tempfile
@@ -24,7 +25,7 @@ from torchbnp.io.layout import listed
 from torchbnp.io.tables import ArrayTable, ReadOptions, Table
 from torchbnp.io.views import select
 
-_FEWEST_IDS = 5
+_MANY_ARRAYS = 50  # more than a table has columns that are saved one by one
 _ROLE_KEYS = {"id": ("ids", "id"), "label": ("y", "y_train", "labels", "label"), "group": ("group_ids", "groups")}
 
 
@@ -93,10 +94,11 @@ class _Safetensor:
         return self._with(lambda piece: piece[start:stop].clone())
 
 
-def _by_id(arrays: Mapping[str, Callable[[], Any]]) -> bool:
+def _by_id(name: str, arrays: Mapping[str, Callable[[], Any]]) -> bool:
     """Whether the names are ids, each with its vector, rather than the names of a table's columns."""
     usual = {*USUAL_KEYS, *(key for keys in _ROLE_KEYS.values() for key in keys)}
-    if len(arrays) < (_FEWEST_IDS if usual.isdisjoint(arrays) else 10 * _FEWEST_IDS):
+    like_ids = name.endswith((".pt", ".pth", ".safetensors")) or all(re.search(r"(?<!arr_)\d", key) for key in arrays)
+    if len(arrays) < (3 if like_ids and usual.isdisjoint(arrays) else _MANY_ARRAYS):
         return False
     shapes = {tuple(array().shape) for array in itertools.islice(arrays.values(), 20)}
     return all(shape and math.prod(shape) == shape[-1] > 1 for shape in shapes) and len(shapes) <= 2
@@ -114,7 +116,7 @@ def _stacked(name: str, arrays: Mapping[str, Callable[[], Any]]) -> ArrayTable:
 
 def from_named(name: str, arrays: Mapping[str, Callable[[], Any]], options: ReadOptions) -> Table:
     """The table in a file of named arrays, with its ids, labels and test rows."""
-    if options.key is None and _by_id(arrays):
+    if options.key is None and _by_id(name, arrays):
         return select(_stacked(name, arrays), options)
     key = next((usual for usual in USUAL_KEYS if usual in arrays), None) if options.key is None else str(options.key)
     if key is None:

@@ -19,8 +19,11 @@ _WRAPPER = r"(?:\w+\.)*(?:array|tensor|list|DenseVector|c|b?float\d+|u?int\d+)\(
 _BRACKETED = re.compile(rf"(?:{_WRAPPER}|[\[({{]\s*)+['\"]?(?:{_REAL}|nan)['\"]?\s*(?:[,;\s)\]}}]).*", re.S)
 _BARE = re.compile(rf"{_REAL}(?:(?:\s*[,;|]\s*|\s+){_REAL}){{2,}}")
 _DATE = re.compile(r"(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.]\d\d(\d\d)?)([ T]\d\d?:\d\d.*)?")
-_AMOUNT = re.compile(r"[-+(]?([$€£¥₹]|[A-Z]{3} )? ?[-+]?\d[\d.,]*(\s?[^\W\d_]{1,5}[23]?|\s?[%$€£¥₹)-]|\s?°[CF]?)?(/\w+)?")
+_AMOUNT = re.compile(
+    r"[-+(]?([$€£¥₹]|[A-Z]{3} )? ?[-+]?\d[\d.,]*(\s?[^\W\d_]{1,5}[23]?|\s?[%$€£¥₹)-]|\s?°[CF]?)?(/\w+)?"
+)
 _MEASURED = re.compile(r"[$€£¥₹%°]|^\D*\d+(,\d{3})*[.,]\d+[^.]*$|\d\s(kg|g|mg|km|m|cm|mm|ms|s|l|ml|lbs?|EUR|USD)$")
+_BURIED = re.compile(r"\[\s*(-?\d+\.\d*(e[-+]?\d+)?[,\s]+){2}")
 _SPARK_FIELDS = {"type", "size", "indices", "values"}
 
 
@@ -60,7 +63,7 @@ def _holds_vectors(kind: pa.DataType, depth: int = 0) -> bool:
     if _is_list(kind):
         return _holds_vectors(kind.value_type, depth + 1)
     if pa.types.is_struct(kind):
-        return not depth and (_is_spark(kind) or sum(_holds_vectors(field.type) for field in kind) == 1)
+        return _is_spark(kind) or sum(_holds_vectors(field.type) for field in kind) == 1
     return depth > 0 and _is_number(kind)
 
 
@@ -131,15 +134,18 @@ def _unnested(column: Any) -> tuple[np.ndarray, np.ndarray]:
         cells = pc.ascii_trim_whitespace(cells)
         absent = pc.match_substring_regex(cells, f"^({MISSING})$", ignore_case=True)
         column = pc.ascii_split_whitespace(pc.if_else(absent, None, cells))
+    if not (_is_list(column.type) or _holds_vectors(column.type)):
+        return np.ones(len(column), np.int64), numbers(column)
     if _is_spark(column.type):
         return _spark_vectors(column)
     if pa.types.is_struct(column.type):
         return _unnested(plain(next(inner for inner in column.flatten() if _holds_vectors(inner.type))))
-    lengths = np.ones(len(column), np.int64)
-    while _is_list(column.type):
-        totals = np.concatenate([[0], _lengths(column).cumsum()])
-        lengths, column = np.diff(totals[np.concatenate([[0], lengths.cumsum()])]), plain(column.flatten())
-    return lengths, numbers(column)
+    lengths, inner = _lengths(column), plain(column.flatten())
+    if not (_is_list(inner.type) or pa.types.is_struct(inner.type)):
+        return lengths, numbers(inner)
+    inner_lengths, values = _unnested(inner)
+    totals = np.concatenate([[0], inner_lengths.cumsum()])
+    return np.diff(totals[np.concatenate([[0], lengths.cumsum()])]), values
 
 
 def vectors(column: Any, width: int) -> np.ndarray:
@@ -198,6 +204,14 @@ def number_column(name: str, values: np.ndarray) -> Column:
     return Column(name, "number", values[np.isfinite(values)].astype(np.float64))
 
 
+def _holds_numerals(head: Any) -> bool:
+    """Whether these are lists of fractions that were saved as strings."""
+    if not (_is_list(head.type) and is_text(head.type.value_type)):
+        return False
+    values = numbers(head.flatten()[:1000])
+    return bool(np.isfinite(values).all() and (values % 1).any())
+
+
 def describe(name: str, head: Any) -> Column:
     """The type of a column, from its first cells."""
     head = plain(head)
@@ -210,6 +224,8 @@ def describe(name: str, head: Any) -> Column:
         if not cells:
             return Column(name, "empty")
         if 2 * sum(map(is_vector, cells)) < len(cells):
+            if 2 * sum(bool(_BURIED.search(cell[:1000])) for cell in cells) > len(cells):
+                return Column(name, "buried")
             if 2 * sum(bool(_DATE.fullmatch(cell)) for cell in cells) > len(cells):
                 return Column(name, "date")
             if 2 * sum(bool(_AMOUNT.fullmatch(cell) and _MEASURED.search(cell)) for cell in cells) > len(cells):
@@ -217,7 +233,7 @@ def describe(name: str, head: Any) -> Column:
             # Scripts without spaces have no short words to count.
             long = sum(len(cell.split()) for cell in cells) >= 3 * len(cells) or sum(map(len, cells)) > 80 * len(cells)
             return Column(name, "prose" if long else "text")
-    elif not _holds_vectors(kind):
+    elif not _holds_vectors(kind) and not _holds_numerals(head):
         kinds = {"empty": head.null_count == len(head), "date": pa.types.is_temporal(kind), "bytes": _is_bytes(kind)}
         return Column(name, next((own for own, fits in kinds.items() if fits), "nested"))
     lengths, values = _unnested(head.drop_null().slice(0, 64))

@@ -62,7 +62,7 @@ def encoding_of(name: str, path: Path, notes: list[str]) -> str:
         for mark, encoding in _MARKS:
             if start.startswith(mark):
                 return encoding
-        if b"\0" in start:
+        if 20 * start.count(0) > len(start):
             return "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
         file.seek(0)
         for encoding in ("utf-8", "cp1252"):
@@ -92,6 +92,8 @@ def _delimiter(lines: list[str]) -> str:
         width, agreeing = Counter(map(len, rows)).most_common(1)[0] if rows else (1, 0)
         cells = [cell for row in rows[-20:] for cell in row if cell]
         numbers = sum(_is_value(cell) and not cell.endswith(",") for cell in cells)
+        if 2 * sum(row[-1].endswith("]") and "[" not in row[-1] for row in rows) > len(rows):
+            return False, False, 0.0  # it cuts through a list
         # Semicolons and tabs come first on a tie, since "1,5;2,5" also splits evenly at its commas.
         return bool(width > 1 and numbers), agreeing >= 0.8 * len(rows) - 2, round(numbers / max(len(cells), 1), 1)
 
@@ -101,6 +103,8 @@ def _delimiter(lines: list[str]) -> str:
         return best
     # Texts hold spaces and numbers of their own, but only the delimiter cuts every line alike.
     for delimiter in "\t;|,":
+        if merit(delimiter) == (False, False, 0.0):
+            continue
         widths = [len(cells) for _, cells in records(iter(lines[:100]), delimiter)][:-1] or [1]
         width, agreeing = Counter(widths).most_common(1)[0]
         if width > 1 and agreeing >= 0.9 * len(widths):
@@ -116,9 +120,8 @@ def _numbers_as_names(name: str, rows: list[Record], numeric: list[bool]) -> boo
     if len(places) < 2 or not body:
         return False
     first = np.array([float(cells[at]) for at in places])
-    if not ((steps := np.diff(first)) > 0).all() and not (steps < 0).all():
-        return False
-    if any(_ID_TITLE.fullmatch(cell) for cell in cells[:2]):
+    ordered = ((steps := np.diff(first)) > 0).all() or (steps < 0).all()
+    if ordered and any(_ID_TITLE.fullmatch(cell) for cell in cells[:2]):
         return True
     spelled = [[row[at].replace(",", ".") for at in places] for row in body]
     below = np.array([[float(cell) if _PLAIN.fullmatch(cell) else np.nan for cell in row] for row in spelled])
@@ -131,9 +134,10 @@ def _numbers_as_names(name: str, rows: list[Record], numeric: list[bool]) -> boo
     years = whole and 1800 <= first.min() <= first.max() <= 2200 and not (abs(below - 2000) <= 200).mean() > 0.5
     even = len(first) > 3 and np.allclose(steps, steps[0], rtol=0.02)
     even = even and np.isclose(np.diff(below, 2), 0).all(1).mean() < 0.1
-    if years or (even and (apart or unlike or len(first) > 7)):
+    if (years and ordered) or (even and ordered and (apart or unlike or len(first) > 7)):
         return True
-    if len(first) > 2 and len(below) >= 5 and (unlike or (apart and whole)):
+    doubtful = (unlike or (apart and whole)) if ordered else unlike and apart and len(set(first)) == len(first)
+    if len(first) > 2 and len(below) >= 5 and doubtful:
         raise DataError(f"{name}: line {line} could be column names or data; set data.header=true or false")
     return False
 
@@ -152,6 +156,12 @@ def _header(name: str, rows: list[Record], numeric: list[bool], told: bool | Non
     def is_names(cells: list[str]) -> bool:
         return len(cells) >= width - 1 and 2 * sum(map(bool, cells)) >= width + (width > 2)
 
+    def is_gappy(at: int) -> bool:
+        """Whether a row is data without numbers: they are all absent, or it has an id like the next row's."""
+        own, below = (re.sub(r"\d+", "0", cells[0]) for _, cells in rows[at : at + 2])
+        like_an_id = not numeric[0] and own == below and "0" in own
+        return len(rows[at][1]) == width and (like_an_id or not any(features(rows[at][1])))
+
     if not any(numeric):
         first = next((at for at, (_, cells) in enumerate(rows) if is_names(cells) and len(cells) >= width), 0)
         return (None, first) if told is False else (rows[first][1], first + 1)
@@ -165,6 +175,8 @@ def _header(name: str, rows: list[Record], numeric: list[bool], told: bool | Non
             and not any(all(map(_is_value, features(c))) and len(c) >= width for c in above)
         ):
             first = at + 1
+    while 1 < first < len(rows) and is_gappy(first - 1) and any(is_names(cells) for _, cells in rows[: first - 1]):
+        first -= 1
     if first and is_names(rows[first - 1][1]) and told is not False:
         # Of two full lines above the data, the second gives units.
         if first > 1 and len(rows[first - 2][1]) >= width and all(features(rows[first - 2][1])):
@@ -222,7 +234,10 @@ def detect(name: str, path: Path, options: ReadOptions) -> Dialect:
         notes.append(f"the {skipped} line(s) above line {rows[skipped][0]} are taken as a title")
     if header is not None and sum(map(is_number, header)) > width / 2 and options.header is None:
         notes.append("the first line is taken as the columns' names; if it is data, set data.header=false")
-    return Dialect(encoding, delimiter, head[0][0], names, as_written, numeric, head, notes)
+    # Rows of nothing but delimiters may lie between the header and the first of ``head``.
+    above, above_cells = rows[first - 1] if header is not None else (head[0][0] - 1, [])
+    start = above + 1 + "".join(above_cells).count("\n")
+    return Dialect(encoding, delimiter, min(start, head[0][0]), names, as_written, numeric, head, notes)
 
 
 def decimal_mark(name: str, dialect: Dialect, features: list[int], told: str | None) -> str:

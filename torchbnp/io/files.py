@@ -16,7 +16,7 @@ from torchbnp.io.formats import open_file, suffix
 from torchbnp.io.layout import matching
 from torchbnp.io.tables import Concatenation, NoRows, ReadOptions, Schema, Table
 
-_SHARD_NAME = re.compile(r"(part|shard|chunk|batch|split|rank)[-_ .]?\d", re.IGNORECASE)
+_SHARD_NAME = re.compile(r"(part|shard|batch|split|rank)[-_ .]?\d", re.IGNORECASE)
 _LONGEST_VECTOR = 2**15
 
 

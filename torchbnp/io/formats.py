@@ -68,9 +68,10 @@ def _reader_of_txt(path: Path, options: ReadOptions) -> str:
         return "counts.read_docword"
     if _function("counts.is_ldac")(path):
         return "counts.read_ldac"
-    if options.roles or options.columns or options.ignore or options.given("delimiter", "decimal", "header"):
+    shape = _function("lines.word_vector_shape")(path)
+    if (shape is None or shape[0] is None) and (options.naming or options.given("delimiter", "decimal", "header")):
         return "text.read_text"
-    if _function("lines.word_vector_shape")(path):
+    if shape is not None:
         return "lines.read_word_vectors"
     prose = options.documents and _function("documents.is_prose")(path, options.encoding)
     return "documents.read_lines" if prose else "text.read_text"

@@ -9,7 +9,7 @@ import numpy as np
 from torchbnp.io import documents, roles, views
 from torchbnp.io.arrays import as_tensor, is_instance
 from torchbnp.io.files import finished
-from torchbnp.io.layout import Layout, is_numbering
+from torchbnp.io.layout import Layout
 from torchbnp.io.tables import ArrayTable, ReadOptions, Table, category_role
 
 _NAME = "the data"
@@ -63,7 +63,7 @@ def _of_pandas(frame: Any, options: ReadOptions) -> tuple[Table, dict[str, list[
             columns.append(cells.describe(name, _arrow(head.iloc[:, at])))
     if options.expected == Layout() and len(numeric) == len(names) == options.width:
         options = replace(options, columns=names if len(set(names)) == len(names) else None)  # as a bare array
-    conversion = typed.Conversion(_NAME, columns, options, not is_numbering(names))
+    conversion = typed.Conversion(_NAME, columns, options)
     features = conversion.roles.features
     if not features or conversion.roles.categorical or not set(features) <= set(numeric):
         return typed.Converted(conversion, {at: _arrow(frame.iloc[:, at]) for at in conversion.wanted}), declared

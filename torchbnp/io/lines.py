@@ -78,7 +78,7 @@ class _Lines:
 
 
 def _as_json_lines(path: Path) -> Path | Scratch:
-    """The file itself, unless it is one JSON document: a list of rows, or an object from ids to vectors."""
+    """The file itself, unless it is one JSON document: a list of rows, one vector, or an object from ids to vectors."""
     with path.open("rb") as file:
         first, rest = file.readline().strip().removeprefix(codecs.BOM_UTF8), file.read(4096).strip()
     if rest and first[-1:] in (b"}", b"]"):
@@ -93,6 +93,7 @@ def _as_json_lines(path: Path) -> Path | Scratch:
         rows = [{"id": key, "vector": value} for key, value in rows.items()]
     if not isinstance(rows, list):
         return path
+    rows = [rows] if rows and isinstance(rows[0], int | float) else rows
     scratch = Scratch()
     scratch.path.write_text("".join(json.dumps(row) + "\n" for row in rows))
     return scratch
@@ -116,9 +117,11 @@ def read_json_lines(name: str, path: Path, options: ReadOptions) -> Table:
     arrays = [cells.from_objects([row.get(key) for row in head]) for key in keys]
     columns = [cells.describe(key, array) for key, array in zip(keys, arrays, strict=True)]
     for at, key in enumerate(keys):
-        # One stray "n/a" among numbers must not turn the column into text that is left out.
-        if columns[at].kind == "text" and 2 * sum(isinstance(row.get(key), int | float) for row in head) > len(head):
-            columns[at] = cells.number_column(key, cells.numbers(arrays[at]))
+        # Numbers are often quoted, and one stray "n/a" among them makes the column one of strings.
+        if columns[at].kind in ("text", "amount"):
+            values = cells.numbers(arrays[at])
+            if np.isfinite(values).sum() > np.isinf(values).sum():
+                columns[at] = cells.number_column(key, values)
     conversion = Conversion(name, columns, options)
     schema = pa.schema([(keys[at], arrays[at].type) for at in conversion.wanted])
     parsing = pyarrow.json.ParseOptions(explicit_schema=schema, unexpected_field_behavior="ignore")

@@ -60,8 +60,8 @@ def _rejoined(cells: list[str], delimiter: str) -> list[str]:
     return joined
 
 
-def records(lines: Iterator[str], delimiter: str) -> Iterator[Record]:
-    """The rows that have any content, with trimmed cells."""
+def records(lines: Iterator[str], delimiter: str, gaps: bool = False) -> Iterator[Record]:
+    """The rows that have any content, or with ``gaps`` any delimiter or quote, with trimmed cells."""
     again, taken, number = deque[str](), list[str](), 1
 
     def feed() -> Iterator[str]:
@@ -85,6 +85,6 @@ def records(lines: Iterator[str], delimiter: str) -> Iterator[Record]:
             row, taken[1:] = _literal(taken[0], delimiter), []
             reader = csv.reader(feed(), delimiter=delimiter, skipinitialspace=True)
         cells = [cell.strip(SPACES) for cell in row]
-        if any(cells):
+        if any(cells) or (gaps and (len(cells) > 1 or '"' in taken[0])):
             yield number, _rejoined(cells, delimiter) if "[" in taken[0] else cells
         number += len(taken)

@@ -18,12 +18,13 @@ _ID_WORDS = {"id", "ids", "uid", "uuid", "guid", "identifier"}
 _SERIAL_WORDS = {"no", "nr", "num", "number", "key", "code", "idx", "index", "pk"}
 _ENDS_LIKE_ID = re.compile(r".*(aid|acid|bid|valid|lipid|grid|solid|quid|fluid|humid|oid|covid|rapid|mid|brid)")
 VECTOR_WORDS = {"embedding", "embeddings", "emb", "embed", "vector", "vectors", "vec"}
-_TOKENS_NAME = re.compile(r"(.*_)?(ids|mask|tokens|labels|tags)")
+_TOKENS_NAME = re.compile(r"(.*_)?(ids|mask|tokens|labels?|targets?|tags)")
 _FEW_WORDS = 8  # fewer columns of numbers than this, beside a text, are no plain table of word counts
 _REASONS = {
     "text": "it holds text; data.categorical would bring it in",
     "prose": "it holds text",
     "amount": "it holds numbers as text, or with a unit or a currency",
+    "buried": "it holds lists of numbers that are cut short or inside other text",
     "date": "it holds dates",
     "empty": "it is empty",
     "nested": "it holds nested values",
@@ -119,7 +120,7 @@ def _text_column(table: str, columns: Sequence[Column], kinds: dict[int, str], o
     texts = [at for at, kind in kinds.items() if kind in ("prose", "text")]
     if options.expected is not None and (same := [at for at in texts if columns[at].name == options.expected.text]):
         return same[0]
-    counts = [at for at, kind in kinds.items() if kind in ("number", "vector") and columns[at].whole]
+    counts = [at for at, kind in kinds.items() if kind in ("number", "vector") and (columns[at].sample >= 0).all()]
     counts = [at for at in counts if kinds[at] == "number" or not _TOKENS_NAME.fullmatch(columns[at].name)]
     prose = [at for at in texts if kinds[at] == "prose"]
     if not prose and not any(kind in ("number", "vector") for kind in kinds.values()):
@@ -130,7 +131,7 @@ def _text_column(table: str, columns: Sequence[Column], kinds: dict[int, str], o
     names = [columns[at].name for at in prose]
     if counts and (options.expected is None or options.expected.text is None):
         raise DataError(
-            f"{table} has text in {listed(names)} and whole numbers in {listed([columns[at].name for at in counts])}; "
+            f"{table} has text in {listed(names)} and numbers in {listed([columns[at].name for at in counts])}; "
             f"choose the text with data.text_column={names[0]}, or the counts with data.columns"
         )
     if len(prose) > 1:
@@ -151,10 +152,10 @@ def _automatic(table: str, columns: Sequence[Column], kinds: dict[int, str]) -> 
         raise DataError(f"{table} has vectors in {listed(names)}; choose with data.columns={names[0]}")
     if not vectors:
         for at, kind in kinds.items():
-            if kind == "amount":
+            if kind in ("amount", "buried"):
                 raise DataError(
                     f"{table}: column {columns[at].name!r} cannot be learned from, since {_REASONS[kind]}; "
-                    f"save plain numbers, or go on without it with data.ignore={columns[at].name}"
+                    f"save the numbers alone, or go on without it with data.ignore={columns[at].name}"
                 )
             if kind in ("text", "prose", "bytes", "nested", "empty") and columns[at].words[-1] in VECTOR_WORDS:
                 name, cause = columns[at].name, _REASONS[kind].split(";")[0]

@@ -2,6 +2,7 @@
 
 import bisect
 from collections.abc import Iterable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
@@ -19,12 +20,21 @@ class Spool(Table):
         self._values, self._texts = Scratch(), Scratch()
         self._dtype = np.dtype(np.float64)
         layout = pa.schema([(role, pa.string()) for role in schema.roles])
-        with self._values.path.open("wb") as values, pa.ipc.new_file(str(self._texts.path), layout) as texts:
+        with (
+            self._values.path.open("wb") as values,
+            pa.ipc.new_file(str(self._texts.path), layout) as texts,
+            ThreadPoolExecutor(1) as writer,  # one block is written while the next is decoded
+        ):
+            written = writer.submit(values.write, memoryview(b""))
             for block, columns in blocks:
                 self._dtype = block.dtype if len(self._starts) == 1 else self._dtype
-                values.write(np.ascontiguousarray(block, self._dtype).reshape(-1).view(np.uint8).data)
+                written.result()
+                written = writer.submit(
+                    values.write, np.ascontiguousarray(block, self._dtype).reshape(-1).view(np.uint8).data
+                )
                 texts.write_batch(pa.record_batch([columns[role] for role in schema.roles], schema=layout))
                 self._starts.append(self._starts[-1] + len(block))
+            written.result()
         schema.n_rows = self._starts[-1]
 
     def _read(self, start: int, stop: int) -> Any:

@@ -166,6 +166,7 @@ class ArrayTable(Table):
 
     def __init__(self, name: str, array: Any, columns: dict[str, tuple[str, Any]] | None = None):
         shape = tuple(array.shape)
+        shape = shape[::2] if shape[1:-1] == (1,) else shape  # each row was made in a batch of its own
         if len(shape) not in (1, 2):
             raise DataError(f"{name} has shape {shape}, not (rows, columns); flatten each row first")
         if len(shape) == 2 and not shape[1]:

@@ -20,8 +20,12 @@ from torchbnp.io.tables import ReadOptions, Table
 from torchbnp.io.typed import Block, Conversion
 
 _BLOCK_CELLS = 2**18
-_MOST_TOTALS = 4
+_MOST_TOTALS = 100  # with the empty rows around them
 _TOTAL = re.compile(r"(grand )?(totals?|sum|average|mean):?", re.IGNORECASE)
+
+
+def _may_be_total(row: list[str]) -> bool:
+    return not any(row) or any(map(_TOTAL.fullmatch, row[:2]))
 
 
 def _by_column(rows: list[list[str]], width: int, wanted: list[int]) -> dict[int, Any]:
@@ -44,11 +48,7 @@ def _columns(found: dialect.Dialect) -> list[Column]:
         if column is None or (column.kind != "vector" and (found.numeric[at] or mostly_numbers)):
             column = cells.number_column(name, own)
         columns.append(column)
-    if (
-        width > 1
-        and dialect.counts_rows(found)
-        and not re.fullmatch(r"(?i)labels?|class|target|cluster", found.names[0])
-    ):
+    if width > 1 and dialect.counts_rows(found):
         columns[0] = replace(columns[0], kind="index")
     return columns
 
@@ -59,6 +59,7 @@ class _Rows:
     def __init__(self, found: dialect.Dialect, conversion: Conversion, options: ReadOptions):
         self._found, self._conversion, self._skipping = found, conversion, options.bad_rows == "skip"
         self._width, self._sums, self._count = len(found.names), np.zeros(conversion.schema().n_columns), 0
+        self._gaps = self._skipping or options.missing  # then a row of empty cells is a row, and gets its label
         self.notes = list(found.notes)
 
     def _fitted(self, line: int, row: list[str]) -> list[str]:
@@ -68,6 +69,7 @@ class _Rows:
         if self._skipping and roles.features:
             return ["damaged" if at in roles.features else "".join(row[at : at + 1]) for at in range(width)]
         cause = f"line {line}, column {min(len(row), width) + 1}: the line has {len(row)} cells, not {width}"
+        cause += f", and starts with {row[0][:30]!r}"
         advice = SKIP_ADVICE if roles.features else "a text that holds the delimiter must be in quotes"
         raise DataError(f"{self._conversion.name}: {cause}; {advice}")
 
@@ -98,18 +100,19 @@ class _Rows:
         found, size = self._found, max(1, _BLOCK_CELLS // max(self._width, len(self._sums), 16))
         with path.open(encoding=found.encoding, newline=None) as file:
             above = found.first_line - 1
-            every = records(itertools.islice(file, above, None), found.delimiter)
+            every = records(itertools.islice(file, above, None), found.delimiter, self._gaps)
             # Files that were joined end to end repeat their header.
             rows = ((line + above, row) for line, row in every if row != found.header)
             last: list[Record] = []  # rows that are totals, unless more rows follow
             while fresh := list(itertools.islice(rows, size)):
                 block, last = last + fresh, []
-                while block and len(last) < _MOST_TOTALS and any(map(_TOTAL.fullmatch, block[-1][1][:2])):
+                while block and len(last) < _MOST_TOTALS and _may_be_total(block[-1][1]):
                     last.insert(0, block.pop())
                 if block:
                     yield self._converted(block)
-        while last and self._is_total(last[-1][1]):
-            self.notes.append(f"line {last.pop()[0]} is taken as a total, and left out")
+        while (filled := [record for record in last if any(record[1])]) and self._is_total(filled[-1][1]):
+            self.notes.append(f"line {filled[-1][0]} is taken as a total, and left out")
+            last.remove(filled[-1])
         if last:
             yield self._converted(last)
 
@@ -123,5 +126,8 @@ def read_text(name: str, path: Path, options: ReadOptions) -> Table:
         conversion.decimal = dialect.decimal_mark(name, found, numbers, options.decimal)
         rows = _Rows(found, conversion, options)
         table = Spool(name, conversion.schema(), rows.blocks(path))
-    table.schema.notes = rows.notes
+    table.schema.notes, table.schema.flat = (
+        rows.notes,
+        len(columns) == table.schema.n_columns == 1 and not found.has_header,
+    )
     return table

@@ -76,8 +76,10 @@ class Conversion:
                     f"empty; leave it out with data.ignore={self.columns[at].name or at}, or name it in data.columns"
                 )
         values = self.values(block)
-        if self._options.bad_rows == "skip" or np.isfinite(values).all():
-            return values
+        with np.errstate(all="ignore"):
+            # A product is the quickest look at every value.
+            if self._options.bad_rows == "skip" or np.isfinite(np.vdot(values, values)):
+                return values
         if (bad := np.isinf(values) if self._options.missing else ~np.isfinite(values)).any():
             row, column = divmod(int(bad.argmax()), values.shape[1])
             at = self.roles.features[int(np.searchsorted(self._starts, column, "right")) - 1]

@@ -24,7 +24,7 @@ from torchbnp.inference.mcmc.samplers import HybridGibbs
 from torchbnp.inference.variational.topics.learner import completion
 from torchbnp.io.batches import keeps_order
 from torchbnp.io.groups import group_codes
-from torchbnp.io.layout import Layout
+from torchbnp.io.layout import Layout, is_numbering
 from torchbnp.io.tables import ReadOptions
 from torchbnp.kernels import blocks, draws, sparse
 from torchbnp.models.components import ComponentModel
@@ -67,7 +67,9 @@ class HDP(ComponentModel[Any]):
     @property
     def vocabulary(self) -> list[str] | None:
         """A word for each column: as given, or else from the header of the counts or from the texts."""
-        return self._vocabulary if self._vocabulary is not None or self._grouped else self._layout.names
+        if self._vocabulary is not None or self._grouped or is_numbering(self._layout.names or ()):
+            return self._vocabulary
+        return self._layout.names
 
     @vocabulary.setter
     def vocabulary(self, words: list[str] | None) -> None:
