@@ -17,6 +17,7 @@ from tests.helpers import ari, blobs
 from torchbnp.cli import outputs
 from torchbnp.cli.commands import predict, train
 from torchbnp.io.tables import ArrayTable
+from torchbnp.monitor.plots import report
 
 X, Y = blobs(20)
 FRAME = pd.DataFrame({"id": [f"r{at}" for at in range(60)], "u": X[:, 0], "v": X[:, 1]})
@@ -50,6 +51,20 @@ def test_a_run_says_what_it_learns_from_and_skipped_rows_keep_their_lines(capsys
     assert summary("out")["held_out_log_density"] == pytest.approx(float(model.log_prob(X).mean()))
     assert here(predict, "model_path=out", *options) == 0
     assert Path("predictions.csv").read_text() == Path("out/labels.csv").read_text()
+
+
+@pytest.mark.parametrize("every", [10, 1])
+def test_a_table_with_gaps_and_categories_runs_to_its_picture(every, monkeypatch):
+    monkeypatch.setattr("torchbnp.monitor.plots.report", report)
+    frame = FRAME.assign(site=np.array(["north", "south", "west"])[Y], w=X.sum(1) + np.sin(np.arange(60)))
+    frame.loc[:: 2 * every, "site"], frame.loc[1 :: 2 * every, "w"] = None, None
+    frame.to_csv("gaps.csv", index=False)
+    options = "data.path=gaps.csv", "data.categorical=site", "model.missing=marginalize"
+    assert here(train, *options, "run_dir=out") == 0
+    assert summary("out")["data"]["categorical"] == {"site": ["north", "south", "west"]}
+    assert ari(Y, labels("out/labels.csv")) > 0.9
+    assert here(predict, "model_path=out", "data.path=gaps.csv") == 0
+    assert labels("predictions.csv") == labels("out/labels.csv")
 
 
 def test_text_goes_to_topics_and_new_text_is_labelled():

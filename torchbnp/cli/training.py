@@ -7,6 +7,7 @@ from typing import Any
 
 from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
+from torch import Tensor
 
 from torchbnp._source import Source
 from torchbnp.cli import outputs
@@ -21,6 +22,7 @@ from torchbnp.errors import DataError
 from torchbnp.inference.job import Job, Progress
 from torchbnp.models.base import Model
 from torchbnp.models.hdp import HDP
+from torchbnp.models.mixture import DPMixture
 from torchbnp.monitor import plots
 from torchbnp.monitor.callback import Listeners
 from torchbnp.monitor.tensorboard import TensorBoard
@@ -59,7 +61,8 @@ def _train(settings: dict[str, Any], launch: Launch) -> None:
         outputs.say(group, f"The run in {folder.path} is already complete.")
         return
     outputs.say_data(group, "Learning from", accounts := data.accounts(group))
-    shown = data.shown(model.posterior.check, _SHOWN_ROWS, group)
+    sample = data.shown(model.posterior.check, _SHOWN_ROWS, group)
+    shown = _without_gaps(sample) if model._accepts_missing else sample
     history: list[Progress] = []
     board = TensorBoard(folder.path / "tensorboard", test, sample=shown, image_shape=image_shape)
     listeners = Listeners(model, [board, lambda _, progress: history.append(progress)], settings["progress"])
@@ -72,6 +75,8 @@ def _train(settings: dict[str, Any], launch: Launch) -> None:
     with group.together():
         if group.rank == 0:
             model.save(folder.path / "model.safetensors")
+            if shown is None and sample is not None and isinstance(model, DPMixture):
+                shown = model.impute(sample)
             if shown is not None:
                 outputs.write_figure(plots.report(model, shown, history, image_shape), folder.path / "report.png")
             summary = {**model._summary(), "seconds": seconds, **outputs.held_out(model, test, history)}
@@ -80,6 +85,14 @@ def _train(settings: dict[str, Any], launch: Launch) -> None:
             summary.update({"data_of_other_ranks": accounts[1:]} if accounts[1:] else {})
             folder.complete(summary)
             print(outputs.account(summary, folder.path), flush=True)
+
+
+def _without_gaps(x: Tensor | None) -> Tensor | None:
+    """The rows that a picture can place, or None if they are too few to stand for the rest."""
+    if x is None or x.is_sparse_csr:
+        return x
+    whole = x[~x.isnan().any(1)]
+    return whole if 2 * len(whole) >= len(x) else None
 
 
 def _fit(

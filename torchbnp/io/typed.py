@@ -77,8 +77,8 @@ class Conversion:
                 )
         values = self.values(block)
         with np.errstate(all="ignore"):
-            # A product is the quickest look at every value.
-            if self._options.bad_rows == "skip" or np.isfinite(np.vdot(values, values)):
+            # The quickest look at every value that wakes no BLAS thread to vie with torch's.
+            if self._options.bad_rows == "skip" or np.isfinite(np.einsum("ij->", values)):
                 return values
         if (bad := np.isinf(values) if self._options.missing else ~np.isfinite(values)).any():
             row, column = divmod(int(bad.argmax()), values.shape[1])
