@@ -20,6 +20,7 @@ from torchbnp.cli.run_folder import RunFolder
 from torchbnp.distributed.group import Group
 from torchbnp.errors import DataError
 from torchbnp.inference.job import Job, Progress
+from torchbnp.kernels import sparse
 from torchbnp.models.base import Model
 from torchbnp.models.hdp import HDP
 from torchbnp.models.mixture import DPMixture
@@ -89,7 +90,7 @@ def _train(settings: dict[str, Any], launch: Launch) -> None:
 
 def _without_gaps(x: Tensor | None) -> Tensor | None:
     """The rows that a picture can place, or None if they are too few to stand for the rest."""
-    if x is None or x.is_sparse_csr:
+    if x is None or sparse.is_sparse(x):
         return x
     whole = x[~x.isnan().any(1)]
     return whole if 2 * len(whole) >= len(x) else None
