@@ -50,6 +50,10 @@ def _of_pandas(frame: Any, options: ReadOptions) -> tuple[Table, dict[str, list[
 
     names, head, dtypes = list(map(str, frame.columns)), frame.iloc[: typed.HEAD_ROWS], list(frame.dtypes)
     numeric = [at for at, dtype in enumerate(dtypes) if dtype.kind in "biuf" or not len(frame)]
+    if options.expected == Layout(names, names) and len(numeric) == len(names):
+        table = ArrayTable(_NAME, as_tensor(frame))  # the usual batch of a stream, with nothing left to decide
+        table.schema.names = table.schema.sources = names
+        return table, {}
     values = dict(zip(numeric, head.iloc[:, numeric].to_numpy(np.float64, na_value=np.nan).T, strict=True))
     columns, declared = [], {}
     for at, name in enumerate(names):
