@@ -14,6 +14,7 @@ from torchbnp.families import (
     Multinomial,
     ProjectedGaussian,
     Sample,
+    TiedGaussian,
 )
 from torchbnp.inference.job import Progress
 from torchbnp.inference.mcmc.diagnostics import effective_sample_size, r_hat
@@ -64,6 +65,7 @@ __all__ = [
     "SplitMerge",
     "StreamingVI",
     "TensorBoard",
+    "TiedGaussian",
     "datasets",
     "effective_sample_size",
     "load",

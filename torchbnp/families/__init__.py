@@ -10,6 +10,7 @@ from torchbnp.families.linear_poisson import LinearPoisson
 from torchbnp.families.mixed import Mixed
 from torchbnp.families.multinomial import Multinomial
 from torchbnp.families.projected_gaussian import ProjectedGaussian
+from torchbnp.families.tied_gaussian import TiedGaussian
 
 __all__ = [
     "Bernoulli",
@@ -23,4 +24,5 @@ __all__ = [
     "Multinomial",
     "ProjectedGaussian",
     "Sample",
+    "TiedGaussian",
 ]

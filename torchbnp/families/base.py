@@ -12,6 +12,7 @@ from torch import Generator, Tensor
 
 from torchbnp._state import Stateful
 from torchbnp.errors import DataError
+from torchbnp.families.sphere import Sphere
 from torchbnp.kernels import blocks, pairs, sparse
 from torchbnp.kernels.forms import ScanForm
 from torchbnp.kernels.products import Products
@@ -99,6 +100,14 @@ class Family(Stateful, ABC):
         With None, the default, every component is its own cluster.
         """
         return None
+
+    def sphere(self) -> Sphere | None:
+        """The prior, if components are small round Gaussians in ``embed``'s coordinates. ``centers`` is then needed."""
+        return None
+
+    def centers(self, statistics: Tensor) -> tuple[Tensor, Tensor]:
+        """In those coordinates, the (K, d) mean of each component's rows and the (K,) sum of squared distances."""
+        raise NotImplementedError
 
     def mass(self, statistics: Tensor) -> float:
         """The number of observations behind (K, S) statistics, by which gains of the bound are judged."""

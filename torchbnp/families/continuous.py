@@ -15,6 +15,7 @@ LOG_PI = math.log(math.pi)
 _SMALLEST_VARIANCE = 1e-11
 _LATTICE_VALUES = 5
 _LARGEST_VALUE = 1e100
+_LOUDEST = 12.0  # times the usual spread of a column
 
 
 def _resolution(x: Tensor) -> Tensor:
@@ -30,6 +31,12 @@ def _resolution(x: Tensor) -> Tensor:
     return torch.where(lattice, usual, torch.fmin(usual, usual[lattice].median()))
 
 
+def wide_units(spread: Tensor) -> Tensor:
+    """One unit for all (D,) columns, since small ones in wide data are mostly noise; more for one that would drown them."""
+    usual = spread.quantile(0.75)
+    return usual * (spread / (_LOUDEST * usual)).clamp_min(1.0)
+
+
 class Continuous(Family):
     """A Gaussian family. Its rows are ``(x - center) / unit``, and so are its statistics and its prior.
 
@@ -41,6 +48,7 @@ class Continuous(Family):
     center: Tensor  # (D,)
     unit: Tensor  # (D,)
     jitter: Tensor  # (D,) in working units
+    _resolution_rows: int | None = None  # how many rows are sorted to find it; None is the whole sample
 
     def __init__(self, mean: Any = None, kappa: float | None = None, scale: Any = None, dof: float | None = None):
         super().__init__()
@@ -87,7 +95,7 @@ class Continuous(Family):
         varies = spread > 1e-14 * center.abs()
         usual = spread[varies].log().mean().exp() if varies.any() else center.abs().max().clamp_min(1.0)
         self.center, self.unit = center, self._units(torch.where(varies, spread, usual))
-        rounding = sample.mean(_resolution(x).square().expand_as(x)) / 12
+        rounding = sample.mean(_resolution(x[: self._resolution_rows]).square().expand_as(x)) / 12
         jitter = rounding / self.unit.square() + _SMALLEST_VARIANCE
         self.jitter = jitter if self.scale is None else torch.zeros_like(jitter)
 

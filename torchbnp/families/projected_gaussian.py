@@ -8,13 +8,12 @@ from torch import Generator, Tensor
 
 from torchbnp._checks import whole
 from torchbnp.families.base import Sample
-from torchbnp.families.continuous import Continuous
+from torchbnp.families.continuous import Continuous, wide_units
 from torchbnp.families.gaussian import Gaussian
 from torchbnp.kernels import directions, draws, forms, quadratic_products
 from torchbnp.kernels.products import Products
 
 _MOST_DIRECTIONS = 32
-_LOUDEST = 12.0  # times the usual spread of a column
 _LOG_TWO_PI = math.log(2 * math.pi)
 
 
@@ -38,9 +37,7 @@ class ProjectedGaussian(Continuous):
         self.declare("basis", "variance")
 
     def _units(self, spread: Tensor) -> Tensor:
-        # Small columns stay small: in wide data they are mostly noise. Only one that would drown the rest is shrunk.
-        usual = spread.quantile(0.75)
-        return usual * (spread / (_LOUDEST * usual)).clamp_min(1.0)
+        return wide_units(spread)
 
     def calibrate(self, sample: Sample) -> None:
         self._set_frame(sample)

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchbnp._state import Stateful
 from torchbnp.families.base import Family, Sample
 
-MAX_COMPONENTS = 8192  # moves and the cluster tree compare all pairs
+MAX_COMPONENTS = 2**18
 
 
 class Components(Stateful):

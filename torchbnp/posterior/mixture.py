@@ -41,11 +41,15 @@ class Mixture(Components):
 
     def calibrate(self, sample: Sample) -> None:
         super().calibrate(sample)
-        self.parts = self.guides = self.statistics.new_zeros(0, 2, self.statistics.shape[1])
+        self._clear_trials(2)
+
+    def _clear_trials(self, parts: int) -> None:
+        parts = parts if self.family.sphere() is None else 0  # small round components are never split
+        self.parts = self.guides = self.statistics.new_zeros(self.size, parts, self.statistics.shape[1])
 
     def start_trials(self, index: Tensor, generator: Generator) -> None:
         """Begin new trials for the components at these positions."""
-        if len(index):
+        if len(index) and self.guides.shape[1]:
             statistics = self.statistics[index]
             rows = max(_GUIDE_ROWS_PER_COLUMN * min(int(self.width) + 2, 32), _OVER_PRIOR * self.family.prior_rows)
             weight = (rows / statistics[:, :1, None].clamp_min(1e-12)).clamp(max=1.0)
@@ -63,7 +67,7 @@ class Mixture(Components):
 
     def restart_trials(self, parts: int, generator: Generator) -> None:
         """Begin new trials, with this many parts, for all components."""
-        self.parts = self.guides = self.statistics.new_zeros(self.size, parts, self.statistics.shape[1])
+        self._clear_trials(parts)
         self.start_trials(torch.arange(self.size, device=self.device), generator)
 
     def fade(self, factor: float) -> None:

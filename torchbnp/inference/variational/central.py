@@ -27,7 +27,7 @@ def address(update: Update, posterior: Components, batches: Sequence[Batch]) -> 
         **{f"known.{name}": value for name, value in update.known.items()},
         **{f"new.{name}": value for name, value in update.new.items()},
         "constant": update.constant,
-        "ids": posterior.ids,
+        "ids": posterior.ids if update.at is None else posterior.ids[update.at],
         "clock": posterior.clock,
         "keys": torch.tensor([batch.key for batch in batches]),
         "rows": torch.tensor(sum(batch.x.shape[0] for batch in batches)),
@@ -52,7 +52,7 @@ class Central:
     def absorb(self, message: Tensors) -> None:
         """Equations 7 and 11. A minibatch sends its own statistics, so no posterior is ever subtracted."""
         posterior, rows = self.posterior, int(message["rows"])
-        undisturbed = bool(message["clock"] == posterior.clock)
+        undisturbed = bool(message["clock"] == posterior.clock) and len(message["ids"]) == posterior.size
         posterior.clock, posterior.n_seen = posterior.clock + 1, posterior.n_seen + rows
         generator = draws.generator(int(posterior.seed), int(posterior.clock))
         if self._half_life is not None:

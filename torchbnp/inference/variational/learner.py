@@ -19,6 +19,7 @@ class Moves(NamedTuple):
 
     splits: bool = True
     merges: bool = True
+    most: int = 2**15  # components, beyond which the cheapest merges are made whatever they cost
 
 
 class Update(NamedTuple):
@@ -27,6 +28,7 @@ class Update(NamedTuple):
     known: Tensors  # additive buffers, with one entry for each component of that posterior
     new: Tensors  # the same for the components that the minibatch found; "statistics" and "log_empty" at least
     constant: Tensor  # its share of the bound that belongs to no component
+    at: Tensor | None = None  # the positions of the entries of ``known``, if it leaves components out
 
 
 class Learner(ABC, Generic[P]):
@@ -40,6 +42,9 @@ class Learner(ABC, Generic[P]):
     def __init__(self, moves: Moves, memo: dict[str, Any] | None = None):
         self.moves = moves
         self.memo = memo  # for what may be kept from one partial_fit to the next
+
+    def prepare(self, posterior: P) -> None:
+        """Set ``batch_size`` and ``tolerance``, where they depend on the data."""
 
     @abstractmethod
     def infer(self, posterior: P, batch: Batch, generator: Generator) -> Update:

@@ -13,13 +13,16 @@ from torchbnp.inference.variational.features.learner import FeatureLearner
 from torchbnp.inference.variational.learner import Learner, Moves
 from torchbnp.inference.variational.matching import check_solver
 from torchbnp.inference.variational.mixture import MixtureLearner
+from torchbnp.inference.variational.mixture.fine import FineLearner
 from torchbnp.inference.variational.passes import FurtherPasses
 from torchbnp.inference.variational.topics.learner import TopicLearner
+from torchbnp.posterior.components import MAX_COMPONENTS
 from torchbnp.posterior.features import BinaryFeatures
 from torchbnp.posterior.hierarchical import Grouped, Topics
 from torchbnp.posterior.mixture import Mixture
 
 _GROWING_COLUMNS = 256  # wider minibatches already dwarf the cost of an update
+_LARGEST_BLOCK = 2**15  # rows
 _LEARNERS: dict[type, type[Learner[Any]]] = {
     Mixture: MixtureLearner,
     BinaryFeatures: FeatureLearner,
@@ -43,6 +46,7 @@ class StreamingVI(Inference):
         splits, merges: allow these moves in the central posterior.
         tolerance: passes stop when they gain less than this, in nats a row. None chooses by model.
         simulated_workers: delay updates as this many workers on each rank would, to study asynchrony.
+        max_components: a mixture's budget. Beyond it the most alike components are merged; no row is refused.
     """
 
     batch_size: int | None = None
@@ -54,6 +58,7 @@ class StreamingVI(Inference):
     merges: bool = True
     tolerance: float | None = None
     simulated_workers: int = 1
+    max_components: int = Moves().most
 
     def __post_init__(self) -> None:
         for name, check in (("batch_size", whole), ("passes", whole), ("half_life", positive), ("tolerance", positive)):
@@ -62,6 +67,8 @@ class StreamingVI(Inference):
         for name in ("matching", "splits", "merges"):
             flag(name, getattr(self, name))
         whole("simulated_workers", self.simulated_workers)
+        if whole("max_components", self.max_components) > MAX_COMPONENTS // 2:
+            raise ValueError(f"max_components can be at most {MAX_COMPONENTS // 2}; got {self.max_components}")
         check_solver(self.solver)
         if self.half_life is not None and self.passes not in (None, 1):
             raise ValueError(f"half_life forgets rows in the order read, so passes must be 1; got {self.passes}")
@@ -73,7 +80,9 @@ class StreamingVI(Inference):
     def _run(self, job: Job) -> None:
         if type(job.posterior) not in _LEARNERS:
             raise ValueError(f"StreamingVI and partial_fit do not serve {job.posterior.title}; fit it with HybridGibbs")
-        learner = _LEARNERS[type(job.posterior)](Moves(self.splits, self.merges), job.memo)
+        kind = _LEARNERS[type(job.posterior)] if job.posterior.family.sphere() is None else FineLearner
+        learner = kind(Moves(self.splits, self.merges, self.max_components), job.memo)
+        learner.prepare(job.posterior)
         once = job.continuing or self.half_life is not None or self.passes == 1
         if not once and not job.group.reduce(torch.tensor(int(job.source.repeatable)), "MIN"):
             if self.passes is not None:
@@ -89,7 +98,7 @@ class StreamingVI(Inference):
             FirstPass(job, learner, central).run(batches, self.simulated_workers, growing=growing)
         if not once:
             passes = None if self.passes is None else self.passes - 1
-            size = max(self.batch_size or 0, (8 if large else 4) * learner.batch_size)
+            size = max(self.batch_size or 0, min((8 if large else 4) * learner.batch_size, _LARGEST_BLOCK))
             run_rounds(job, FurtherPasses(job, learner, size, passes, self.tolerance or learner.tolerance))
 
     def _first_size(self, job: Job, learner: Learner[Any]) -> int:

@@ -18,7 +18,7 @@ _WIDE_PARTS = 6
 _HELD_OUT_ROWS = 1024
 
 
-def _encode(posterior: Mixture, batch: Batch) -> tuple[Tensor, Tensor, Tensor]:
+def encode(posterior: Mixture, batch: Batch) -> tuple[Tensor, Tensor, Tensor]:
     """The rows that have weight, their weights, and their share of the bound's constant."""
     x, weights = batch.x, batch.weights
     if not weights.all():
@@ -33,7 +33,7 @@ class MixtureLearner(Learner[Mixture]):
     grows = True
 
     def infer(self, posterior: Mixture, batch: Batch, generator: Generator) -> Update:
-        rows, weights, constant = _encode(posterior, batch)
+        rows, weights, constant = encode(posterior, batch)
         if not len(weights):
             return Update({}, {}, constant)
         if not posterior.size:
@@ -118,7 +118,7 @@ class MixtureLearner(Learner[Mixture]):
 
     def held_out(self, posterior: Mixture, batch: Batch, generator: Generator) -> float:
         some = batch.rows(slice(_HELD_OUT_ROWS))
-        rows, weights, _ = _encode(posterior, some)
+        rows, weights, _ = encode(posterior, some)
         return float(posterior.log_joint(rows).logsumexp(1) @ weights / weights.sum())
 
     def welcome(self, posterior: Mixture, positions: Tensor, generator: Generator) -> None:
@@ -149,7 +149,7 @@ class MixtureLearner(Learner[Mixture]):
         sweep = Sweep(posterior, trials=self.moves.splits, overlaps=self.moves.merges and round_ % 4 == 3)
 
         def sweep_batch(batch: Batch) -> Tensors:
-            rows, weights, constant = _encode(posterior, batch)
+            rows, weights, constant = encode(posterior, batch)
             return {**sweep(rows, weights).sums, "constant": constant}
 
         return sweep_batch
@@ -159,12 +159,15 @@ class MixtureLearner(Learner[Mixture]):
         losses = moves.take_sums(posterior, totals)
         posterior.adapt_prior()
         unmoved = posterior.snapshot()
-        moves.make_moves(posterior, losses, self.moves, generator)
+        self._move(posterior, losses, generator)
         # Moves are judged one by one and scores are rounded, so the whole is checked: the bound must not fall.
         if posterior.elbo() < floor:
             posterior.restore(unmoved)
             if posterior.elbo() < floor:
                 posterior.restore({**before, "guides": unmoved["guides"]})
+
+    def _move(self, posterior: Mixture, losses: Tensor | None, generator: Generator) -> None:
+        moves.make_moves(posterior, losses, self.moves, generator)
 
     def explore(self, posterior: Mixture, wider: bool, generator: Generator) -> bool:
         # No two-way split pays for a symmetric layout, such as a ring of clusters; a many-way one does.

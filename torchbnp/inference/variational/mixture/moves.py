@@ -70,6 +70,18 @@ def merge(posterior: Mixture, losses: Tensor | None = None, *, forced: int = 0, 
     return len(keeper)
 
 
+def fold_groups(posterior: Mixture, labels: Tensor) -> None:
+    """Merge the components that share one of the (K,) labels, which are below K. The largest keeps its id."""
+    order = posterior.counts.argsort(descending=True, stable=True)
+    own = torch.arange(posterior.size, device=posterior.device)
+    keepers = order[torch.zeros_like(own).scatter_reduce(0, labels[order], own, "amin", include_self=False)[labels]]
+    leavers = (keepers != own).nonzero()[:, 0]
+    if len(leavers):
+        # A merge loses no more than all the entropy of its components, so without it the bound is still one.
+        posterior.put(torch.cat([keepers[leavers], leavers]), entropy=0.0)
+        posterior.fold(keepers[leavers], leavers, OWN)
+
+
 def _split_gains(posterior: Mixture, parts: Tensor, entropy: Tensor) -> Tensor:
     """What the bound gains if the sum of each row of (K, M, S) ``parts`` becomes those parts."""
     scores = _scores(posterior, torch.cat([parts.sum(1, keepdim=True), parts], 1))

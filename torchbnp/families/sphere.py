@@ -1,0 +1,69 @@
+"""Round components of nearly one variance, of whose rows three numbers tell all that their evidence needs."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+_KAPPAS = 2.0 ** (torch.arange(-80, 1, dtype=torch.float64) / 4)
+_WILD, _COPIES = 10.0, 1 / 20  # times the usual squared distance from the prior's mean, and the usual variance
+
+
+class Groups(NamedTuple):
+    """G groups of rows."""
+
+    counts: Tensor  # (G,)
+    norms: Tensor  # (G,) the squared distance of the group's mean from the prior's
+    scatters: Tensor  # (G,) the sum of its rows' squared distances from its own mean
+
+    def take(self, index: Tensor) -> "Groups":
+        return Groups(*(values[index] for values in self))
+
+    def residuals(self, kappa: Tensor | float) -> Tensor:
+        return self.scatters + self.norms / (1 / self.counts + 1 / kappa)
+
+    def ordinary(self) -> Tensor:
+        """A (G,) mask without outliers and copies of one row, which must not set the prior."""
+        squares = self.norms + self.scatters / self.counts
+        near = squares <= _WILD * quantile(squares, self.counts, 0.9)
+        several = near & (self.counts > 1.5)
+        if not several.any():
+            return near
+        variances = self.scatters / (self.counts - 1).clamp_min(0.5)
+        return near & ~(several & (variances < _COPIES * quantile(variances[several], self.scatters[several], 0.5)))
+
+
+def quantile(values: Tensor, weights: Tensor, share: float) -> Tensor:
+    """The least of (G,) ``values`` with ``share`` of the weight at or below it."""
+    values, order = values.sort()
+    cumulative = weights[order].cumsum(0)
+    return values[torch.searchsorted(cumulative, share * cumulative[-1]).clamp(max=len(values) - 1)]
+
+
+class Sphere(NamedTuple):
+    """A normal-inverse-gamma prior on round Gaussians in D columns."""
+
+    mean: Tensor  # (D,)
+    kappa: float
+    spread: float  # a row's usual squared distance from its component's mean, which is D variances
+    strength: float  # the rows' worth of belief in that spread
+    blur: float  # what the rounding of the values adds to a row's squared distance
+
+    def log_evidence(self, groups: Groups) -> Tensor:
+        """Each group's log marginal likelihood, less a constant for each row: (G,)."""
+        half, counts = len(self.mean) / 2, groups.counts
+        prior, posterior = half * self.strength, half * (self.strength + counts)
+        scale = groups.residuals(self.kappa) + counts * self.blur + self.strength * self.spread
+        own = posterior.lgamma() - posterior * scale.log() - half * (counts / self.kappa).log1p()
+        none = counts.new_tensor([prior, self.strength * self.spread])
+        return own - none[0].lgamma() + prior * none[1].log()
+
+    def fitted(self, groups: Groups) -> "Sphere":
+        """The kappa and spread that best explain these groups, if their variances are taken to be equal."""
+        groups, kappas = groups.take(groups.ordinary()), _KAPPAS.to(groups.counts.device)[:, None]
+        rows = groups.counts.sum()
+        spreads = groups.residuals(kappas).sum(1) / rows + self.blur
+        if float(rows) < len(groups.counts) + 0.5 or float(spreads[-1]) <= 2 * self.blur:
+            return self  # single rows, or copies, do not show a spread
+        best = (rows * spreads.log() + (groups.counts / kappas).log1p().sum(1)).argmin()
+        return self._replace(kappa=float(kappas[best]), spread=float(spreads[best]))

@@ -1,0 +1,60 @@
+"""Many small round components, for embeddings and other wide data."""
+
+import os
+
+import torch
+from torch import Tensor
+
+from torchbnp.families.base import Sample
+from torchbnp.families.continuous import wide_units
+from torchbnp.families.isotropic_gaussian import IsotropicGaussian
+from torchbnp.families.sphere import Groups, Sphere
+
+# The rows' worth of belief in the shared variance. A component that is free to be broad collects the odd rows of every
+# cluster; one that cannot be broad at all breaks a loose cluster into single rows.
+_STRENGTH = float(os.environ.get("R", 30.0))
+
+
+class TiedGaussian(IsotropicGaussian):
+    """Round Gaussians in all the columns, whose variances are tied to one that is learned.
+
+    A cluster takes as many of them as its shape needs, often one for every five or ten rows, and each holds D + 2
+    numbers. Only a component with dozens of rows can have a variance far from the others'.
+    """
+
+    _resolution_rows = 256
+
+    def __init__(self) -> None:
+        super().__init__()
+
+    def _units(self, spread: Tensor) -> Tensor:
+        return wide_units(spread)
+
+    def calibrate(self, sample: Sample) -> None:
+        super().calibrate(sample)
+        self.prior_dof = self.prior.new_tensor(_STRENGTH * len(self.unit))
+        self._take_sphere(self.sphere()._replace(kappa=1.0, spread=float(self.prior[-1]) * len(self.unit)))
+
+    def sphere(self) -> Sphere:
+        kappa, mean, scale, dof = self._posterior(torch.zeros_like(self.prior))
+        strength = float(dof) / len(mean)
+        return Sphere(mean, float(kappa), float(scale) / strength, strength, float(self.jitter.sum()))
+
+    def centers(self, statistics: Tensor) -> tuple[Tensor, Tensor]:
+        centers = statistics[:, 1:-1] / statistics[:, :1].clamp_min(1e-300)
+        return centers, (statistics[:, -1] - statistics[:, 0] * centers.norm(dim=1).square()).clamp_min(0)
+
+    def _take_sphere(self, sphere: Sphere) -> None:
+        kappa, scale = self.prior.new_tensor([[sphere.kappa], [sphere.spread * sphere.strength]])
+        self.prior = self._natural(sphere.mean, kappa, scale)
+
+    def adapt(self, statistics: Tensor) -> None:
+        sphere, statistics = self.sphere(), statistics[statistics[:, 0] > 0]
+        centers, scatters = self.centers(statistics)
+
+        def groups(mean: Tensor) -> Groups:
+            return Groups(statistics[:, 0], torch.cdist(mean[None], centers)[0].square(), scatters)
+
+        weights = groups(sphere.mean).ordinary() / (1 + sphere.kappa / statistics[:, 0])
+        mean = weights @ centers / weights.sum()
+        self._take_sphere(sphere._replace(mean=mean).fitted(groups(mean)))

@@ -1,0 +1,87 @@
+"""Inference for many small round components.
+
+A trial split needs many rows and five times the memory, and these components have few rows and many columns. So they
+are built from the bottom up: a minibatch's rows group with each other and with the components that are there.
+"""
+
+from collections.abc import Callable
+
+import torch
+from torch import Generator, Tensor
+
+from torchbnp._source import Batch
+from torchbnp._state import Tensors
+from torchbnp.families.sphere import Sphere
+from torchbnp.inference.variational.learner import Update
+from torchbnp.inference.variational.mixture import grouping, moves
+from torchbnp.inference.variational.mixture.learner import MixtureLearner, encode
+from torchbnp.posterior.mixture import LOG_EMPTY_PER_ROW, OWN, Mixture
+
+_BATCH_VALUES, _BATCH_ROWS = 2**24, 2**16
+_TOLERANCE_PER_COLUMN = 2e-3
+
+
+def _sphere(posterior: Mixture) -> Sphere:
+    sphere = posterior.family.sphere()
+    assert sphere is not None
+    return sphere
+
+
+def _items(posterior: Mixture, sphere: Sphere) -> tuple[Tensor, Tensor, Tensor]:
+    centers, scatters = posterior.family.centers(posterior.statistics)
+    return centers.sub_(sphere.mean).float(), posterior.counts, scatters
+
+
+class FineLearner(MixtureLearner):
+    grows, window = False, 1
+
+    def prepare(self, posterior: Mixture) -> None:
+        self.moves = self.moves._replace(splits=False)
+        # The more of a cluster's rows meet in one minibatch, the more surely they find each other.
+        self.batch_size = min(_BATCH_ROWS, max(256, _BATCH_VALUES // int(posterior.width)))
+        self.tolerance = _TOLERANCE_PER_COLUMN * int(posterior.width)
+
+    def infer(self, posterior: Mixture, batch: Batch, generator: Generator) -> Update:
+        rows, weights, constant = encode(posterior, batch)
+        if not len(weights):
+            return Update({}, {}, constant)
+        family, size, sphere = posterior.family, posterior.size, _sphere(posterior)
+        own = (family.embed(rows) - sphere.mean).float(), weights, torch.zeros_like(weights)
+        points, counts, scatters = map(torch.cat, zip(_items(posterior, sphere), own, strict=True))
+        forest = grouping.grow(points, counts, scatters, size)
+        if not size:
+            sphere = forest.learn(posterior, sphere)
+        homes, labels = forest.cut(posterior, sphere)[size:].unique(return_inverse=True)
+        statistics = posterior.statistics_of(rows, weights, labels, len(homes))
+        sums = {"statistics": statistics, "log_empty": statistics[:, 0] * LOG_EMPTY_PER_ROW}
+        old = int((homes < size).sum())
+        known, new = ({name: value[part] for name, value in sums.items()} for part in (slice(old), slice(old, None)))
+        return Update(known if old else {}, new if old < len(homes) else {}, constant, homes[:old])
+
+    def sweeper(self, posterior: Mixture, round_: int, generator: Generator) -> Callable[[Batch], Tensors]:
+        return super().sweeper(posterior, 0, generator)  # never a round that measures overlaps
+
+    def place_strays(self, posterior: Mixture, strays: Tensors) -> tuple[Tensor, Tensors]:
+        return torch.full_like(strays["log_empty"], -1, dtype=torch.int64), strays  # the next merges find their homes
+
+    def welcome(self, posterior: Mixture, positions: Tensor, generator: Generator) -> None:
+        if len(positions) == posterior.size:
+            posterior.family.adapt(posterior.statistics)
+        if posterior.size > self.moves.most:
+            self._merge(posterior)
+
+    def _merge(self, posterior: Mixture) -> None:
+        sphere = _sphere(posterior)
+        labels = grouping.grow(*_items(posterior, sphere)).cut(posterior, sphere, self.moves.most)
+        moves.fold_groups(posterior, labels)
+
+    def revise(self, posterior: Mixture, generator: Generator) -> None:
+        moves.dissolve_empty(posterior)
+        posterior.adapt_prior()
+        if self.moves.merges:
+            self._merge(posterior)
+
+    def _move(self, posterior: Mixture, losses: Tensor | None, generator: Generator) -> None:
+        moves.dissolve_empty(posterior)
+        if self.moves.merges:
+            self._merge(posterior)
