@@ -2,13 +2,16 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: run test lint package
+.PHONY: run test soak lint package
 
 run: .venv/.ready
 	$(BIN)/python train.py $(ARGS)
 
 test: .venv/.ready
-	$(BIN)/python -m pytest -q -n 2 $(ARGS)
+	$(BIN)/python -m pytest -q -n 2 -m "not soak" $(ARGS)
+
+soak: .venv/.ready
+	$(BIN)/python -m pytest -q -n 2 -m soak $(ARGS)
 
 lint: .venv/.ready
 	$(BIN)/ruff check .

@@ -6,7 +6,7 @@ import tomllib
 
 from tests.cli.running import ROOT
 
-LAYERS = ["kernels", "families", "priors", "posterior", "distributed", "inference", "models"]
+LAYERS = ["kernels", "families", "priors", "posterior", "distributed", "inference", "clusters", "models"]
 SOURCES = {
     ".".join(p.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): p
     for p in ROOT.glob("torchbnp/**/*.py")

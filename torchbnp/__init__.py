@@ -14,6 +14,7 @@ from torchbnp.families import (
     Multinomial,
     ProjectedGaussian,
     Sample,
+    SparseGaussian,
     TiedGaussian,
 )
 from torchbnp.inference.job import Progress
@@ -62,6 +63,7 @@ __all__ = [
     "QuasiDirectGibbs",
     "RankError",
     "Sample",
+    "SparseGaussian",
     "SplitMerge",
     "StreamingVI",
     "TensorBoard",

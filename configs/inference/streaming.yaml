@@ -8,3 +8,4 @@ splits: true
 merges: true
 tolerance: null
 simulated_workers: 1
+max_components: 32768 # beyond this, the most alike components are merged

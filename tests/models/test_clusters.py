@@ -80,8 +80,8 @@ def test_cuts_are_nested_and_survive_saving(tmp_path):
 def test_auto_says_what_it_picked(caplog):
     with caplog.at_level("INFO", "torchbnp"):
         model = bnp.DPMixture().fit(blobs(30, 100)[0], seed=0)
-    assert "picked ProjectedGaussian" in caplog.text
-    assert isinstance(model.likelihood, bnp.ProjectedGaussian)
+    assert "picked TiedGaussian" in caplog.text
+    assert isinstance(model.likelihood, bnp.TiedGaussian)
     torch.testing.assert_close(model.covariances.diagonal(dim1=1, dim2=2), model.variances)
 
 

@@ -78,6 +78,8 @@ def account(summary: dict[str, Any], folder: Path) -> str:
     lines = [
         f"Found {found} in {summary['n_seen']:,} rows ({summary['likelihood']} likelihood, {summary['seconds']:.1f} s)."
     ]
+    if len(levels := summary.get("levels", [])) > 1:
+        lines.append(f"The data supports {', '.join(map(str, levels))} clusters; n_clusters=N picks another level.")
     if "held_out_log_density" in summary:
         lines.append(f"Held-out log density, from {summary['held_out_from']}: {summary['held_out_log_density']:.3f}")
     if "ari" in summary:

@@ -2,6 +2,7 @@
 
 import functools
 import math
+import sys
 import time
 from typing import Any
 
@@ -9,6 +10,7 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from torch import Tensor
 
+from torchbnp._checks import whole
 from torchbnp._source import Source
 from torchbnp.cli import outputs
 from torchbnp.cli.agreement import agreement
@@ -42,6 +44,10 @@ def _train(settings: dict[str, Any], launch: Launch) -> None:
     group, image_shape = launch.group, settings["data"]["image_shape"]
     with group.together():
         model = build_model(settings["model"], build_inference(settings["inference"]))
+        if settings["n_clusters"] is not None:
+            if not isinstance(model, DPMixture):
+                raise ValueError(f"n_clusters is for mixtures, and this model is an {type(model).__name__}")
+            whole("n_clusters", settings["n_clusters"])
     data = Dataset(settings["data"], group, model._read_options())
     with group.together():
         if "group" in data.table.schema.roles and isinstance(model, HDP):
@@ -71,6 +77,11 @@ def _train(settings: dict[str, Any], launch: Launch) -> None:
     with launch.stop.listening():
         _fit(model, data.by_group(source) if model._grouped else source, group, settings["seed"], folder, listeners)
     seconds = time.perf_counter() - started
+    if settings["n_clusters"] is not None and isinstance(model, DPMixture):
+        if settings["n_clusters"] > model.n_components:  # the fit is not thrown away for that
+            note = f"note: n_clusters={settings['n_clusters']}, but there are only {model.n_components} components"
+            outputs.say(group, note, sys.stderr)
+        model.cut(min(settings["n_clusters"], model.n_components))
     tally = write_labels(model, data, source, group, folder.path / "labels.csv")
     outputs.write_chain(model, group, folder.path)
     with group.together():

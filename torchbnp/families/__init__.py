@@ -10,6 +10,7 @@ from torchbnp.families.linear_poisson import LinearPoisson
 from torchbnp.families.mixed import Mixed
 from torchbnp.families.multinomial import Multinomial
 from torchbnp.families.projected_gaussian import ProjectedGaussian
+from torchbnp.families.sparse_gaussian import SparseGaussian
 from torchbnp.families.tied_gaussian import TiedGaussian
 
 __all__ = [
@@ -24,5 +25,6 @@ __all__ = [
     "Multinomial",
     "ProjectedGaussian",
     "Sample",
+    "SparseGaussian",
     "TiedGaussian",
 ]

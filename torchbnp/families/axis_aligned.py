@@ -87,17 +87,22 @@ class AxisAligned(Continuous):
         extra = self._group_size * ((dof / 2).digamma() - scale.log()).sum(-1) - len(self.jitter) / kappa[..., 0]
         return self._coefficients(mean, dof / scale, extra / 2)
 
-    def predictive(self, rows: Tensor, statistics: Tensor) -> Tensor:
+    def _student(self, statistics: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """The predictive Student t's (K, D) mean, (K, G) spread, and (K,) constant and power."""
         kappa, mean, scale, dof = self._posterior(statistics)
         size, spread = self._group_size, scale * (1 + 1 / kappa)
         constant = (((dof + size) / 2).lgamma() - (dof / 2).lgamma() - size / 2 * (spread.log() + LOG_PI)).sum(1)
-        if scale.shape[1] == 1:
+        return mean, spread, constant, (dof[:, 0] + size) / 2
+
+    def predictive(self, rows: Tensor, statistics: Tensor) -> Tensor:
+        mean, spread, constant, power = self._student(statistics)
+        if spread.shape[1] == 1:
             distances = rows.square().sum(1, keepdim=True) - 2 * rows @ mean.T + mean.square().sum(1)
             tails = (distances.clamp_min(0) / spread.T).log1p()
         else:
             steps = torch.arange(len(rows), device=rows.device).split(max(1, blocks.ELEMENTS // mean.numel()))
             tails = torch.cat([((rows[at, None] - mean).square() / spread).log1p().sum(2) for at in steps])
-        return constant - (dof.T + size) / 2 * tails
+        return constant - power * tails
 
     def draw(self, statistics: Tensor, generator: Generator) -> Tensor:
         kappa, mean, scale, dof = self._posterior(statistics)

@@ -102,7 +102,7 @@ class Family(Stateful, ABC):
         return None
 
     def sphere(self) -> Sphere | None:
-        """The prior, if components are small round Gaussians in ``embed``'s coordinates. ``centers`` is then needed."""
+        """The prior, if components are small round Gaussians in ``embed``'s first d columns; see ``centers``."""
         return None
 
     def centers(self, statistics: Tensor) -> tuple[Tensor, Tensor]:
@@ -159,6 +159,18 @@ class Family(Stateful, ABC):
     def predictor(self, statistics: Tensor) -> Callable[[Tensor], Tensor]:
         """``predictive`` as a function of the rows, for a family that can do part of the work ahead."""
         return functools.partial(self.predictive, statistics=statistics)
+
+    def predictor_among(self, statistics: Tensor) -> Callable[[Tensor, Tensor], Tensor]:
+        """``predictive`` as a function of N rows and of the (N, n) positions of the components to score each under."""
+
+        def predict(rows: Tensor, positions: Tensor) -> Tensor:
+            scores = []
+            for own, at in zip(rows.split(128), positions.split(128), strict=True):
+                used, places = at.unique(return_inverse=True)
+                scores.append(self.predictive(own, statistics[used]).gather(1, places))
+            return torch.cat(scores)
+
+        return predict
 
     def conditional(self, rows: Tensor, statistics: Tensor, labels: Tensor) -> tuple[Tensor, Tensor]:
         """The (N, D) means and variances of unobserved cells, given each row's others and its (N,) label."""

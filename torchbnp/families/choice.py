@@ -3,29 +3,47 @@
 import copy
 import logging
 
+from torch import Tensor
+
+from torchbnp.errors import DataError
 from torchbnp.families.base import Family, Sample
 from torchbnp.families.continuous import Continuous
 from torchbnp.families.gaussian import Gaussian
-from torchbnp.families.isotropic_gaussian import IsotropicGaussian
 from torchbnp.families.marginalized import Marginalized
 from torchbnp.families.mixed import Mixed
-from torchbnp.families.projected_gaussian import ProjectedGaussian
 from torchbnp.families.roles import find_roles
+from torchbnp.families.sparse_gaussian import SparseGaussian
+from torchbnp.families.tied_gaussian import TiedGaussian
 from torchbnp.kernels import sparse
 
-_ALWAYS_FULL, _NEVER_FULL = 16, 64  # columns
+_ALWAYS_FULL, _NEVER_FULL = 16, 32  # columns
 _ROWS_PER_COLUMN = 10
 
 
-def choose_gaussian(sample: Sample) -> Family:
-    """Full covariances where there are rows enough to learn them, and otherwise full ones on the main directions.
+class _Unchosen(Gaussian):
+    """Stands for "auto" until there are rows, and so lets sparse ones in."""
 
-    Diagonal and round components are never picked: on correlated columns they need many times more components,
-    and those no longer follow the clusters.
-    """
+    def check(self, x: Tensor, first_row: int = 0) -> None:
+        if not sparse.is_sparse(x):
+            super().check(x, first_row)
+
+
+def _choose_sparse(sample: Sample) -> Family:
+    values = sparse.to_csr(sample.x).values()
+    if not sample.total((values != values.round()).sum()):
+        raise DataError(
+            "the sparse rows hold whole numbers, which may be counts or bits; use Multinomial or Bernoulli "
+            "(model.likelihood=multinomial), or for topics the HDP (model=hdp), or else SparseGaussian"
+        )
+    logging.getLogger("torchbnp").info("likelihood='auto' picked SparseGaussian for sparse rows of real numbers")
+    return SparseGaussian()
+
+
+def choose_gaussian(sample: Sample) -> Family:
+    """Full covariances where there are few columns and rows enough, and otherwise many small round components."""
     width, rows = sample.x.shape[1], sample.expected_rows
     full = width <= _ALWAYS_FULL or (width <= _NEVER_FULL and rows >= _ROWS_PER_COLUMN * width)
-    family = Gaussian() if full else ProjectedGaussian()
+    family = Gaussian() if full else TiedGaussian()
     logging.getLogger("torchbnp").info("likelihood='auto' picked %s for %d columns", type(family).__name__, width)
     return family
 
@@ -36,13 +54,13 @@ def choose_family(template: Family | str, sample: Sample | None, *, missing: boo
         family = copy.deepcopy(template)
         if sample is not None and any(sample.categories) and isinstance(family, Continuous):
             family = Mixed(family, detect=False)
-    elif sample is None or sparse.is_sparse(sample.x):
-        family = Gaussian() if sample is None else choose_gaussian(sample)
+    elif sample is None:
+        family = _Unchosen()
+    elif sample.total(sample.weights.new_tensor(sparse.is_sparse(sample.x))):
+        family = _choose_sparse(sample)
     else:
         roles = find_roles(sample)
         family = choose_gaussian(sample if roles.plain else sample._replace(x=sample.x[:, roles.gaussian]))
-        if missing and isinstance(family, ProjectedGaussian):
-            family = IsotropicGaussian()
         if not roles.plain:
             family = Mixed(family)
             logging.getLogger("torchbnp").info("likelihood='auto' picked Mixed around it, for the columns %s", roles)

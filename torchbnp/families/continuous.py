@@ -32,7 +32,7 @@ def _resolution(x: Tensor) -> Tensor:
 
 
 def wide_units(spread: Tensor) -> Tensor:
-    """One unit for all (D,) columns, since small ones in wide data are mostly noise; more for one that would drown them."""
+    """One unit for all (D,) columns, as small ones in wide data are mostly noise; more for any that drowns them."""
     usual = spread.quantile(0.75)
     return usual * (spread / (_LOUDEST * usual)).clamp_min(1.0)
 

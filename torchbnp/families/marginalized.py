@@ -13,6 +13,7 @@ from torchbnp.families.axis_aligned import AxisAligned
 from torchbnp.families.base import Family, Sample
 from torchbnp.families.continuous import LOG_PI
 from torchbnp.families.gaussian import Gaussian
+from torchbnp.families.sphere import Sphere
 from torchbnp.families.wrapper import Wrapper
 from torchbnp.kernels import blocks, gaps, pairs, quadratic, sparse
 from torchbnp.kernels.joined import Joined
@@ -248,6 +249,12 @@ class Marginalized(Wrapper):
 
     def variances(self, statistics: Tensor) -> Tensor:
         return self.gaussian.variances(statistics[:, :-1])
+
+    def sphere(self) -> Sphere | None:
+        return self.gaussian.sphere()
+
+    def centers(self, statistics: Tensor) -> tuple[Tensor, Tensor]:
+        return self.gaussian.centers(statistics[:, :-1])
 
     def shapes(self, statistics: Tensor) -> tuple[Tensor, Tensor] | None:
         return self.gaussian.shapes(statistics[:, :-1])

@@ -16,6 +16,7 @@ from torchbnp.families.continuous import Continuous
 from torchbnp.families.levels import Levels
 from torchbnp.families.marginalized import Marginalized
 from torchbnp.families.roles import find_roles
+from torchbnp.families.sphere import Sphere
 from torchbnp.families.wrapper import Wrapper
 from torchbnp.kernels import blocks, forms
 from torchbnp.kernels.joined import Joined
@@ -251,6 +252,12 @@ class Mixed(Wrapper):
 
     def _zero_shares(self, counts: Tensor) -> Tensor:
         return self.levels.probabilities(counts)[:, self.levels.starts[len(self.coding.sizes) :]]
+
+    def sphere(self) -> Sphere | None:
+        return self._head.sphere()
+
+    def centers(self, statistics: Tensor) -> tuple[Tensor, Tensor]:
+        return self._head.centers(self._parts(statistics)[0])
 
     def shapes(self, statistics: Tensor) -> tuple[Tensor, Tensor] | None:
         head, counts, amounts = self._parts(statistics)

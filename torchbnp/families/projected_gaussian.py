@@ -13,7 +13,6 @@ from torchbnp.families.gaussian import Gaussian
 from torchbnp.kernels import directions, draws, forms, quadratic_products
 from torchbnp.kernels.products import Products
 
-_MOST_DIRECTIONS = 32
 _LOG_TWO_PI = math.log(2 * math.pi)
 
 
@@ -27,6 +26,8 @@ class ProjectedGaussian(Continuous):
         rank: the number of directions. None takes the root of the number of rows, and at most 32.
     """
 
+    _most_directions = 32
+    head: Continuous
     basis: Tensor  # (D, rank)
     variance: Tensor  # () off the basis
 
@@ -39,13 +40,16 @@ class ProjectedGaussian(Continuous):
     def _units(self, spread: Tensor) -> Tensor:
         return wide_units(spread)
 
+    def _rank(self, sample: Sample) -> int:
+        width = sample.x.shape[1]
+        if (self.rank or 1) >= width:
+            raise ValueError(f"rank must be below the {width} columns; use Gaussian() to keep them all")
+        return self.rank or min(self._most_directions, width - 1, math.ceil(math.sqrt(sample.expected_rows)))
+
     def calibrate(self, sample: Sample) -> None:
         self._set_frame(sample)
         rows = super().encode(sample.x)
-        if (self.rank or 1) >= rows.shape[1]:
-            raise ValueError(f"rank must be below the {rows.shape[1]} columns; use Gaussian() to keep them all")
-        rank = self.rank or min(_MOST_DIRECTIONS, rows.shape[1] - 1, math.ceil(math.sqrt(sample.expected_rows)))
-        self.basis = directions.principal(rows, sample.weights, rank, sample.total)
+        self.basis = directions.principal(rows, sample.weights, self._rank(sample), sample.total)
         self.head.calibrate(sample._replace(x=rows @ self.basis))
         # Until ``adapt`` has enough rows to say how much is left over, all of the data's variance stands in.
         total = sample.mean(rows.square()).mean()
@@ -59,11 +63,15 @@ class ProjectedGaussian(Continuous):
     def _spare(self) -> int:
         return self.basis.shape[0] - self.basis.shape[1]
 
+    def _project(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """The rows on the basis, and their squared lengths before that."""
+        rows = super().encode(x)
+        return rows @ self.basis, rows.square().sum(1)
+
     def encode(self, x: Tensor) -> Tensor:
         """The head's rows, and last the squared distance from the basis. Features and statistics end likewise."""
-        rows = super().encode(x)
-        projected = rows @ self.basis
-        off = (rows.square().sum(1) - projected.square().sum(1)).clamp_min(0)
+        projected, squares = self._project(x)
+        off = (squares - projected.square().sum(1)).clamp_min(0)
         return torch.cat([self.head.encode(projected), off[:, None]], 1)
 
     def log_base(self, rows: Tensor) -> Tensor:
@@ -144,10 +152,10 @@ class ProjectedGaussian(Continuous):
         return self._shared_out(self.head.divide(statistics[:, :-1], parts[..., :-1]), statistics)
 
     def products(self, rows: Tensor, coefficients: Tensor) -> Iterator[tuple[slice, Products]]:
-        if quadratic_products.pay(len(rows), rows.shape[1] - 1):
+        if isinstance(self.head, Gaussian) and quadratic_products.pay(len(rows), rows.shape[1] - 1):
             return quadratic_products.by_block(rows[:, :-1], rows[:, -1:], coefficients)
         return super().products(rows, coefficients)
 
-    def scan_form(self, rows: Tensor, statistics: Tensor) -> forms.ScanForm:
+    def scan_form(self, rows: Tensor, statistics: Tensor) -> forms.ScanForm | None:
         form = self.head.scan_form(rows[:, :-1], statistics[:, :-1])
-        return form._replace(offset=self._log_off(1.0, rows[:, -1]))
+        return form and form._replace(offset=self._log_off(1.0, rows[:, -1]))

@@ -1,6 +1,6 @@
 """Many small round components, for embeddings and other wide data."""
 
-import os
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -9,10 +9,11 @@ from torchbnp.families.base import Sample
 from torchbnp.families.continuous import wide_units
 from torchbnp.families.isotropic_gaussian import IsotropicGaussian
 from torchbnp.families.sphere import Groups, Sphere
+from torchbnp.kernels import neighbors
 
 # The rows' worth of belief in the shared variance. A component that is free to be broad collects the odd rows of every
 # cluster; one that cannot be broad at all breaks a loose cluster into single rows.
-_STRENGTH = float(os.environ.get("R", 30.0))
+_STRENGTH = 30.0
 
 
 class TiedGaussian(IsotropicGaussian):
@@ -43,6 +44,19 @@ class TiedGaussian(IsotropicGaussian):
     def centers(self, statistics: Tensor) -> tuple[Tensor, Tensor]:
         centers = statistics[:, 1:-1] / statistics[:, :1].clamp_min(1e-300)
         return centers, (statistics[:, -1] - statistics[:, 0] * centers.norm(dim=1).square()).clamp_min(0)
+
+    def predictor_among(self, statistics: Tensor) -> Callable[[Tensor, Tensor], Tensor]:
+        mean, spread, constant, power = self._student(statistics)
+        squares = mean.square().sum(1)
+
+        def predict(rows: Tensor, at: Tensor) -> Tensor:
+            products = (
+                (mean[at] @ rows[..., None])[..., 0] if rows.requires_grad else neighbors.products(rows, mean, at)
+            )
+            distances = (rows.square().sum(1, keepdim=True) - 2 * products + squares[at]).clamp_min(0)
+            return constant[at] - power[at] * (distances / spread[at, 0]).log1p()
+
+        return predict
 
     def _take_sphere(self, sphere: Sphere) -> None:
         kappa, scale = self.prior.new_tensor([[sphere.kappa], [sphere.spread * sphere.strength]])

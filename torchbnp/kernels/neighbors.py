@@ -5,7 +5,7 @@ import functools
 import torch
 from torch import Tensor
 
-from torchbnp.kernels import blocks, draws, pairs
+from torchbnp.kernels import blocks, draws, pairs, sparse
 
 SCANNED = 2048  # among this many points or fewer, a full scan is as fast as an index
 _PROBES = (3, 12)  # cells that a query looks in at first, and then if it found nothing near
@@ -37,6 +37,29 @@ def scan(queries: Tensor, points: Tensor, count: int) -> tuple[Tensor, Tensor]:
     return (queries.square().sum(1, keepdim=True) - 2 * scores).clamp_min_(0), positions
 
 
+def products(queries: Tensor, points: Tensor, positions: Tensor) -> Tensor:
+    """Each of (N, D) queries times the points at its (N, n) different ``positions``: (N, n)."""
+    offsets = torch.arange(len(queries) + 1, device=queries.device) * positions.shape[1]
+    columns, order = positions.sort(1)
+    pattern = sparse.csr(offsets, columns.flatten(), queries.new_zeros(columns.numel()), (len(queries), len(points)))
+    values = torch.sparse.sampled_addmm(pattern, queries, points.T, beta=0.0).values().view(positions.shape)
+    return torch.empty_like(values).scatter_(1, order, values)
+
+
+def distances(queries: Tensor, points: Tensor, positions: Tensor) -> Tensor:
+    """Likewise, their squared distances, in float64."""
+    queries, points = queries.double(), points.double()
+    squares = queries.square().sum(1, keepdim=True) + points.square().sum(1)[positions]
+    return (squares - 2 * products(queries, points, positions)).clamp_min_(0)
+
+
+def _widened(values: Tensor, column: Tensor) -> Tensor:
+    """With one more column, and zeros up to a width that multiplies fast."""
+    wider = torch.nn.functional.pad(values, (0, 16 - values.shape[1] % 16))
+    wider[:, values.shape[1]] = column
+    return wider
+
+
 def _centroids(points: Tensor, cells: int) -> Tensor:
     order = torch.randperm(len(points), generator=draws.generator(0)).to(points.device)
     sample = points[order[: _TRAINING_POINTS_PER_CELL * cells]]
@@ -53,9 +76,11 @@ class Index:
     Points are filed by direction from their mean, which keeps the cells even in many columns. A query that finds
     nothing within the squared distance ``radius`` looks in more cells, and then in all. So a neighbour can be missed
     only for a query that has another within ``radius``, and an answer does not depend on the other queries.
+
+    With (M,) ``precisions`` and ``bonuses``, what counts is a point's precision times its distance, less its bonus.
     """
 
-    def __init__(self, points: Tensor, radius: float):
+    def __init__(self, points: Tensor, radius: float, precisions: Tensor | None = None, bonuses: Tensor | float = 0.0):
         self._radius, self._origin = radius, _middle(points)
         points = points - self._origin
         squares = points.square().sum(1)
@@ -67,10 +92,14 @@ class Index:
             self._centroids = centroids.to(self._dtype)
             filed = pairs.from_labels(self._cells(points.to(self._dtype), 1)[:, 0], len(centroids))
             self._order, self._bounds = filed.rows, filed.offsets.tolist()
+        self._weighted = precisions is not None
+        if precisions is not None:
+            points = _widened(points * precisions[:, None], (1 - precisions) / 2)
+            squares = squares * precisions - bonuses
         self._points, self._offsets = (v[self._order].to(self._dtype) for v in (points, squares / -2))
 
     def _cells(self, queries: Tensor, count: int) -> Tensor:
-        return _best(queries, self._centroids, queries.new_zeros(1), count)[1]
+        return _best(queries[:, : self._centroids.shape[1]], self._centroids, queries.new_zeros(1), count)[1]
 
     def _probe(self, queries: Tensor, probes: int, count: int) -> tuple[Tensor, Tensor]:
         visits = pairs.from_labels(self._cells(queries, probes).flatten(), len(self._centroids))
@@ -91,7 +120,9 @@ class Index:
         With ``members`` the queries are among the points, so finding themselves counts for nothing.
         """
         count, queries = min(count, len(self._points)), queries - self._origin
-        floors, queries = (queries.square().sum(1) - self._radius) / 2, queries.to(self._dtype)
+        squares = queries.norm(dim=1).square()
+        floors, queries = (squares - self._radius) / 2, queries.to(self._dtype)
+        queries = _widened(queries, squares) if self._weighted else queries
         found = self._order.new_empty(len(queries), count)
         left = torch.arange(len(queries), device=queries.device)
         for probes in _PROBES if len(self._points) > SCANNED else ():

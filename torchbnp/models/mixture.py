@@ -9,27 +9,34 @@ from torch import Tensor
 from torchbnp._checks import whole
 from torchbnp._source import Batch, Source
 from torchbnp._state import Tensors
+from torchbnp.clusters import hierarchy
+from torchbnp.clusters.hierarchy import Hierarchy
+from torchbnp.clusters.ids import Memory, name_clusters
+from torchbnp.clusters.outliers import novelty_margin
 from torchbnp.distributed.group import Group
+from torchbnp.families import screening
 from torchbnp.families.base import Family, Sample
 from torchbnp.families.choice import choose_family
+from torchbnp.families.continuous import Continuous
+from torchbnp.families.wrapper import Wrapper
 from torchbnp.inference.job import Inference
 from torchbnp.inference.variational.streaming import StreamingVI
 from torchbnp.io.sources import Matrix
-from torchbnp.kernels import draws
+from torchbnp.kernels import draws, sparse
 from torchbnp.models import warm_up
 from torchbnp.models.base import without_autocast
 from torchbnp.models.components import ComponentModel
-from torchbnp.models.tree.clusters import Memory, name_clusters, tree_of
-from torchbnp.models.tree.linkage import Tree
 from torchbnp.posterior.mixture import Mixture
+from torchbnp.posterior.shortlist import Scorer, Scores
 from torchbnp.priors.pitman_yor import PitmanYor
 
 
 class _Clusters(NamedTuple):
     statistics: Tensor  # of the posterior that these clusters were made from
-    tree: Tree
-    cut: int
-    memory: Memory
+    hierarchy: Hierarchy | None = None
+    memory: Memory | None = None  # at the cut in use
+    outlying: Tensor | None = None  # as stored, which saves building the hierarchy
+    scorer: Scorer | None = None
 
 
 class DPMixture(ComponentModel[Mixture]):
@@ -66,12 +73,17 @@ class DPMixture(ComponentModel[Mixture]):
         self.__dict__.update(alpha=alpha, discount=discount, missing=missing)
         super().__init__(likelihood, inference)
 
+    def __getstate__(self) -> dict[str, Any]:
+        clusters = self._clusters and self._clusters._replace(scorer=None)  # it holds functions, and is soon made again
+        return {**super().__getstate__(), "_clusters": clusters}
+
     def _forget(self) -> None:
         super()._forget()
         self._cut = 0  # automatic
         self._clusters: _Clusters | None = None  # made when first asked for
         self._memory, self._early = Memory.blank(), warm_up.EarlyRows.blank()
         self._early_is_shared = False
+        self._just_loaded: _Clusters | None = None  # until the posterior has been loaded too
 
     def _prior_settings(self) -> dict[str, Any]:
         return {"alpha": self.alpha, "discount": self.discount, "missing": self.missing}
@@ -90,6 +102,21 @@ class DPMixture(ComponentModel[Mixture]):
     def _accepts_missing(self) -> bool:  # type: ignore[override]
         return self.missing == "marginalize"
 
+    def _calibrated(self, sample: Sample) -> Mixture:
+        template = self._template
+        learned = isinstance(template, str) or (isinstance(template, Continuous | Wrapper) and template.learns_scale)
+        if not learned or sample.total(sample.weights.new_tensor(sparse.is_sparse(sample.x))):
+            return super()._calibrated(sample)
+        posterior = super()._calibrated(screening.without_wild_rows(sample))
+        if isinstance(self._inference, StreamingVI):
+            posterior.copies = screening.copies(sample)
+        return posterior
+
+    @property
+    def counts(self) -> Tensor:
+        """The weight of the rows in each component: (K,)."""
+        return self._fitted().counts * self.posterior.copies
+
     @property
     def weights(self) -> Tensor:
         """The components' expected shares of the rows, which sum to 1: (K,)."""
@@ -103,37 +130,51 @@ class DPMixture(ComponentModel[Mixture]):
     @property
     def cluster_ids(self) -> Tensor:
         """(n_clusters,) ids that survive updates, so ``cluster_ids[labels]`` can be compared across time."""
-        return self._current().memory.cluster_ids.unique().to(self.posterior.device)
+        return self._current().cluster_ids.unique().to(self.posterior.device)
 
     @property
     def component_clusters(self) -> Tensor:
         """The label of each component's cluster: (K,)."""
-        return self._current().memory.cluster_ids.unique(return_inverse=True)[1].to(self.posterior.device)
+        return self._current().cluster_ids.unique(return_inverse=True)[1].to(self.posterior.device)
+
+    @property
+    def levels(self) -> list[int]:
+        """At most 6 numbers of clusters that the data supports, coarse to fine. Each suits ``cut``."""
+        return list(self._hierarchy().levels)
 
     def cut(self, n_clusters: int | None = None) -> Self:
         """Use the level of the cluster tree that has ``n_clusters``, or with None the automatic one. No refit."""
         size = self._fitted().size
         if n_clusters is not None and whole("n_clusters", n_clusters) > size:
             raise ValueError(f"n_clusters is {n_clusters}, but the model has only {size} components")
-        self._cut = int(n_clusters or 0)
+        self._cut, self._clusters = int(n_clusters or 0), self._known()._replace(memory=None)
         return self
 
-    def log_prob(self, x: Any) -> Tensor:
-        """The log posterior predictive density, a new component's share included: (N, D) to (N,)."""
-        return self._density(self._fitted(), x)
+    def log_prob(self, x: Any, *, exact: bool = False) -> Tensor:
+        """The log posterior predictive density, a new component's share included: (N, D) to (N,).
+
+        Among hundreds of ``TiedGaussian`` components only a row's best eight are summed, which can only lower the
+        result. ``exact`` sums them all.
+        """
+        return self._from_scores(x, lambda scores: scores.joint.logsumexp(1), exact=exact)
 
     def forward(self, x: Any) -> Tensor:
         """Log responsibilities: (N, D) to (N, n_components)."""
-        return self._from_joint(x, lambda joint: joint[:, :-1].log_softmax(1))
+        return self._from_scores(x, lambda scores: scores.joint[:, :-1].log_softmax(1), exact=True)
 
     def predict_proba(self, x: Any, level: str = "cluster") -> Tensor:
         """(N, D) to (N, n_clusters), or with ``level="component"`` to (N, n_components)."""
-        return self._from_joint(x, self._probabilities(level))
+        labels, size = self._groups(level)
+        return self._from_scores(x, lambda scores: scores.by_group(labels, size))
 
     def predict(self, x: Any, level: str = "cluster") -> Tensor:
         """Each row's likeliest cluster, or with ``level="component"`` its likeliest component: (N, D) to (N,)."""
-        probabilities = self._probabilities(level)
-        return self._from_joint(x, lambda joint: probabilities(joint).argmax(1))
+        labels, size = self._groups(level)
+        return self._from_scores(x, lambda scores: scores.best_group(labels, size)[1])
+
+    def outliers(self, x: Any) -> Tensor:
+        """Which rows belong to no cluster: (N, D) to (N,) booleans. ``predict`` gives those the nearest cluster."""
+        return self._from_scores(x, self._outlier_test())
 
     def impute(self, x: Any) -> Tensor:
         """(N, D) rows with each NaN replaced by its predictive mean, or in a category by the likeliest code."""
@@ -159,36 +200,76 @@ class DPMixture(ComponentModel[Mixture]):
         labels = draws.choice(posterior.process.log_seating(posterior.counts).exp(), whole("n", n, 0), generator)
         return posterior.family.sample(posterior.with_prior(), labels, generator)
 
-    def _from_joint(self, x: Any, reduce: Callable[[Tensor], Tensor]) -> Tensor:
-        posterior = self._fitted()
-        return self._by_block(
-            x, lambda block: reduce(posterior.log_joint(posterior.family.encode(block))), posterior.size
-        )
+    def _from_scores(self, x: Any, reduce: Callable[[Scores], Tensor], *, exact: bool = False) -> Tensor:
+        known = self._known()
+        scorer = Scorer(self.posterior, exact=True) if exact else known.scorer
+        if scorer is None:
+            with torch.inference_mode(False), torch.no_grad(), without_autocast(self.posterior.device):
+                scorer = Scorer(self.posterior)
+            self._clusters = known._replace(scorer=scorer)
+        return self._by_block(x, lambda block: reduce(scorer(block)), scorer.width)
 
-    def _probabilities(self, level: str) -> Callable[[Tensor], Tensor]:
+    def _density(self, posterior: Any, x: Any) -> Tensor:
+        return self.log_prob(x) if posterior is self.posterior else super()._density(posterior, x)
+
+    def _groups(self, level: str) -> tuple[Tensor, int]:
+        """Each component's label at this level, and how many labels there are."""
         if level == "component":
-            return lambda joint: joint[:, :-1].softmax(1)
+            return torch.arange(self._fitted().size, device=self.posterior.device), self.posterior.size
         if level != "cluster":
             raise ValueError(f"level must be 'cluster' or 'component'; got {level!r}")
-        members = torch.nn.functional.one_hot(self.component_clusters).double()
-        return lambda joint: joint[:, :-1].softmax(1) @ members
+        return self.component_clusters, self.n_clusters
 
-    def _current(self) -> _Clusters:
-        posterior, known = self._fitted(), self._clusters
-        if known is not None and known.statistics is not posterior.statistics:
-            known = None
-        if known is None or known.cut != self._cut:
-            with torch.inference_mode(False), without_autocast(posterior.device):
-                tree = tree_of(posterior) if known is None else known.tree
-                groups = torch.as_tensor(tree.groups(min(self._cut, posterior.size) or tree.automatic))
-                known = _Clusters(posterior.statistics, tree, self._cut, name_clusters(posterior, groups, self._memory))
-            self._clusters = known
-        return known
+    def _outlying(self) -> Tensor:
+        """A (K,) mask of the components that hold outliers."""
+        stored = self._known().outlying
+        return torch.from_numpy(self._hierarchy().outlying) if stored is None else stored
+
+    def _outlier_test(self) -> Callable[[Scores], Tensor]:
+        outlying = self._outlying().to(self.posterior.device)
+        margin = novelty_margin(self.posterior, outlying)
+
+        def test(scores: Scores) -> Tensor:
+            joint, theirs = scores.joint[:, :-1], outlying[scores.components]
+            noise = torch.logaddexp(joint.masked_fill(~theirs, -torch.inf).logsumexp(1), scores.joint[:, -1] - margin)
+            return noise > joint.masked_fill(theirs, -torch.inf).logsumexp(1)
+
+        return test
+
+    def _known(self) -> _Clusters:
+        """What has been worked out about the clusters of the present posterior."""
+        statistics = self._fitted().statistics
+        if self._just_loaded is not None:
+            # A stored model keeps the clusters that it was stored with, whichever release found them.
+            stored = torch.equal(self._memory.component_ids, self.posterior.ids.cpu())
+            self._clusters = self._just_loaded._replace(statistics=statistics) if stored else None
+            self._just_loaded = None
+        if self._clusters is None or self._clusters.statistics is not statistics:
+            return _Clusters(statistics)
+        return self._clusters
+
+    def _hierarchy(self) -> Hierarchy:
+        known = self._known()
+        if known.hierarchy is not None:
+            return known.hierarchy
+        with torch.inference_mode(False), torch.no_grad(), without_autocast(self.posterior.device):
+            built = hierarchy.build(self.posterior)
+        self._clusters = known._replace(hierarchy=built)
+        return built
+
+    def _current(self) -> Memory:
+        if (memory := self._known().memory) is None:
+            built = self._hierarchy()
+            with torch.inference_mode(False):
+                groups = torch.as_tensor(built.tree.groups(min(self._cut, self.posterior.size) or built.automatic))
+                memory = name_clusters(self.posterior, groups, self._memory)
+            self._clusters = self._known()._replace(memory=memory)
+        return memory
 
     def _update(self, source: Source, group: Group) -> None:
         # Cluster ids that have been shown are the ones to keep.
-        memory = self._memory if self._clusters is None else self._clusters.memory
-        self._memory, self._clusters = Memory(**group.broadcast(memory._asdict())), None
+        memory = (self._clusters and self._clusters.memory) or self._memory
+        self._memory, self._clusters, self._just_loaded = Memory(**group.broadcast(memory._asdict())), None, None
         if (self.posterior.size and not self._early.started_with) or not self._needs_warm_up():
             super()._update(source, group)
             return
@@ -206,18 +287,19 @@ class DPMixture(ComponentModel[Mixture]):
             super()._update(source, group)
         if self.posterior is not old:
             early = early._replace(started_with=torch.tensor(rows))
-        over = partial or rows >= warm_up.rows_needed(int(self.posterior.width))
+        over = partial or not self._needs_warm_up() or rows >= warm_up.rows_needed(int(self.posterior.width))
         self._early, self._early_is_shared = warm_up.EarlyRows.blank() if over else early, group.size > 1
 
     def _needs_warm_up(self) -> bool:
         return self.posterior.family.learns_scale and not self.posterior.family.accepts_sparse
 
     def _extras(self) -> Tensors:
-        memory = self._current().memory if self.posterior.size else self._memory
+        memory = self._current() if self.posterior.size else self._memory
         # Rows that differ between ranks are left out, so that all ranks store the same model.
         early = warm_up.EarlyRows.blank() if self._early_is_shared else self._early
         return {
             **super()._extras(),
+            "clusters.outlying": self._outlying() if self.posterior.size else torch.zeros(0, dtype=torch.bool),
             "clusters.cut": torch.tensor(self._cut),
             **{f"clusters.{name}": value for name, value in memory._asdict().items()},
             **{f"early.{name}": value for name, value in early._asdict().items()},
@@ -227,18 +309,20 @@ class DPMixture(ComponentModel[Mixture]):
         super()._take_extras(extras)
         self._cut = int(extras["clusters.cut"])
         self._memory = Memory(*(extras[f"clusters.{name}"] for name in Memory._fields))
+        self._just_loaded = _Clusters(torch.zeros(0), None, self._memory, extras.get("clusters.outlying"))
         self._early = warm_up.EarlyRows(*(extras[f"early.{name}"] for name in warm_up.EarlyRows._fields))
 
     def _row_report(self, batch: Batch) -> Tensors:
-        probabilities = self._probabilities("cluster")
+        (labels, size), is_outlier = self._groups("cluster"), self._outlier_test()
 
-        def columns(joint: Tensor) -> Tensor:
-            best, label = probabilities(joint).max(1)
-            return torch.stack([label, best, joint.logsumexp(1)], 1)
+        def columns(scores: Scores) -> Tensor:
+            best, label = scores.best_group(labels, size)
+            return torch.stack([label, best, scores.joint.logsumexp(1), is_outlier(scores)], 1)
 
-        label, best, density = self._from_joint(batch.x, columns).T
+        label, best, density, outlier = self._from_scores(batch.x, columns).T
         ids = self.cluster_ids.to(label.device)[label.long()]
-        return {"cluster": label.long(), "cluster_id": ids, "probability": best, "log_density": density}
+        scored = {"probability": best, "log_density": density, "outlier": outlier.long()}
+        return {"cluster": label.long(), "cluster_id": ids, **scored}
 
     def _summary(self) -> dict[str, Any]:
-        return {**super()._summary(), "n_clusters": self.n_clusters}
+        return {**super()._summary(), "n_clusters": self.n_clusters, "levels": self.levels}

@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 
 from torchbnp._source import Batch
+from torchbnp.clusters.ids import inherit
 from torchbnp.distributed.group import Group
 from torchbnp.kernels import sparse
-from torchbnp.models.tree.clusters import inherit
 from torchbnp.posterior.mixture import Mixture
 
 GROWTH = 1.5

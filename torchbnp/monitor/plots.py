@@ -106,7 +106,7 @@ def tree(model: DPMixture, ax: Any = None) -> Any:
     """The order in which components join into clusters, with the cut in use."""
     size, clusters, labels = model.n_components, model.n_clusters, model.component_clusters.cpu()
     ax = _axes(ax, f"Cluster tree, cut at {clusters} (dashed)", f"{size} components", "clusters left")
-    joins = model._current().tree.joins.tolist()
+    joins = model._hierarchy().tree.joins.tolist()
     members = [[component] for component in range(size)]
     for keeper, leaver in joins:
         members[keeper] += members[leaver]

@@ -89,7 +89,8 @@ class Components(Stateful):
         """Sum (N, D) encoded rows by their (N,) labels: (size, S)."""
         total = self.statistics.new_zeros(size, self.statistics.shape[1])
         for block, products in self.family.products(rows, total[:1]):
-            total += products.label_sums(labels[block], size, weights[block])
+            used, own = labels[block].unique(return_inverse=True)
+            total.index_add_(0, used, products.label_sums(own, len(used), weights[block]))
         return total
 
     def keep(self, index: Tensor) -> None:

@@ -1,5 +1,7 @@
 """The posterior of a mixture: its components, and the sub-components that test each one for a split."""
 
+from typing import Any
+
 import torch
 from torch import Generator, Tensor
 
@@ -15,6 +17,8 @@ _GUIDE_ROWS_PER_COLUMN = 4.0
 _GUIDE_ROWS_PER_FEATURE = 2.5
 # Either way they must outweigh a strong prior, which would give both parts the shape of the whole.
 _OVER_PRIOR = 4.0
+_SKETCH_ROWS = 32
+_SINCE_FORMAT_2 = ("residuals", "copies")
 
 
 class Mixture(Components):
@@ -34,14 +38,26 @@ class Mixture(Components):
     part_entropy: Tensor  # (K,) the entropy that sharing among the parts adds
     guides: Tensor  # (K, M, S)
     trial_age: Tensor  # (K,) rounds of moves since the trial began
+    # (M, d) sums, with random signs, of the directions in which rows lie from their means. For round components it
+    # shows how far rows spread along any line, and so whether there is a valley on it. Others leave it empty.
+    residuals: Tensor
+    copies: Tensor  # () how often the usual row is repeated. All weights are divided by it
 
     def __init__(self, family: Family, process: PitmanYor):
         super().__init__(family, process)
-        self.declare("guides", "trial_age")
+        self.declare("guides", "trial_age", "residuals")
+        self.register_buffer("copies", torch.ones_like(self.constant))
 
     def calibrate(self, sample: Sample) -> None:
         super().calibrate(sample)
         self._clear_trials(2)
+        if (sphere := self.family.sphere()) is not None:
+            self.residuals = sphere.mean.new_zeros(_SKETCH_ROWS, len(sphere.mean))
+
+    def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any, **kwargs: Any) -> None:
+        if prefix + "statistics" in state_dict:
+            state_dict = {**{prefix + name: getattr(self, name) for name in _SINCE_FORMAT_2}, **state_dict}
+        super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
 
     def _clear_trials(self, parts: int) -> None:
         parts = parts if self.family.sphere() is None else 0  # small round components are never split
@@ -72,7 +88,7 @@ class Mixture(Components):
 
     def fade(self, factor: float) -> None:
         super().fade(factor)
-        self.guides = self.guides * factor
+        self.guides, self.residuals = self.guides * factor, self.residuals * factor**0.5
 
     def seating(self) -> Tensor:
         """The log probability that the next row joins each component, or last a new one: (K + 1,)."""

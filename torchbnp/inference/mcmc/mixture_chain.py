@@ -32,6 +32,7 @@ class MixtureChain(Chain[Mixture]):
 
     def start(self, generator: Generator) -> None:
         posterior = self.posterior
+        posterior.copies = torch.ones_like(posterior.copies)
         posterior.constant = self.group.reduce(posterior.family.log_base(self.rows).sum())
         self.labels = torch.zeros_like(self.weights, dtype=torch.int64)
         if posterior.size:

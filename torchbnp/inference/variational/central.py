@@ -26,6 +26,7 @@ def address(update: Update, posterior: Components, batches: Sequence[Batch]) -> 
     return {
         **{f"known.{name}": value for name, value in update.known.items()},
         **{f"new.{name}": value for name, value in update.new.items()},
+        **{f"shared.{name}": value for name, value in (update.shared or {}).items()},
         "constant": update.constant,
         "ids": posterior.ids if update.at is None else posterior.ids[update.at],
         "clock": posterior.clock,
@@ -59,6 +60,8 @@ class Central:
             posterior.fade(0.5 ** (rows / self._half_life))
         before = posterior.counts
         posterior.constant = posterior.constant + message["constant"]
+        for name, value in _section(message, "shared.").items():
+            setattr(posterior, name, getattr(posterior, name) + value)
         known, new = _section(message, "known."), _section(message, "new.")
         recent = (posterior.born > message["clock"]).nonzero()[:, 0] if new else posterior.ids
         if known and undisturbed:

@@ -29,6 +29,7 @@ class Update(NamedTuple):
     new: Tensors  # the same for the components that the minibatch found; "statistics" and "log_empty" at least
     constant: Tensor  # its share of the bound that belongs to no component
     at: Tensor | None = None  # the positions of the entries of ``known``, if it leaves components out
+    shared: Tensors | None = None  # what it adds to buffers that belong to no component
 
 
 class Learner(ABC, Generic[P]):

@@ -81,7 +81,7 @@ class StreamingVI(Inference):
         if type(job.posterior) not in _LEARNERS:
             raise ValueError(f"StreamingVI and partial_fit do not serve {job.posterior.title}; fit it with HybridGibbs")
         kind = _LEARNERS[type(job.posterior)] if job.posterior.family.sphere() is None else FineLearner
-        learner = kind(Moves(self.splits, self.merges, self.max_components), job.memo)
+        learner: Learner[Any] = kind(Moves(self.splits, self.merges, self.max_components), job.memo)
         learner.prepare(job.posterior)
         once = job.continuing or self.half_life is not None or self.passes == 1
         if not once and not job.group.reduce(torch.tensor(int(job.source.repeatable)), "MIN"):

@@ -15,7 +15,9 @@ from torchbnp.families.sphere import Sphere
 from torchbnp.inference.variational.learner import Update
 from torchbnp.inference.variational.mixture import grouping, moves
 from torchbnp.inference.variational.mixture.learner import MixtureLearner, encode
-from torchbnp.posterior.mixture import LOG_EMPTY_PER_ROW, OWN, Mixture
+from torchbnp.kernels import draws
+from torchbnp.posterior.mixture import LOG_EMPTY_PER_ROW, Mixture
+from torchbnp.posterior.shortlist import Shortlist
 
 _BATCH_VALUES, _BATCH_ROWS = 2**24, 2**16
 _TOLERANCE_PER_COLUMN = 2e-3
@@ -32,6 +34,20 @@ def _items(posterior: Mixture, sphere: Sphere) -> tuple[Tensor, Tensor, Tensor]:
     return centers.sub_(sphere.mean).float(), posterior.counts, scatters
 
 
+def _sums(posterior: Mixture, rows: Tensor, weights: Tensor, labels: Tensor, size: int) -> Tensors:
+    statistics = posterior.statistics_of(rows, weights, labels, size)
+    counts = statistics[:, 0]
+    return {"statistics": statistics, "log_empty": counts * LOG_EMPTY_PER_ROW, "entropy": torch.zeros_like(counts)}
+
+
+def _sketch(residuals: Tensor, sphere: Sphere, size: int, generator: Generator) -> Tensor:
+    """(N, d) to (size, d). Long residuals are cut to the usual length, so that no outlier sets a direction."""
+    scales = residuals.norm(dim=1).clamp_min(sphere.spread**0.5).reciprocal()
+    return (
+        (draws.uniform((size, len(residuals)), residuals, generator) - 0.5).sign_().mul_(scales) @ residuals
+    ).double()
+
+
 class FineLearner(MixtureLearner):
     grows, window = False, 1
 
@@ -46,20 +62,33 @@ class FineLearner(MixtureLearner):
         if not len(weights):
             return Update({}, {}, constant)
         family, size, sphere = posterior.family, posterior.size, _sphere(posterior)
-        own = (family.embed(rows) - sphere.mean).float(), weights, torch.zeros_like(weights)
-        points, counts, scatters = map(torch.cat, zip(_items(posterior, sphere), own, strict=True))
+        own = (family.embed(rows)[:, : len(sphere.mean)] - sphere.mean).float()
+        items = zip(_items(posterior, sphere), (own, weights, torch.zeros_like(weights)), strict=True)
+        points, counts, scatters = map(torch.cat, items)
         forest = grouping.grow(points, counts, scatters, size)
         if not size:
             sphere = forest.learn(posterior, sphere)
         homes, labels = forest.cut(posterior, sphere)[size:].unique(return_inverse=True)
-        statistics = posterior.statistics_of(rows, weights, labels, len(homes))
-        sums = {"statistics": statistics, "log_empty": statistics[:, 0] * LOG_EMPTY_PER_ROW}
+        sums = _sums(posterior, rows, weights, labels, len(homes))
         old = int((homes < size).sum())
         known, new = ({name: value[part] for name, value in sums.items()} for part in (slice(old), slice(old, None)))
-        return Update(known if old else {}, new if old < len(homes) else {}, constant, homes[:old])
+        totals = sums["statistics"].index_add(
+            0, torch.arange(old, device=homes.device), posterior.statistics[homes[:old]]
+        )
+        residuals = own.sub_((family.centers(totals)[0] - sphere.mean).float()[labels])
+        shared = {"residuals": _sketch(residuals, sphere, len(posterior.residuals), generator)}
+        return Update(known if old else {}, new if old < len(homes) else {}, constant, homes[:old], shared)
 
     def sweeper(self, posterior: Mixture, round_: int, generator: Generator) -> Callable[[Batch], Tensors]:
-        return super().sweeper(posterior, 0, generator)  # never a round that measures overlaps
+        # In many columns a row's best component takes all of it, and any assignment gives a valid bound.
+        shortlist = Shortlist(posterior, _sphere(posterior), predictive=False)
+
+        def sweep(batch: Batch) -> Tensors:
+            rows, weights, constant = encode(posterior, batch)
+            labels = shortlist(rows, 1)[:, 0] if len(weights) else posterior.ids[:0]
+            return {**_sums(posterior, rows, weights, labels, posterior.size), "constant": constant}
+
+        return sweep
 
     def place_strays(self, posterior: Mixture, strays: Tensors) -> tuple[Tensor, Tensors]:
         return torch.full_like(strays["log_empty"], -1, dtype=torch.int64), strays  # the next merges find their homes

@@ -37,7 +37,9 @@ class Forest(NamedTuple):
             low, high = 0.0, 2.0**40  # what a group must pay to stay
             for _ in range(50):
                 middle = (low + high) / 2
-                low, high = (middle, high) if len(ward.best_cut(self.joins, scores - middle)[1]) > most else (low, middle)
+                low, high = (
+                    (middle, high) if len(ward.best_cut(self.joins, scores - middle)[1]) > most else (low, middle)
+                )
             labels = ward.best_cut(self.joins, scores - high)[0]
         return torch.from_numpy(labels).to(posterior.device)
 

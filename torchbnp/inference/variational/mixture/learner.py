@@ -25,7 +25,7 @@ def encode(posterior: Mixture, batch: Batch) -> tuple[Tensor, Tensor, Tensor]:
         kept = weights.nonzero()[:, 0]
         x, weights = sparse.take(x, kept), weights[kept]
     rows = posterior.family.encode(x.to(posterior.device))
-    weights = weights.to(posterior.device)
+    weights = weights.to(posterior.device) / posterior.copies
     return rows, weights, posterior.family.log_base(rows) @ weights
 
 

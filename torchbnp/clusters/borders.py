@@ -6,7 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchbnp.kernels import blocks, quadratic, sparse
+from torchbnp.clusters.contacts import Near, nearest
+from torchbnp.kernels import blocks, neighbors, quadratic, sparse
 from torchbnp.posterior.mixture import Mixture
 
 _NEIGHBORS = 12
@@ -15,58 +16,70 @@ _FLAT = 1e-7  # a direction with this share of the largest variance is a constan
 
 
 class Borders(NamedTuple):
-    """E pairs of neighbours, which connect all K components."""
+    """E pairs of neighbours among K components."""
 
     first: np.ndarray  # (E,)
     second: np.ndarray  # (E,)
     log_overlap: np.ndarray  # (E,) log of the integral of sqrt(w_a p_a w_b p_b)
-    saddle: np.ndarray  # (E,) the lowest log density of the mixture on the ridge between the two; -inf if unknown
+    saddle: np.ndarray  # (E,) the lowest log density of the mixture on the ridge between the two
     elongation: np.ndarray  # (E,) log of their spread toward each other over their usual spread, or 0 if that is less
     peaks: np.ndarray  # (K,) the mixture's log density at each mean
     dimensions: int
 
 
-def _neighbors(divergence: Tensor) -> tuple[Tensor, Tensor]:
-    """Each component's nearest, and the edges of a spanning tree."""
-    from scipy.sparse.csgraph import minimum_spanning_tree
-
-    size = len(divergence)
-    lengths = divergence.clamp_min(0) + 1
-    linked = torch.as_tensor(minimum_spanning_tree(lengths.cpu().numpy()).toarray() > 0, device=divergence.device)
-    linked.scatter_(1, lengths.fill_diagonal_(torch.inf).topk(min(_NEIGHBORS, size - 1), largest=False).indices, True)
-    first, second = (linked | linked.T).triu(1).nonzero().T
-    return first, second
-
-
-def _without_flat_directions(weights: Tensor, means: Tensor, covariances: Tensor) -> tuple[Tensor, Tensor]:
+def _whitened(weights: Tensor, means: Tensor, covariances: Tensor) -> tuple[Tensor, Tensor]:
+    """In coordinates where the average component is round, so that units and correlations of columns do not matter."""
     means = means - weights @ means
     values, vectors = torch.linalg.eigh(torch.einsum("k,kij->ij", weights, covariances) + (means.T * weights) @ means)
     within = torch.einsum("k,kij,id,jd->d", weights, covariances, vectors, vectors)
     vectors = vectors[:, (values > _FLAT * values[-1]) | (within > _FLAT * within.max())]
+    values, turn = torch.linalg.eigh(torch.einsum("k,kij->ij", weights, vectors.T @ covariances @ vectors))
+    vectors = vectors @ turn / values.clamp_min(1e-13 * values[-1]).sqrt()
     return means @ vectors, vectors.T @ covariances @ vectors
 
 
-def measure(posterior: Mixture) -> Borders:
-    family, statistics = posterior.family, posterior.statistics
-    weights = posterior.counts / posterior.counts.sum()
-    fits = (statistics / statistics[:, :1]) @ family.expected(statistics).T
-    divergence = fits.diagonal()[:, None] - fits
-    divergence = divergence + divergence.T
-    shapes = family.shapes(statistics)
-    if shapes is None:
-        first, second = _neighbors(divergence)
-        # For nearby members of any family, the Bhattacharyya distance is an eighth of the symmetric divergence.
-        distance = divergence[first, second] / 8
-        saddle, elongation, peaks, width = distance - torch.inf, 0 * distance, 0 * weights, 1
+def _candidates(posterior: Mixture, points: Tensor) -> tuple[Tensor, Tensor]:
+    """Each component's (K, n) nearest, and the closer of the two one-way divergences from them.
+
+    By that measure a tight component finds the broad one around it.
+    """
+    statistics, count = posterior.statistics, min(_NEIGHBORS, posterior.size - 1)
+    rows, coefficients = statistics / statistics[:, :1], posterior.family.expected(statistics)
+    own = (rows * coefficients).sum(1)
+    if posterior.size <= neighbors.SCANNED:
+        positions = torch.arange(posterior.size, device=own.device).expand(posterior.size, -1)
+        fits = rows @ coefficients.T
+        divergences = torch.minimum(own[:, None] - fits, own - fits.T).fill_diagonal_(torch.inf)
     else:
-        means, covariances = _without_flat_directions(weights, *shapes)
-        # The closer of the two one-way divergences, so that a tight component finds the broad one around it.
-        first, second = _neighbors(torch.minimum(fits.diagonal()[:, None] - fits, fits.diagonal() - fits.T))
-        distance, saddle, elongation, peaks = _gaussian_borders(weights, means, covariances, first, second)
-        width = means.shape[1]
+        positions = neighbors.among(points, 4 * count)
+        there, back = (
+            neighbors.products(rows, coefficients, positions),
+            neighbors.products(coefficients, rows, positions),
+        )
+        divergences = torch.minimum(own[:, None] - there, own[positions] - back)
+    divergences, order = divergences.topk(count, largest=False)
+    return positions.gather(1, order), divergences
+
+
+def measure(posterior: Mixture) -> tuple[Tensor, Near, Borders | None]:
+    """The components as (K, d) points, their neighbours, and if they are Gaussian the borders with those."""
+    family, statistics = posterior.family, posterior.statistics
+    weights, shapes = posterior.counts / posterior.counts.sum(), family.shapes(statistics)
+    if shapes is None:
+        means = family.means(statistics)
+        points = (means.sign() * means.abs().sqrt()).float()  # for probabilities, this is Hellinger's distance
+        return points, nearest(points), None
+    means, covariances = _whitened(weights, *shapes)
+    points = means.float()
+    positions = _candidates(posterior, points)[0]
+    own = torch.arange(posterior.size, device=positions.device)[:, None]
+    cells, cell = (torch.minimum(own, positions) * len(own) + torch.maximum(own, positions)).unique(return_inverse=True)
+    first, second = cells // len(own), cells % len(own)
+    distance, saddle, elongation, peaks = _gaussian_borders(weights, means, covariances, first, second)
     log_overlap = (weights[first].log() + weights[second].log()) / 2 - distance
+    distances, order = distance[cell].sort(1)
     a, b, c, d, e, f = (value.cpu().numpy() for value in (first, second, log_overlap, saddle, elongation, peaks))
-    return Borders(a, b, c, d, e, f, width)
+    return points, Near(positions.gather(1, order), distances), Borders(a, b, c, d, e, f, means.shape[1])
 
 
 def _gaussian_borders(

@@ -2,12 +2,9 @@
 
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from torchbnp.models.tree.borders import measure
-from torchbnp.models.tree.linkage import Tree, grow
 from torchbnp.posterior.mixture import Mixture
 
 
@@ -21,12 +18,6 @@ class Memory(NamedTuple):
     @classmethod
     def blank(cls) -> "Memory":
         return cls(torch.zeros(0, dtype=torch.int64), torch.zeros(0, dtype=torch.int64), torch.tensor(0))
-
-
-def tree_of(posterior: Mixture) -> Tree:
-    if posterior.size == 1:
-        return Tree(np.zeros((0, 2), dtype=np.int64), 1)
-    return grow(measure(posterior), posterior.counts.cpu().numpy())
 
 
 def inherit(shared: Tensor, old_ids: Tensor, next_id: int, sizes: Tensor) -> tuple[Tensor, int]:

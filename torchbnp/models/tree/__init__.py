@@ -1,1 +1,0 @@
-"""The cluster tree: groups of components, made from the model alone."""
