@@ -129,13 +129,27 @@ def test_every_algorithm_serves_it(inference):
     assert ari(labels, bnp.DPMixture().fit(x, inference, seed=0).predict(x)) > 0.9
 
 
-def test_related_flags_help():
-    x, labels = blobs(500, clusters=2, gap=2.0)
-    flags = np.random.default_rng(0).random((1000, 3)) < 0.1 + 0.8 * labels[:, None]
-    without, helped = (
-        ari(labels, bnp.DPMixture().fit(z, seed=0).predict(z, "component")) for z in (x, np.c_[x, flags])
-    )
-    assert helped > max(0.9, without + 0.1)
+def test_related_flags_part_clusters_that_overlap():
+    x, labels = blobs(500, clusters=2, gap=1.0)
+    flags = np.random.default_rng(0).random((1000, 8)) < 0.1 + 0.8 * labels[:, None]
+    assert bnp.DPMixture().fit(x, seed=0).n_clusters == 1
+    assert ari(labels, bnp.DPMixture().fit(np.c_[x, flags], seed=0).predict(np.c_[x, flags])) > 0.95
+
+
+def test_flags_that_only_echo_each_other_part_no_clusters():
+    (x, labels), rng = blobs(300), np.random.default_rng(0)
+    x = np.c_[x, (rng.random((900, 1)) < 0.5) ^ (rng.random((900, 8)) < 0.03)]
+    model = bnp.DPMixture().fit(x, seed=0)
+    assert model.n_components >= 6
+    assert ari(labels, model.predict(x)) > 0.98
+
+
+def test_a_flag_beside_wide_rows_changes_nothing():
+    rng, labels = np.random.default_rng(0), np.arange(400) % 5
+    x = np.c_[rng.normal(size=(5, 100))[labels] + rng.normal(size=(400, 100)), rng.random(400) < 0.5]
+    assert ari(labels, bnp.DPMixture().fit(x, seed=0).predict(x)) > 0.98
+    x[rng.random(x.shape) < 0.1] = np.nan
+    assert ari(labels, bnp.DPMixture(missing="marginalize").fit(x, seed=0).predict(x)) > 0.98
 
 
 @pytest.mark.parametrize("seed", range(3))

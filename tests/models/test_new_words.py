@@ -20,7 +20,7 @@ def test_new_columns_make_a_new_topic_and_the_old_ones_keep_their_ids(make, form
     model = make().partial_fit(form(FIRST), new_words=True)
     ids = model.component_ids[model.predict(FIRST)[:2]]
     with pytest.raises(bnp.DataError, match="width"):
-        model.partial_fit(form(SECOND))
+        model.partial_fit(SECOND)
     labels = model.partial_fit(form(SECOND), new_words=True).predict(SECOND)
     assert (model.n_components, ari(LABELS, labels)) == (3, 1)
     assert torch.equal(model.component_ids[labels[:2]], ids)

@@ -10,6 +10,10 @@ _STRENGTHS, _FIRST_STRENGTH = (0.5, 2.0, 8.0, 32.0, 128.0), 32.0  # in rows; a s
 # Under much less than this, a variational component could never take a level that it has not had yet.
 _FLOOR = 0.5
 _PURE = 1e-12  # pseudo-counts under which two components cost less than one that has both levels
+_RELATED = 0.1  # the share of a direction's variance that a variable's levels must explain
+# In standard deviations, between components that differ wholly in one variable. That is too little for a valley, so
+# a flag that only marks a threshold in some column does not cut a cluster in two.
+_STEP, _MOST_DIRECTIONS = 1.5, 8
 
 
 class Levels(Stateful):
@@ -97,6 +101,23 @@ class Levels(Stateful):
     def relevance(self) -> Tensor:
         """From 0 for a variable that the components share, to 1 for one that parts them: (V,)."""
         return (1 - self.strengths / _STRENGTHS[2]).clamp_min(0)
+
+    def positions(self, counts: Tensor, means: Tensor, covariances: Tensor, variables: int) -> Tensor:
+        """Where the first ``variables`` place K components that have these Gaussian shapes: (K, a few).
+
+        Only a variable that goes with the Gaussians' means counts, so flags that merely echo each other part nothing.
+        """
+        totals, sizes = counts.sum(0), self._totals(counts).amax(1)
+        shares = sizes / sizes.sum().clamp_min(1e-300)
+        centered = means - shares @ means
+        spread = torch.einsum("k,kij->ij", shares, covariances) + (centered.T * shares) @ centered
+        by_level = counts.T @ centered / totals.clamp_min(1e-300)[:, None]
+        explained = self._totals(totals * (by_level @ torch.linalg.pinv(spread, hermitian=True) * by_level).sum(1))
+        by_chance = means.shape[1] * self._totals(torch.ones_like(totals))
+        related = explained > _RELATED * self._totals(totals) + by_chance
+        points = self.probabilities(counts)[:, related[self.owners] & (self.owners < variables)] * _STEP / 2**0.5
+        directions, lengths, _ = torch.linalg.svd(points - points.mean(0), full_matrices=False)
+        return (directions * lengths)[:, lengths > _STEP / 10][:, :_MOST_DIRECTIONS]
 
     def propose(self, counts: Tensor, parts: int, generator: Generator, *, alone: bool) -> Tensor:
         """(K, L) to (K, parts, L). The parts differ only if nothing else could part them, or they have to."""

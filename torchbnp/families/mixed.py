@@ -74,6 +74,13 @@ class _NoColumns(Family):
 _NO_COLUMNS = _NoColumns()
 
 
+def _widened(means: Tensor, covariances: Tensor, centers: Tensor, variances: Tensor) -> tuple[Tensor, Tensor]:
+    """Gaussian shapes, with more dimensions that are independent and have these (K, any) moments."""
+    covariances = torch.nn.functional.pad(covariances, (0, centers.shape[1]) * 2).clone()
+    covariances.diagonal(0, 1, 2)[:, means.shape[1] :] = variances
+    return torch.cat([means, centers], 1), covariances
+
+
 class Mixed(Wrapper):
     """A Gaussian for the continuous columns, times a likelihood of its own for each column that is not.
 
@@ -262,15 +269,15 @@ class Mixed(Wrapper):
     def shapes(self, statistics: Tensor) -> tuple[Tensor, Tensor] | None:
         head, counts, amounts = self._parts(statistics)
         shapes = self._head.shapes(head)
-        if not len(self.hurdles):
+        if len(self.hurdles):
+            shapes = shapes or (self._head.means(head), self._head.covariances(head))
+            shapes = _widened(*shapes, *self.amounts.moments(amounts))
+        if shapes is None or not len(self.levels.owners):
             return shapes
-        means, covariances = shapes or (self._head.means(head), self._head.covariances(head))
-        centers, variances = self.amounts.moments(amounts)
+        positions = self.levels.positions(counts, *shapes, len(self.coding.sizes))
         zeros, distances = self._zero_shares(counts), self._zero_distances()
-        spreads = torch.cat([variances, zeros * (1 - zeros) * distances.square() + 0.1], 1)
-        covariances = torch.nn.functional.pad(covariances, (0, spreads.shape[1]) * 2)
-        covariances.diagonal(0, 1, 2)[:, means.shape[1] :] = spreads
-        return torch.cat([means, centers, zeros * distances], 1), covariances
+        shapes = _widened(*shapes, zeros * distances, zeros * (1 - zeros) * distances.square() + 0.1)
+        return _widened(*shapes, positions, torch.ones_like(positions))
 
     def adapt(self, statistics: Tensor) -> None:
         head, counts, amounts = self._parts(statistics)
