@@ -6,12 +6,13 @@ Plain loops stand where NumPy calls would do, because they compile many times fa
 import math
 
 import numpy as np
-from numba import njit
+
+from torchbnp.kernels.compiled import compiled
 
 Array = np.ndarray
 
 
-@njit(cache=True)
+@compiled()
 def _widened(uses: Array, columns: int) -> Array:
     wider = np.zeros((len(uses), columns))
     for at in range(len(uses)):
@@ -20,7 +21,7 @@ def _widened(uses: Array, columns: int) -> Array:
     return wider
 
 
-@njit(cache=True)
+@compiled()
 def _log_predictive(row: Array, own: Array, covariance: Array, means: Array, spare: float, noise: float) -> float:
     """A row's density given the other rows, up to a constant; ``spare`` is the variance of its unshared features."""
     variance, squares = 1.0 + spare, 0.0
@@ -35,7 +36,7 @@ def _log_predictive(row: Array, own: Array, covariance: Array, means: Array, spa
     return -(len(row) * math.log(variance) + squares / (noise * variance)) / 2
 
 
-@njit(cache=True)
+@compiled()
 def _count_row(gram: Array, cross: Array, own: Array, row: Array, sign: float) -> None:
     for a in range(len(own)):
         if own[a]:
@@ -45,7 +46,7 @@ def _count_row(gram: Array, cross: Array, own: Array, row: Array, sign: float) -
                 cross[a, column] += sign * row[column]
 
 
-@njit(cache=True)
+@compiled()
 def _sums(uses: Array, residuals: Array) -> tuple[Array, Array]:
     gram, cross = np.zeros((uses.shape[1], uses.shape[1])), np.zeros((uses.shape[1], residuals.shape[1]))
     for at in range(len(uses)):
@@ -53,7 +54,7 @@ def _sums(uses: Array, residuals: Array) -> tuple[Array, Array]:
     return gram, cross
 
 
-@njit(cache=True)
+@compiled()
 def _posterior(gram: Array, cross: Array, shared: Array, ridge: float) -> tuple[Array, Array]:
     """The shared features' covariance, in units of the noise, and their means, by Gauss-Jordan elimination."""
     size = len(shared)
@@ -77,7 +78,7 @@ def _posterior(gram: Array, cross: Array, shared: Array, ridge: float) -> tuple[
     return inverse, means
 
 
-@njit(cache=True)
+@compiled()
 def _shuffled(size: int, rng: np.random.Generator) -> Array:
     order = np.zeros(size, np.int64)
     for at in range(size):
@@ -87,7 +88,7 @@ def _shuffled(size: int, rng: np.random.Generator) -> Array:
     return order
 
 
-@njit(cache=True, nogil=True)
+@compiled(nogil=True)
 def gaussian_tail(
     residuals: Array,
     uses: Array,
@@ -138,12 +139,12 @@ def gaussian_tail(
     return uses
 
 
-@njit(cache=True)
+@compiled()
 def _log_poisson(row: Array, rates: Array) -> float:
     return (row * np.log(rates) - rates).sum()
 
 
-@njit(cache=True)
+@compiled()
 def _log_prior_over_proposal(feature: Array, uses: float, excess: Array, shape: float, rate: float) -> float:
     total = 0.0
     for column in range(len(feature)):
@@ -153,7 +154,7 @@ def _log_prior_over_proposal(feature: Array, uses: float, excess: Array, shape: 
     return total
 
 
-@njit(cache=True, nogil=True)
+@compiled(nogil=True)
 def poisson_tail(
     x: Array, base: Array, uses: Array, features: Array, shape: float, rate: float,
     rows: float, alpha: float, c: float, rng: np.random.Generator,

@@ -6,15 +6,15 @@ Compiled code is cached by file, so all functions that call each other are in th
 import math
 
 import numpy as np
-from numba import njit
 
+from torchbnp.kernels.compiled import compiled
 from torchbnp.kernels.forms import AXIS_ALIGNED, BERNOULLI, CHOLESKY, MULTINOMIAL
 
 Array = np.ndarray
 _LOG_PI = math.log(math.pi)
 
 
-@njit(cache=True)
+@compiled()
 def refresh(kind: int, state: Array, shared: Array, width: int) -> None:
     """Recompute the part of the log predictive density that does not depend on the row."""
     if kind == CHOLESKY:
@@ -32,7 +32,7 @@ def refresh(kind: int, state: Array, shared: Array, width: int) -> None:
         state[1] = np.log1p(-state[2:] / (shared + state[0])).sum()
 
 
-@njit(cache=True, fastmath={"reassoc", "contract"})
+@compiled(fastmath={"reassoc", "contract"})
 def score(kind: int, state: Array, shared: Array, columns: Array, values: Array, work: Array) -> float:
     """One row's log predictive density under one component."""
     width, total = len(values), 0.0
@@ -66,7 +66,7 @@ def score(kind: int, state: Array, shared: Array, columns: Array, values: Array,
     return state[1] + total
 
 
-@njit(cache=True)
+@compiled()
 def update(kind: int, state: Array, shared: Array, columns: Array, values: Array, work: Array, sign: float) -> None:
     """Add a row to a component, or with ``sign`` -1 take it out."""
     width = len(values)
@@ -98,7 +98,7 @@ def update(kind: int, state: Array, shared: Array, columns: Array, values: Array
     refresh(kind, state, shared, width)
 
 
-@njit(cache=True)
+@compiled()
 def pick(weights: Array, uniform: float) -> int:
     """The index whose share of the ``weights`` holds ``uniform``."""
     left, last = uniform * weights.sum(), 0
@@ -110,7 +110,7 @@ def pick(weights: Array, uniform: float) -> int:
     return last
 
 
-@njit(cache=True)
+@compiled()
 def free_slot(states: Array, counts: Array, used: int, prior: Array) -> tuple[Array, Array, int]:
     """A component with no rows, set to the prior. The arrays double when they are full."""
     slot = 0
@@ -123,7 +123,7 @@ def free_slot(states: Array, counts: Array, used: int, prior: Array) -> tuple[Ar
     return states, counts, slot
 
 
-@njit(cache=True, nogil=True)
+@compiled(nogil=True)
 def restaurant(
     kind: int, offsets: Array, columns: Array, values: Array, states: Array, shared: Array,
     counts: Array, labels: Array, outside: Array, alpha: float, discount: float, uniforms: Array,
@@ -173,7 +173,7 @@ def restaurant(
             seated += 1
 
 
-@njit(cache=True, nogil=True)
+@compiled(nogil=True)
 def franchise(
     kind: int, offsets: Array, columns: Array, values: Array, states: Array, shared: Array,
     starts: Array, labels: Array, table: Array, lookup: Array, shifts: Array, weights: Array, tail_counts: Array,
