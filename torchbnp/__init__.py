@@ -31,6 +31,7 @@ from torchbnp.inference.variational.nested.vdp import VDP
 from torchbnp.inference.variational.streaming import StreamingVI
 from torchbnp.kernels.draws import log_gamma as log_gamma_draws
 from torchbnp.models import HDP, IBP, DPMixture, GammaPoisson, load
+from torchbnp.models.chains import load_chain, save_chain, to_arviz
 from torchbnp.monitor import Callback, TensorBoard, plots
 
 __version__ = "0.1.0"
@@ -71,7 +72,10 @@ __all__ = [
     "datasets",
     "effective_sample_size",
     "load",
+    "load_chain",
     "log_gamma_draws",
     "plots",
     "r_hat",
+    "save_chain",
+    "to_arviz",
 ]

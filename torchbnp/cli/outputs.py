@@ -5,9 +5,9 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, TextIO
 
-import safetensors.torch
 from torch import Tensor
 
+from torchbnp.cli import chains
 from torchbnp.distributed.group import Group
 from torchbnp.inference.job import Progress
 from torchbnp.io.atomic import replacing
@@ -54,23 +54,6 @@ def write_figure(figure: Any, path: Path) -> None:
         figure.savefig(file, format="png", dpi=100)
 
 
-def write_chain(model: Model[Any], group: Group, folder: Path) -> None:
-    """After a sampler: trace.csv and, if they were kept, each rank's draws."""
-    packed = [] if model.draws is None else group.gather_packed({"assignments": model.draws.assignments})
-    if group.rank or model.trace is None:
-        return
-    columns = zip(
-        *(getattr(model.trace, name).tolist() for name in ("log_joint", "n_components", "alpha")), strict=True
-    )
-    with replacing(folder / "trace.csv") as file:
-        file.write(b"sweep,log_joint,n_components,alpha\n")
-        file.writelines(f"{at},{joint},{size},{alpha}\n".encode() for at, (joint, size, alpha) in enumerate(columns, 1))
-    if packed:
-        tensors = {f"rank{rank}": group.unpack(body)["assignments"].cpu() for rank, body in enumerate(packed)}
-        with replacing(folder / "draws.safetensors") as file:
-            file.write(safetensors.torch.save(tensors))
-
-
 def account(summary: dict[str, Any], folder: Path) -> str:
     found = f"{summary['n_components']} component{'s' * (summary['n_components'] != 1)}"
     if summary["model"] == "DPMixture":
@@ -82,6 +65,7 @@ def account(summary: dict[str, Any], folder: Path) -> str:
         lines.append(f"The data supports {', '.join(map(str, levels))} clusters; n_clusters=N picks another level.")
     if "held_out_log_density" in summary:
         lines.append(f"Held-out log density, from {summary['held_out_from']}: {summary['held_out_log_density']:.3f}")
+    lines += chains.account(summary)
     if "ari" in summary:
         lines.append(f"Agreement with the given labels: ARI {summary['ari']:.3f}, NMI {summary['nmi']:.3f}")
     lines.append(f"Outputs are in {folder}: labels.csv, model.safetensors, summary.json, report.png")

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchbnp._checks import whole
 from torchbnp._source import Source
-from torchbnp.cli import outputs
+from torchbnp.cli import chains, outputs
 from torchbnp.cli.agreement import agreement
 from torchbnp.cli.building import build_inference, build_model
 from torchbnp.cli.dataset import Dataset
@@ -83,7 +83,7 @@ def _train(settings: dict[str, Any], launch: Launch) -> None:
             outputs.say(group, note, sys.stderr)
         model.cut(min(settings["n_clusters"], model.n_components))
     tally = write_labels(model, data, source, group, folder.path / "labels.csv")
-    outputs.write_chain(model, group, folder.path)
+    chains.write_chain(model, group, folder.path)
     with group.together():
         if group.rank == 0:
             model.save(folder.path / "model.safetensors")
@@ -92,11 +92,13 @@ def _train(settings: dict[str, Any], launch: Launch) -> None:
             if shown is not None:
                 outputs.write_figure(plots.report(model, shown, history, image_shape), folder.path / "report.png")
             summary = {**model._summary(), "seconds": seconds, **outputs.held_out(model, test, history)}
+            summary.update(chains.summary(model, sample, summary))
             summary.update(agreement(tally) if tally else {})
             summary.update(data=accounts[0], overrides=list(HydraConfig.get().overrides.task))
             summary.update({"data_of_other_ranks": accounts[1:]} if accounts[1:] else {})
             folder.complete(summary)
             print(outputs.account(summary, folder.path), flush=True)
+            chains.warn(summary)
 
 
 def _without_gaps(x: Tensor | None) -> Tensor | None:

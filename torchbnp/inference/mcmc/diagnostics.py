@@ -5,11 +5,13 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+FEWEST_DRAWS = 4
+
 
 def _halves(chains: Sequence[Tensor] | Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Each chain cut in two, the mean variance within those, and the estimate of the whole variance."""
     rows = [torch.as_tensor(chain, dtype=torch.float64) for chain in chains]
-    if not rows or any(row.ndim != 1 or len(row) != len(rows[0]) or len(row) < 4 for row in rows):
+    if not rows or any(row.ndim != 1 or len(row) != len(rows[0]) or len(row) < FEWEST_DRAWS for row in rows):
         raise ValueError("chains must have shape (chains, draws), with at least 4 draws in each")
     half = len(rows[0]) // 2
     halves = torch.stack([part for row in rows for part in (row[:half], row[-half:])])

@@ -10,6 +10,7 @@ from torch import Tensor
 from torchbnp._state import Tensors
 from torchbnp.posterior.components import Components
 
+TRACED = ("log_joint", "n_components", "alpha")
 _CANDIDATES = 200  # draws, evenly spaced, that a point estimate compares
 
 
