@@ -21,14 +21,20 @@ def _is_crumb(counts: np.ndarray, total: float) -> np.ndarray:
 
 
 def crumbs(blocks: np.ndarray, counts: np.ndarray, near: Near) -> tuple[np.ndarray, np.ndarray]:
-    """The (K,) blocks, numbered from 0, once each crumb has joined a neighbour, and a mask of those that did."""
-    sizes, blocks = np.bincount(blocks, counts)[blocks], blocks.copy()
-    small = _is_crumb(sizes, counts.sum())
-    small &= counts[small].sum() < _ALL_CRUMBS_SHARE * counts.sum()
+    """The (K,) blocks, numbered from 0, once each crumb has joined a neighbour, and a mask of the outliers among them.
+
+    Small blocks stay if they are common, as in a library of faces. Single rows, and crumbs round one giant, do not.
+    """
+    sizes, blocks, total = np.bincount(blocks, counts)[blocks], blocks.copy(), counts.sum()
+    small, single = _is_crumb(sizes, total), sizes < 1.5 * min(1.0, total / len(counts))
+    outlying = single & (counts[single].sum() < _MOST_NOISE * total)
+    outlying |= small & (counts[small & ~outlying].sum() < _ALL_CRUMBS_SHARE * total)
+    alone = len(np.unique(blocks[~small])) == 1 and counts[small].sum() < _MOST_NOISE * total
+    small = small if alone else outlying
     positions = near.positions.cpu().numpy()[small]
     homes = positions[np.arange(len(positions)), small[positions].argmin(1)]
     blocks[small] = blocks[np.where(small[homes], sizes.argmax(), homes)]
-    return np.unique(blocks, return_inverse=True)[1], small
+    return np.unique(blocks, return_inverse=True)[1], outlying
 
 
 def _far_spheres(posterior: Mixture, sphere: Sphere) -> Tensor:
@@ -52,6 +58,16 @@ def _blocks(posterior: Mixture, chosen: Tensor) -> Tensor:
     return torch.from_numpy(valleys.of_gaussians(own)[0]).to(chosen.device)
 
 
+def _pooled(counts: Tensor, means: Tensor, covariances: Tensor, groups: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The count, mean and covariance of each group of Gaussians."""
+    totals = torch.bincount(groups, counts)
+    shares = counts / totals[groups]
+    centers = means.new_zeros(len(totals), means.shape[1]).index_add_(0, groups, shares[:, None] * means)
+    gaps = means - centers[groups]
+    moments = shares[:, None, None] * (covariances + gaps[:, :, None] * gaps[:, None])
+    return totals, centers, moments.new_zeros(len(totals), *moments.shape[1:]).index_add_(0, groups, moments)
+
+
 def _background(posterior: Mixture, means: Tensor, covariances: Tensor) -> Tensor:
     """Diffuse components that have few rows, or that spread over several clusters. A cluster's own halo does not."""
     counts, variances = posterior.counts, covariances.diagonal(dim1=1, dim2=2).sum(1)
@@ -59,13 +75,15 @@ def _background(posterior: Mixture, means: Tensor, covariances: Tensor) -> Tenso
     if not diffuse.any():
         return diffuse
     cores, clouds = _blocks(posterior, ~diffuse), _blocks(posterior, diffuse)
-    gaps, width = (means[~diffuse] - means[diffuse, None]).mT, means.shape[1]
-    distances = (gaps * torch.linalg.pinv(covariances[diffuse], hermitian=True).matmul(gaps)).sum(1)
-    covered = (distances < width + 3 * (2 * width) ** 0.5).double() * counts[~diffuse]
-    sizes = torch.bincount(cores, counts[~diffuse])
-    real = torch.from_numpy(~_is_crumb(sizes.cpu().numpy(), float(counts.sum()))).to(sizes.device)
-    spanned = ((covered.new_zeros(len(covered), len(sizes)).index_add_(1, cores, covered) > sizes / 2) & real).sum(1)
-    noise = torch.bincount(clouds, (spanned >= min(2, int(real.sum()))).double()) > 0
+    own, rest = ((counts[at], means[at], covariances[at]) for at in (diffuse, ~diffuse))
+    (_, centers, spreads), (sizes, places, _) = _pooled(*own, clouds), _pooled(*rest, cores)
+    places, width = places[torch.from_numpy(~_is_crumb(sizes.cpu().numpy(), float(counts.sum())))], means.shape[1]
+    gaps = (places - centers[:, None]).mT
+    spanned = ((gaps * torch.linalg.pinv(spreads, hermitian=True).matmul(gaps)).sum(1) < width + 3 * width**0.5).sum(1)
+    # Noise fills the space that it spans. A ring round the clusters has a far higher density than one Gaussian would.
+    shares = own[0] / torch.bincount(clouds, own[0])[clouds]
+    emptiness = shares * (shares.log() + (spreads.slogdet()[1][clouds] - own[2].slogdet()[1]) / 2)
+    noise = (spanned >= min(2, len(places))) & (torch.bincount(clouds, emptiness) < width / 2)
     few = _is_crumb(torch.bincount(clouds, counts[diffuse]).cpu().numpy(), float(counts.sum()))
     return diffuse.masked_scatter(diffuse, (noise | torch.from_numpy(few).to(noise.device))[clouds])
 

@@ -5,6 +5,7 @@ from torch import Tensor
 
 from torchbnp.families.base import Sample
 from torchbnp.kernels import draws
+from torchbnp.kernels.repeats import distinct
 
 _WILD = 10.0  # times the range of a column's middle nine tenths
 _RANGE_ROWS = 256
@@ -26,16 +27,9 @@ def without_wild_rows(sample: Sample) -> Sample:
     return sample._replace(x=x[tame], weights=sample.weights[tame])
 
 
-def _keys(x: Tensor) -> Tensor:
-    """A number for each of (N, D) rows, equal for equal rows."""
-    factors = torch.randint(2**62, x.shape[1:], generator=draws.generator(0)).to(x.device) * 2 + 1
-    bits = (x + 0.0).contiguous().view(torch.int64)
-    return ((bits ^ (bits >> 29)) * factors).sum(1)
-
-
 def _own_copies(x: Tensor, weights: Tensor) -> float:
-    keys, labels = _keys(x).unique(return_inverse=True)
-    if len(keys) < _FEWEST_DISTINCT:
+    firsts, labels = distinct(x)
+    if len(firsts) < _FEWEST_DISTINCT:
         return 1.0
     totals = torch.bincount(labels, weights)
     # A few rows with very many copies are no habit of the data, and get components of their own.
@@ -43,9 +37,8 @@ def _own_copies(x: Tensor, weights: Tensor) -> float:
     if usual < 1.5:
         return 1.0
     # Rows on a lattice repeat by chance, as they do again when each column is shuffled by itself.
-    distinct = x.new_empty(len(keys), x.shape[1]).index_copy_(0, labels, x)
-    shuffled = distinct.gather(0, draws.uniform(distinct.shape, x, draws.generator(0)).argsort(0))
-    return usual if len(_keys(shuffled).unique()) > 0.9 * len(keys) else 1.0
+    shuffled = x[firsts].gather(0, draws.uniform((len(firsts), x.shape[1]), x, draws.generator(0)).argsort(0))
+    return usual if len(distinct(shuffled)[0]) > 0.9 * len(firsts) else 1.0
 
 
 def copies(sample: Sample) -> Tensor:

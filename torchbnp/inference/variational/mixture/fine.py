@@ -15,7 +15,7 @@ from torchbnp.families.sphere import Sphere
 from torchbnp.inference.variational.learner import Update
 from torchbnp.inference.variational.mixture import grouping, moves
 from torchbnp.inference.variational.mixture.learner import MixtureLearner, encode
-from torchbnp.kernels import draws
+from torchbnp.kernels import draws, repeats
 from torchbnp.posterior.mixture import LOG_EMPTY_PER_ROW, Mixture
 from torchbnp.posterior.shortlist import Shortlist
 
@@ -63,13 +63,16 @@ class FineLearner(MixtureLearner):
             return Update({}, {}, constant)
         family, size, sphere = posterior.family, posterior.size, _sphere(posterior)
         own = (family.embed(rows)[:, : len(sphere.mean)] - sphere.mean).float()
-        items = zip(_items(posterior, sphere), (own, weights, torch.zeros_like(weights)), strict=True)
+        # Copies say no more than one row does about which rows belong together.
+        firsts, sets = repeats.distinct(own)
+        own, once = own[firsts] if len(firsts) < len(own) else own, torch.bincount(sets, weights).clamp_max_(1.0)
+        items = zip(_items(posterior, sphere), (own, once, torch.zeros_like(once)), strict=True)
         points, counts, scatters = map(torch.cat, items)
         forest = grouping.grow(points, counts, scatters, size)
         if not size:
             sphere = forest.learn(posterior, sphere)
         homes, labels = forest.cut(posterior, sphere)[size:].unique(return_inverse=True)
-        sums = _sums(posterior, rows, weights, labels, len(homes))
+        sums = _sums(posterior, rows, weights, labels[sets], len(homes))
         old = int((homes < size).sum())
         known, new = ({name: value[part] for name, value in sums.items()} for part in (slice(old), slice(old, None)))
         totals = sums["statistics"].index_add(
