@@ -50,16 +50,14 @@ def _of_spheres(posterior: Mixture, sphere: Sphere) -> Hierarchy:
     def gap(groups: np.ndarray) -> float:
         return silhouettes(groups) - chance(int(groups.max()) + 1)
 
-    blocks = valleys.among_spheres(means, counts, near, sphere.spread, posterior.residuals)
-    blocks, crumbs = outliers.crumbs(blocks, counts.cpu().numpy(), near)
-    # A block may be one component. Its rows are then as far apart as its halves would be, had it been split.
+    # How far apart a component's halves could lie, as a share of its distance from its nearest neighbour.
     pair = 1 / (1 / sizes + 1 / sizes[near.positions[:, 0]])
     halves = _PIECES * sphere.spread * (1 + (pair / sphere.kappa).log1p()) / pair
-    alone = near.distances[:, 0] * (halves / neighbors.distances(means, means, near.positions[:, :1])[:, 0]).clamp_max(
-        1
-    )
+    halves = (halves / neighbors.distances(means, means, near.positions[:, :1])[:, 0]).clamp_max(1)
+    blocks = valleys.among_spheres(means, counts, near, sphere.spread, posterior.residuals)
+    blocks, crumbs = outliers.crumbs(blocks, counts.cpu().numpy(), near, (halves == 1).cpu().numpy())
     count = int(blocks.max()) + 1
-    gap_of_blocks = levels.Silhouettes(points, sizes, alone)(blocks) - chance(count)
+    gap_of_blocks = levels.Silhouettes(points, sizes, near.distances[:, 0] * halves)(blocks) - chance(count)
 
     tree = contacts.grow(points, sizes, near)
     gaps = levels.scan(tree, gap)
@@ -74,7 +72,7 @@ def _of_spheres(posterior: Mixture, sphere: Sphere) -> Hierarchy:
 def _of_others(posterior: Mixture) -> Hierarchy:
     """The blocks between valleys, with levels above and below them."""
     counts, (blocks, points, near) = posterior.counts, valleys.of_gaussians(posterior)
-    blocks, crumbs = outliers.crumbs(blocks, counts.cpu().numpy(), near)
+    blocks, crumbs = outliers.crumbs(blocks, counts.cpu().numpy(), near, np.zeros(len(blocks), bool))
     tree, count = contacts.grow(points, counts, near, blocks), int(blocks.max()) + 1
     silhouettes = levels.Silhouettes(points, counts, contacts.nearest(points).distances[:, 0])
     return Hierarchy(

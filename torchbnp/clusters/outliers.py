@@ -1,5 +1,7 @@
 """Components that hold outliers. They belong to no cluster, and must not shape those of the other rows."""
 
+from typing import Any
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -16,21 +18,27 @@ _DIFFUSE = 9.0  # times the usual variance
 _MOST_NOISE = 0.25  # of the rows
 
 
-def _is_crumb(counts: np.ndarray, total: float) -> np.ndarray:
-    return counts < np.clip(_CRUMB_SHARE * total, *_CRUMB_ROWS)
+def _is_crumb(counts: Any, total: float) -> Any:
+    return counts < float(np.clip(_CRUMB_SHARE * total, *_CRUMB_ROWS))
 
 
-def crumbs(blocks: np.ndarray, counts: np.ndarray, near: Near) -> tuple[np.ndarray, np.ndarray]:
+def _is_large(squares: Tensor, counts: Tensor) -> Tensor:
+    return squares > _DIFFUSE * quantile(squares, counts, 1 - _MOST_NOISE)
+
+
+def crumbs(blocks: np.ndarray, counts: np.ndarray, near: Near, weak: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The (K,) blocks, numbered from 0, once each crumb has joined a neighbour, and a mask of the outliers among them.
 
-    Small blocks stay if they are common, as in a library of faces. Single rows, and crumbs round one giant, do not.
+    Small blocks stay if they are common, as in a library of faces. Single rows do not, and nor do those round one
+    giant that are small or ``weak``: a (K,) mask of the components that only just escaped being merged.
     """
     sizes, blocks, total = np.bincount(blocks, counts)[blocks], blocks.copy(), counts.sum()
     small, single = _is_crumb(sizes, total), sizes < 1.5 * min(1.0, total / len(counts))
     outlying = single & (counts[single].sum() < _MOST_NOISE * total)
     outlying |= small & (counts[small & ~outlying].sum() < _ALL_CRUMBS_SHARE * total)
+    small |= (np.bincount(blocks, ~weak) == 0)[blocks] & (sizes < _MOST_NOISE * total)
     alone = len(np.unique(blocks[~small])) == 1 and counts[small].sum() < _MOST_NOISE * total
-    small = small if alone else outlying
+    small, outlying = small if alone else outlying, outlying & ~(weak & alone)
     positions = near.positions.cpu().numpy()[small]
     homes = positions[np.arange(len(positions)), small[positions].argmin(1)]
     blocks[small] = blocks[np.where(small[homes], sizes.argmax(), homes)]
@@ -41,15 +49,11 @@ def _far_spheres(posterior: Mixture, sphere: Sphere) -> Tensor:
     """Crumbs whose rows are many times further from any other component than rows usually are."""
     (means, scatters), counts = posterior.family.centers(posterior.statistics), posterior.counts
     means = (means - sphere.mean).float()
-    own = scatters / counts
+    own, squares = scatters / counts, means.square().sum(1)
     reach = own + neighbors.distances(means, means, neighbors.among(means, 1))[:, 0] + sphere.spread
-    small = torch.from_numpy(_is_crumb(counts.cpu().numpy(), float(counts.sum()))).to(counts.device)
-    # Outliers that lie together are measured from the prior's mean, since they have each other for neighbours.
-    remote = (squares := own + means.square().sum(1)) > _DIFFUSE * quantile(squares, counts, 1 - _MOST_NOISE)
-    diffuse = own > _DIFFUSE * sphere.spread
-    return (small & (remote | (reach > _DIFFUSE * quantile(reach, counts, 1 - _MOST_NOISE)))) | (
-        diffuse & (own > means.square().sum(1)) & (counts < _MOST_NOISE * counts.sum())
-    )
+    # Outliers that lie together have each other for neighbours, so they are measured from the prior's mean too.
+    far = _is_crumb(counts, float(counts.sum())) & (_is_large(reach, counts) | _is_large(own + squares, counts))
+    return far | ((own > _DIFFUSE * sphere.spread) & (own > squares))
 
 
 def _blocks(posterior: Mixture, chosen: Tensor) -> Tensor:
@@ -68,24 +72,33 @@ def _pooled(counts: Tensor, means: Tensor, covariances: Tensor, groups: Tensor) 
     return totals, centers, moments.new_zeros(len(totals), *moments.shape[1:]).index_add_(0, groups, moments)
 
 
-def _background(posterior: Mixture, means: Tensor, covariances: Tensor) -> Tensor:
-    """Diffuse components that have few rows, or that spread over several clusters. A cluster's own halo does not."""
-    counts, variances = posterior.counts, covariances.diagonal(dim1=1, dim2=2).sum(1)
-    diffuse = variances > _DIFFUSE * quantile(variances, counts, 1 - _MOST_NOISE)
-    if not diffuse.any():
-        return diffuse
-    cores, clouds = _blocks(posterior, ~diffuse), _blocks(posterior, diffuse)
-    own, rest = ((counts[at], means[at], covariances[at]) for at in (diffuse, ~diffuse))
-    (_, centers, spreads), (sizes, places, _) = _pooled(*own, clouds), _pooled(*rest, cores)
-    places, width = places[torch.from_numpy(~_is_crumb(sizes.cpu().numpy(), float(counts.sum())))], means.shape[1]
-    gaps = (places - centers[:, None]).mT
+def _fills(counts: Tensor, means: Tensor, covariances: Tensor, clouds: Tensor, places: Tensor) -> Tensor:
+    """For each component, whether its cloud spreads evenly over two of the clusters at ``places``, or the only one."""
+    (totals, centers, spreads), width = _pooled(counts, means, covariances, clouds), means.shape[1]
+    gaps, shares = (places - centers[:, None]).mT, counts / totals[clouds]
     spanned = ((gaps * torch.linalg.pinv(spreads, hermitian=True).matmul(gaps)).sum(1) < width + 3 * width**0.5).sum(1)
-    # Noise fills the space that it spans. A ring round the clusters has a far higher density than one Gaussian would.
-    shares = own[0] / torch.bincount(clouds, own[0])[clouds]
-    emptiness = shares * (shares.log() + (spreads.slogdet()[1][clouds] - own[2].slogdet()[1]) / 2)
-    noise = (spanned >= min(2, len(places))) & (torch.bincount(clouds, emptiness) < width / 2)
-    few = _is_crumb(torch.bincount(clouds, counts[diffuse]).cpu().numpy(), float(counts.sum()))
-    return diffuse.masked_scatter(diffuse, (noise | torch.from_numpy(few).to(noise.device))[clouds])
+    # A ring round the clusters has a far higher density than one Gaussian in its place would.
+    emptiness = shares * (shares.log() + (spreads.slogdet()[1][clouds] - covariances.slogdet()[1]) / 2)
+    return ((spanned >= min(2, len(places))) & (torch.bincount(clouds, emptiness) < width / 2))[clouds]
+
+
+def _background(posterior: Mixture, means: Tensor, covariances: Tensor) -> Tensor:
+    """Remote crumbs, and diffuse components that have few rows or lie all over the clusters, as no halo does."""
+    counts, variances = posterior.counts, covariances.diagonal(dim1=1, dim2=2).sum(1)
+    total, diffuse = float(counts.sum()), _is_large(variances, counts)
+    remote = _is_large((means - counts @ means / total).square().sum(1) + variances, counts) & _is_crumb(counts, total)
+    if not (diffuse := diffuse & ~remote).any() or (diffuse | remote).all():
+        return remote
+    core = ~diffuse & ~remote
+    own, clouds = [values[diffuse] for values in (counts, means, covariances)], _blocks(posterior, diffuse)
+    sizes, places, _ = _pooled(counts[core], means[core], covariances[core], _blocks(posterior, core))
+    places = places[~_is_crumb(sizes, total)]
+    noise = _fills(own[0], own[1], own[2], clouds, places) | _fills(own[0], own[1], own[2], 0 * clouds, places)
+    found = remote | diffuse.masked_scatter(diffuse, _is_crumb(torch.bincount(clouds, own[0]), total)[clouds])
+    if noise.any():  # smaller patches of it are known by being as faint
+        peaks = counts.log() - covariances.slogdet()[1] / 2
+        found |= diffuse.masked_scatter(diffuse, noise) | (peaks < peaks[diffuse][noise].median() + 1)
+    return found
 
 
 def set_apart(posterior: Mixture) -> Tensor:

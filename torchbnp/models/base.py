@@ -284,8 +284,8 @@ class Model(Stateful, Generic[P]):
         options = self._read_options(self._layout, int(posterior.width))
         return open_source(data, sample_weight, posterior.check, options, one_batch)
 
-    def _calibrated(self, sample: Sample) -> P:
-        posterior = self._blank(self._choose_family(sample)).to(sample.weights.device)
+    def _calibrated(self, sample: Sample, source: Source, group: Group) -> P:
+        posterior = self._blank(self._choose_family(sample)).to(group.device)
         posterior.calibrate(sample)
         return posterior
 
@@ -300,7 +300,7 @@ class Model(Stateful, Generic[P]):
         seed = int(group.broadcast({"seed": torch.tensor(chosen)})["seed"])
         sample, total_rows = survey(source, group, seed)
         sample = sample._replace(categories=self._layout.categories)
-        posterior = self._calibrated(sample)
+        posterior = self._calibrated(sample, source, group)
         posterior.seed = posterior.seed.new_tensor(seed)
         self.posterior = posterior
         self._describe()

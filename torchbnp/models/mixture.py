@@ -26,6 +26,7 @@ from torchbnp.kernels import draws, sparse
 from torchbnp.models import warm_up
 from torchbnp.models.base import without_autocast
 from torchbnp.models.components import ComponentModel
+from torchbnp.models.copies import usual_copies
 from torchbnp.posterior.mixture import Mixture
 from torchbnp.posterior.shortlist import Scorer, Scores
 from torchbnp.priors.pitman_yor import PitmanYor
@@ -102,14 +103,14 @@ class DPMixture(ComponentModel[Mixture]):
     def _accepts_missing(self) -> bool:  # type: ignore[override]
         return self.missing == "marginalize"
 
-    def _calibrated(self, sample: Sample) -> Mixture:
+    def _calibrated(self, sample: Sample, source: Source, group: Group) -> Mixture:
         template = self._template
         learned = isinstance(template, str) or (isinstance(template, Continuous | Wrapper) and template.learns_scale)
         if not learned or sample.total(sample.weights.new_tensor(sparse.is_sparse(sample.x))):
-            return super()._calibrated(sample)
-        posterior = super()._calibrated(screening.without_wild_rows(sample))
+            return super()._calibrated(sample, source, group)
+        posterior = super()._calibrated(screening.without_wild_rows(sample), source, group)
         if isinstance(self._inference, StreamingVI):
-            posterior.copies = screening.copies(sample)
+            posterior.copies = posterior.copies.new_tensor(usual_copies(sample, source, group))
         return posterior
 
     @property

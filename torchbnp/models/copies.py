@@ -1,0 +1,49 @@
+"""How often the usual row is repeated.
+
+Copies are not new evidence. Counted as such, they pay for a component round every distinct row.
+"""
+
+import torch
+from torch import Tensor
+
+from torchbnp._source import Source
+from torchbnp.distributed.group import Group
+from torchbnp.families.base import Sample
+from torchbnp.kernels import draws, repeats
+
+_FEWEST_DISTINCT = 32  # rows. Fewer that are repeated are the clusters themselves
+_CHEAP_VALUES, _MOST_VALUES = 2**24, 2**28  # that are read to count copies, without and with a sign of any
+_BLOCK_ROWS = 2**15
+
+
+def _probes(x: Tensor) -> Tensor:
+    """The hashes of the distinct (N, D) rows, or none where equal rows need not be copies."""
+    x = x[repeats.distinct(x)[0]]
+    if len(x) >= _FEWEST_DISTINCT:
+        # Rows on a lattice repeat by chance, as they do again when each column is shuffled by itself.
+        narrow = x[:, : 2 * _FEWEST_DISTINCT]
+        shuffled = narrow.gather(0, draws.uniform(narrow.shape, x, draws.generator(0)).argsort(0))
+        if x.shape[1] > narrow.shape[1] or len(repeats.distinct(shuffled)[0]) > 0.9 * len(x):
+            return repeats.keys(x)
+    return torch.zeros(0, dtype=torch.int64, device=x.device)
+
+
+def usual_copies(sample: Sample, source: Source, group: Group) -> float:
+    """The median total weight, on all ranks, of the copies of a sampled row; or 1 if that is under 1.5."""
+    own = _probes(sample.x)
+    probes = torch.cat([message["keys"].to(own.device) for message in group.gather({"keys": own})]).unique()
+    if not len(probes):
+        return 1.0
+    values, totals = sample.expected_rows * sample.x.shape[1], sample.weights.new_zeros(len(probes))
+    suspect = bool(group.reduce(torch.tensor(int(len(sample.x) > len(own) + 2))))
+    with group.together():
+        batches = [(sample.x, sample.weights)]
+        reread = source.repeatable and (source.n_rows or 0) > len(sample.x)
+        if reread and values <= (_MOST_VALUES if suspect else _CHEAP_VALUES):
+            batches = ((batch.x, batch.weights) for batch in source.blocks(_BLOCK_ROWS))  # type: ignore[assignment]
+        for x, weights in batches:
+            keys = repeats.keys(x.to(probes.device, torch.float64))
+            at = torch.searchsorted(probes, keys).clamp_max_(len(probes) - 1)
+            totals.index_add_(0, at, weights.to(totals) * (probes[at] == keys))
+    usual = float(group.reduce(totals).median())
+    return usual if usual >= 1.5 else 1.0
