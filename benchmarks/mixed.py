@@ -29,17 +29,16 @@ def flags(folder: Path | None) -> None:
 
 def gaps(folder: Path | None) -> None:
     header("Data", "ARI", "Seconds", "ARI with gaps", "Seconds", "RMSE of impute", "RMSE of KNNImputer")
-    for name in ("pendigits", "satimage"):
-        data, runs = load(folder, f"tables/{name}"), []
-        whole = data["X"].astype(np.float64)
-        for seed in SEEDS:
-            hidden = np.random.default_rng(seed).random(whole.shape) < 0.1
-            x = np.where(hidden, np.nan, whole)
-            model, *figures = _run(x, data["y"], seed, "marginalize")
-            filled = model.impute(torch.as_tensor(x)).numpy(), KNNImputer().fit_transform(x)
-            errors = [float(np.sqrt(np.square(own - whole)[hidden].mean())) for own in filled]
-            runs.append([*_run(whole, data["y"], seed)[1:], *figures, *errors])
-        row(name, *medians(runs))
+    data, runs = load(folder, "tables/pendigits"), []
+    whole = data["X"].astype(np.float64)
+    for seed in SEEDS:
+        hidden = np.random.default_rng(seed).random(whole.shape) < 0.1
+        x = np.where(hidden, np.nan, whole)
+        model, *figures = _run(x, data["y"], seed, "marginalize")
+        filled = model.impute(torch.as_tensor(x)).numpy(), KNNImputer().fit_transform(x)
+        errors = [float(np.sqrt(np.square(own - whole)[hidden].mean())) for own in filled]
+        runs.append([*_run(whole, data["y"], seed)[1:], *figures, *errors])
+    row("pendigits", *medians(runs))
 
 
 if __name__ == "__main__":
