@@ -15,7 +15,7 @@ from torchbnp.clusters.linkage import Tree
 from torchbnp.kernels import blocks, draws
 
 MOST_LEVELS = 6
-_SAMPLE = 768  # components whose silhouettes are averaged, and points drawn from the Gaussian
+_SAMPLE = 512  # components whose silhouettes are averaged, and points drawn from the Gaussian
 _MOST_DRAWS = 6  # of fewer points than that
 _STEP = 1.2  # between the counts of clusters that are scored at first
 _PLATEAU = 0.95  # of the highest score
@@ -62,14 +62,16 @@ class Silhouettes:
 
 
 def _counts(size: int) -> list[int]:
-    return np.unique(np.geomspace(2, size, 2 + int(math.log(size / 2) / math.log(_STEP))).round()).astype(int).tolist()
+    """From 2 to where most clusters are single components, which have no silhouette; and then all."""
+    most = max(2, size * 3 // 5)
+    return np.unique([*np.geomspace(2, most, 2 + int(math.log(most / 2, _STEP))).round(), size]).astype(int).tolist()
 
 
 def by_chance(means: Tensor, sizes: Tensor, place: Callable[[Tensor, Tensor], Tensor]) -> Callable[[int], float]:
     """The silhouette of n clusters among points from one Gaussian with the covariance of the (K, d) ``means``."""
     (at, shares), count, generator = _by_weight(sizes), min(len(sizes), _SAMPLE), draws.generator(0)
     root = (means[at] - shares.float() @ means[at]) * shares.sqrt().float()[:, None]
-    some, counts, scores = sizes[:: len(sizes) // count][:count], _counts(count)[::2], []
+    some, counts, scores = sizes[:: len(sizes) // count][:count], _counts(count)[::-2][::-1], []
     for _ in range(min(_SAMPLE // count, _MOST_DRAWS)):
         points = place(draws.normal((count, len(at)), means, generator) @ root, some)
         near = contacts.nearest(points)

@@ -1,6 +1,11 @@
-"""Nearest neighbours among many points: an inverted file that looks further for the queries that need it."""
+"""Nearest neighbours among many points: an inverted file that looks further for the queries that need it.
+
+On the CPU, products are taken in bytes where the processor has instructions for that, and a compiled loop picks the
+best. Other devices, and small problems, scan all points with torch.
+"""
 
 import functools
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -8,33 +13,36 @@ from torch import Tensor
 from torchbnp.kernels import blocks, draws, pairs, sparse
 
 SCANNED = 2048  # among this many points or fewer, a full scan is as fast as an index
-_PROBES = (3, 12)  # cells that a query looks in at first, and then if it found nothing near
+_SMALL = 2**27  # multiplications, below which torch's own scan is as fast as the compiled one
+_PROBES = (3, 12)  # cells that a query looks in at first, and then in all if it found nothing near
 _TRAINING_POINTS_PER_CELL, _TRAINING_STEPS = 40, 4
 _SAMPLE, _SAMPLE_SHARE = 256, 0.95
-# bfloat16 rounds a product to 1/256 of the squared lengths, so it can rank only neighbours that are much further apart.
-_COARSE_ENOUGH = 0.1
+_TILE = 2**19  # products that are made at a time, so that they are read from the cache
+# Bytes round a product to about a thousandth of the squared lengths, so they can rank only what is much further apart.
+_COARSE_ENOUGH = 0.05
 
 
 @functools.cache
-def _has_fast_bfloat16(device: str) -> bool:
-    names = ("_is_avx512_bf16_supported", "_is_amx_tile_supported")
-    return device == "cpu" and any(getattr(torch.cpu, name, bool)() for name in names)
+def _has_byte_products() -> bool:
+    return getattr(torch.cpu, "_is_vnni_supported", bool)() and torch.backends.mkldnn.is_available()
 
 
-def _best(queries: Tensor, points: Tensor, offsets: Tensor, count: int) -> tuple[Tensor, Tensor]:
-    """The ``count`` highest of query . point + offset, and their positions."""
-    found = []
-    for block in blocks.slices(len(queries), len(points), times=2):
-        scores = torch.addmm(offsets, queries[block], points.T)
-        found.append(scores.max(1, keepdim=True) if count == 1 else scores.topk(min(count, len(points))))
+def scan(
+    queries: Tensor, points: Tensor, count: int, precisions: Any = 1.0, bonuses: Any = 0.0
+) -> tuple[Tensor, Tensor]:
+    """The squared distances and positions of the nearest of (M, D) points to (N, D) queries: (N, min(count, M)).
+
+    With (M,) ``precisions`` and ``bonuses``, a point's distance is multiplied by the one, and the other is taken off.
+    """
+    squares, found = points.square().sum(1), []
+    for block in blocks.slices(len(queries), len(points)):
+        own = torch.addmm(squares, queries[block], points.T, alpha=-2).add_(
+            queries[block].square().sum(1, keepdim=True)
+        )
+        own = own.mul_(precisions).sub_(bonuses) if isinstance(precisions, Tensor) else own
+        found.append(own.topk(min(count, len(points)), largest=False))
     values, positions = zip(*found, strict=True)
-    return torch.cat(values).float(), torch.cat(positions)
-
-
-def scan(queries: Tensor, points: Tensor, count: int) -> tuple[Tensor, Tensor]:
-    """The squared distances and positions of the nearest of (M, D) points to (N, D) queries: (N, min(count, M))."""
-    scores, positions = _best(queries, points, points.square().sum(1) / -2, count)
-    return (queries.square().sum(1, keepdim=True) - 2 * scores).clamp_min_(0), positions
+    return torch.cat(values), torch.cat(positions)
 
 
 def products(queries: Tensor, points: Tensor, positions: Tensor) -> Tensor:
@@ -53,21 +61,55 @@ def distances(queries: Tensor, points: Tensor, positions: Tensor) -> Tensor:
     return (squares - 2 * products(queries, points, positions)).clamp_min_(0)
 
 
-def _widened(values: Tensor, column: Tensor) -> Tensor:
-    """With one more column, and zeros up to a width that multiplies fast."""
-    wider = torch.nn.functional.pad(values, (0, 16 - values.shape[1] % 16))
-    wider[:, values.shape[1]] = column
-    return wider
+def _middle(points: Tensor) -> Tensor:
+    """A mean that a few wild points do not move."""
+    sample = points[:: max(1, len(points) // _SAMPLE)]
+    lengths = (sample - sample.mean(0)).norm(dim=1)
+    return sample[lengths <= lengths.quantile(0.9)].mean(0)
 
 
-def _centroids(points: Tensor, cells: int) -> Tensor:
-    order = torch.randperm(len(points), generator=draws.generator(0)).to(points.device)
-    sample = points[order[: _TRAINING_POINTS_PER_CELL * cells]]
-    centroids = sample[:cells]
-    for _ in range(_TRAINING_STEPS):
-        sums = torch.zeros_like(centroids).index_add_(0, (sample @ centroids.T).argmax(1), sample)
-        centroids = torch.nn.functional.normalize(sums)
-    return centroids
+class _Coded(NamedTuple):
+    """N vectors on the CPU, measured from an origin."""
+
+    values: Tensor  # (N, D) int8 or float32
+    measures: Tensor  # (N, 2) the scale of the values, and the vector's squared length
+
+    @classmethod
+    def of(cls, vectors: Tensor, origin: Tensor, as_bytes: bool) -> "_Coded":
+        from torchbnp.kernels import selection
+
+        if not as_bytes:
+            squares = (vectors := vectors - origin).square().sum(1)
+            return cls(vectors, torch.stack([torch.ones_like(squares), squares], 1))
+        coded = cls(torch.empty(vectors.shape, dtype=torch.int8), vectors.new_empty(len(vectors), 2))
+        selection.to_bytes(vectors.contiguous().numpy(), origin.numpy(), *(part.numpy() for part in coded))
+        return coded
+
+    def terms(self, precisions: Any, bonuses: Any) -> Tensor:
+        """What ``selection.keep_best`` needs of these points for their scores to be minus the distances: (3, N)."""
+        scales, squares = self.measures.T
+        return torch.stack([2 * scales * precisions, bonuses - squares * precisions, 0 * scales - precisions])
+
+
+class _Search:
+    """The ``count`` best scores so far of each of N queries, and their positions."""
+
+    def __init__(self, queries: _Coded, count: int):
+        self._queries, self.scores = queries, queries.measures.new_full((len(queries.values), count), -torch.inf)
+        self.positions = torch.arange(count).repeat(len(queries.values), 1)
+
+    def offer(self, slots: Tensor, points: Tensor, terms: Tensor, start: int, stop: int) -> "_Search":
+        """Score the queries at ``slots`` against the points from ``start`` to ``stop``."""
+        from torchbnp.kernels import selection
+
+        multiply = torch._int_mm if points.dtype == torch.int8 else torch.mm
+        fixed, best = (self._queries.measures.numpy(), terms.numpy()), (self.scores.numpy(), self.positions.numpy())
+        for own in slots.split(_TILE // min(stop - start, SCANNED)) if len(slots) and stop > start else ():
+            visitors = self._queries.values.index_select(0, own)
+            for first in range(start, stop, SCANNED):
+                tile = multiply(visitors, points[first : min(first + SCANNED, stop)].T)
+                selection.keep_best(tile.numpy(), own.numpy(), *fixed, first, *best)
+        return self
 
 
 class Index:
@@ -76,69 +118,66 @@ class Index:
     Points are filed by direction from their mean, which keeps the cells even in many columns. A query that finds
     nothing within the squared distance ``radius`` looks in more cells, and then in all. So a neighbour can be missed
     only for a query that has another within ``radius``, and an answer does not depend on the other queries.
-
-    With (M,) ``precisions`` and ``bonuses``, what counts is a point's precision times its distance, less its bonus.
+    ``precisions`` and ``bonuses`` are those of ``scan``.
     """
 
-    def __init__(self, points: Tensor, radius: float, precisions: Tensor | None = None, bonuses: Tensor | float = 0.0):
-        self._radius, self._origin = radius, _middle(points)
-        points = points - self._origin
-        squares = points.square().sum(1)
-        coarse = radius > _COARSE_ENOUGH * float(squares.median()) and _has_fast_bfloat16(points.device.type)
-        self._dtype = torch.bfloat16 if coarse and len(points) > SCANNED else torch.float32
-        self._order, self._bounds = torch.arange(len(points), device=points.device), [0, len(points)]
+    def __init__(self, points: Tensor, radius: float, precisions: Any = 1.0, bonuses: Any = 0.0):
+        self._radius, self._origin, self._size = radius, _middle(points), len(points)
+        if not points.is_cpu:
+            self._scanned = points - self._origin, precisions, bonuses
+            return
+        usual = (points[:: max(1, len(points) // _SAMPLE)] - self._origin).square().sum(1).median()
+        self._as_bytes = radius > _COARSE_ENOUGH * float(usual) and _has_byte_products() and points.shape[1] > 1
+        coded = _Coded.of(points, self._origin, self._as_bytes)
+        self._order, self._bounds = torch.arange(len(points)), [0, len(points)]
         if len(points) > SCANNED:
-            centroids = _centroids(torch.nn.functional.normalize(points), round(len(points) ** 0.5))
-            self._centroids = centroids.to(self._dtype)
-            filed = pairs.from_labels(self._cells(points.to(self._dtype), 1)[:, 0], len(centroids))
+            self._train(coded, round(len(points) ** 0.5))
+            filed = pairs.from_labels(self._cells(coded, 1)[:, 0], len(self._centroids))
             self._order, self._bounds = filed.rows, filed.offsets.tolist()
-        self._weighted = precisions is not None
-        if precisions is not None:
-            points = _widened(points * precisions[:, None], (1 - precisions) / 2)
-            squares = squares * precisions - bonuses
-        self._points, self._offsets = (v[self._order].to(self._dtype) for v in (points, squares / -2))
+        self._points = coded.values.index_select(0, self._order)
+        self._terms = coded.terms(precisions, bonuses).index_select(1, self._order)
 
-    def _cells(self, queries: Tensor, count: int) -> Tensor:
-        return _best(queries[:, : self._centroids.shape[1]], self._centroids, queries.new_zeros(1), count)[1]
+    def _train(self, points: _Coded, cells: int) -> None:
+        """Spherical k-means on a sample."""
+        chosen = torch.randperm(len(points.values), generator=draws.generator(0))[: _TRAINING_POINTS_PER_CELL * cells]
+        sample = _Coded(*(part[chosen] for part in points))
+        directions = torch.nn.functional.normalize(sample.values.float())
+        centroids = directions[:cells]
+        for step in range(_TRAINING_STEPS + 1):
+            if step:
+                sums = torch.zeros_like(centroids).index_add_(0, self._cells(sample, 1)[:, 0], directions)
+                centroids = torch.nn.functional.normalize(sums)
+            coded = _Coded.of(centroids, 0 * self._origin, self._as_bytes)
+            self._centroids, self._cell_terms = coded.values, coded.terms(1.0, 0.0)
+            self._cell_terms[1:] = 0
 
-    def _probe(self, queries: Tensor, probes: int, count: int) -> tuple[Tensor, Tensor]:
-        visits = pairs.from_labels(self._cells(queries, probes).flatten(), len(self._centroids))
-        scores = torch.full((len(queries) * probes, count), -torch.inf, dtype=torch.float32, device=queries.device)
-        positions = torch.zeros_like(scores, dtype=torch.int64)
-        for cell, slots in enumerate(visits.rows.split(visits.offsets.diff().tolist())):
-            start, stop = self._bounds[cell : cell + 2]
-            if len(slots) and stop > start:
-                visitors = queries.index_select(0, slots // probes)
-                values, at = _best(visitors, self._points[start:stop], self._offsets[start:stop], count)
-                scores[slots, : at.shape[1]], positions[slots, : at.shape[1]] = values, at + start
-        scores, at = scores.view(len(queries), -1).topk(count)
-        return scores, positions.view(len(queries), -1).gather(1, at)
+    def _cells(self, queries: _Coded, count: int, slots: Tensor | None = None) -> Tensor:
+        slots = torch.arange(len(queries.values)) if slots is None else slots
+        return (
+            _Search(queries, count)
+            .offer(slots, self._centroids, self._cell_terms, 0, len(self._centroids))
+            .positions[slots]
+        )
 
     def nearest(self, queries: Tensor, count: int, *, members: bool = False) -> Tensor:
         """The positions of min(``count``, M) different points near each of (N, D) queries, nearest first.
 
         With ``members`` the queries are among the points, so finding themselves counts for nothing.
         """
-        count, queries = min(count, len(self._points)), queries - self._origin
-        squares = queries.norm(dim=1).square()
-        floors, queries = (squares - self._radius) / 2, queries.to(self._dtype)
-        queries = _widened(queries, squares) if self._weighted else queries
-        found = self._order.new_empty(len(queries), count)
-        left = torch.arange(len(queries), device=queries.device)
-        for probes in _PROBES if len(self._points) > SCANNED else ():
-            if len(left):
-                scores, found[left] = self._probe(queries, probes, count)
-                again = (scores[:, int(members)] < floors[left]) | scores[:, -1].isinf()
-                left, queries = left[again], queries[again]
-        found[left] = _best(queries, self._points, self._offsets, count)[1]
-        return self._order[found]
-
-
-def _middle(points: Tensor) -> Tensor:
-    """A mean that a few wild points do not move."""
-    sample = points[:: max(1, len(points) // _SAMPLE)]
-    lengths = (sample - sample.mean(0)).norm(dim=1)
-    return sample[lengths <= lengths.quantile(0.9)].mean(0)
+        count = min(count, self._size)
+        if not queries.is_cpu:
+            points, precisions, bonuses = self._scanned
+            return scan(queries - self._origin, points, count, precisions, bonuses)[1]
+        coded, left, done = _Coded.of(queries, self._origin, self._as_bytes), torch.arange(len(queries)), 0
+        search = _Search(coded, count)
+        for probes in _PROBES if self._size > SCANNED else ():
+            visits = pairs.from_labels(self._cells(coded, probes, left)[:, done:].flatten(), len(self._centroids))
+            for cell, slots in enumerate(left[visits.rows // (probes - done)].split(visits.offsets.diff().tolist())):
+                search.offer(slots, self._points, self._terms, self._bounds[cell], self._bounds[cell + 1])
+            scores, done = search.scores[left], probes
+            left = left[(scores[:, int(members)] < -self._radius) | scores[:, -1].isinf()]
+        search.scores[left] = -torch.inf
+        return self._order[search.offer(left, self._points, self._terms, 0, self._size).positions]
 
 
 def among(points: Tensor, count: int, first: int = 0) -> Tensor:
@@ -147,11 +186,28 @@ def among(points: Tensor, count: int, first: int = 0) -> Tensor:
     Nineteen points in twenty are content with a neighbour as near as a sample of them has; the rest scan all points.
     """
     queries, own = points[first:], torch.arange(first, len(points), device=points.device)[:, None]
-    centered = points - _middle(points)
-    if len(points) <= SCANNED or len(queries) <= 4 * _SAMPLE:
+    if len(queries) * points.numel() < _SMALL or not points.is_cpu:
+        centered = points - _middle(points)
         found = scan(centered[first:], centered, count + 1)[1]
     else:
-        distances = scan(centered[first :: len(queries) // _SAMPLE], centered, 2)[0]
-        found = Index(points, float(distances[:, 1].quantile(_SAMPLE_SHARE))).nearest(queries, count + 1, members=True)
+        found = _among_many(points, queries, count + 1)
     # A point is not always its own first neighbour, since it may have copies.
     return found.gather(1, (found == own).byte().argsort(dim=1, stable=True)[:, :-1])
+
+
+def _among_many(points: Tensor, queries: Tensor, count: int) -> Tensor:
+    origin, count = _middle(points), min(count, len(points))
+
+    def scanned(chosen: Tensor, as_bytes: bool) -> _Search:
+        coded, search = _Coded.of(points, origin, as_bytes), _Search(_Coded.of(chosen, origin, as_bytes), count)
+        return search.offer(torch.arange(len(chosen)), coded.values, coded.terms(1.0, 0.0), 0, len(points))
+
+    few = len(points) <= SCANNED or len(queries) <= 4 * _SAMPLE
+    chosen = queries if few else queries[:: len(queries) // _SAMPLE]
+    search = scanned(chosen, _has_byte_products() and points.shape[1] > 1)
+    reach, usual = -search.scores[:, 1], float((chosen[:_SAMPLE] - origin).square().sum(1).median())
+    if float(reach.quantile(_SAMPLE_SHARE)) <= _COARSE_ENOUGH * usual:
+        search = scanned(chosen, False)
+    if few:
+        return search.positions
+    return Index(points, float(-search.scores[:, 1].quantile(1 - _SAMPLE_SHARE))).nearest(queries, count, members=True)

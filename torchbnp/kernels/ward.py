@@ -6,13 +6,14 @@ Both are sequential, so they are compiled with Numba. Import this only when it i
 import heapq
 
 import numpy as np
-from numba import njit
+
+from torchbnp.kernels.compiled import compiled
 
 Array = np.ndarray
 _SLACK = 1.02  # a merge this close to the cheapest is made at once, which saves most of the measuring
 
 
-@njit(cache=True, fastmath=True)
+@compiled(fastmath=True)
 def _squared_distance(a: Array, b: Array) -> float:
     total = np.float32(0.0)
     for column in range(len(a)):
@@ -21,7 +22,7 @@ def _squared_distance(a: Array, b: Array) -> float:
     return float(total)
 
 
-@njit(cache=True)
+@compiled()
 def _root(parents: Array, item: int) -> int:
     while parents[item] != item:
         parents[item] = parents[parents[item]]
@@ -29,7 +30,7 @@ def _root(parents: Array, item: int) -> int:
     return item
 
 
-@njit(cache=True)
+@compiled()
 def _relist(item: int, listed: Array, means: Array, weights: Array, parents: Array, own: Array, costs: Array) -> None:
     """Write the cheapest of the groups that hold ``listed`` items into ``own``, in order and padded with -1."""
     own[:], costs[:] = -1, np.inf
@@ -49,7 +50,7 @@ def _relist(item: int, listed: Array, means: Array, weights: Array, parents: Arr
                 other, own[place] = own[place], other
 
 
-@njit(cache=True, nogil=True)
+@compiled(nogil=True)
 def agglomerate(means: Array, weights: Array, neighbors: Array) -> tuple[Array, Array]:
     """Merge M items, cheapest first, for as long as any has a neighbour left.
 
@@ -93,7 +94,7 @@ def agglomerate(means: Array, weights: Array, neighbors: Array) -> tuple[Array, 
     return joins[:count], made[:count]
 
 
-@njit(cache=True)
+@compiled()
 def accumulate(joins: Array, leaves: Array, added: Array) -> Array:
     """For each merge, the sum of (M,) ``leaves`` in its group and of what the (J,) merges inside it ``added``."""
     totals, result = leaves.copy(), np.empty(len(joins))
@@ -103,7 +104,7 @@ def accumulate(joins: Array, leaves: Array, added: Array) -> Array:
     return result
 
 
-@njit(cache=True)
+@compiled()
 def best_cut(joins: Array, scores: Array) -> tuple[Array, Array]:
     """The groups with the highest total of (M + J,) ``scores``, which are the items' and then the merged groups'.
 

@@ -6,26 +6,28 @@ Copies are not new evidence. Counted as such, they pay for a component round eve
 import torch
 from torch import Tensor
 
-from torchbnp._source import Source
+from torchbnp._source import Held, Source
 from torchbnp.distributed.group import Group
 from torchbnp.families.base import Sample
 from torchbnp.kernels import draws, repeats
 
 _FEWEST_DISTINCT = 32  # rows. Fewer that are repeated are the clusters themselves
 _CHEAP_VALUES, _MOST_VALUES = 2**24, 2**28  # that are read to count copies, without and with a sign of any
+_LATTICE_COLUMNS = 64  # wider rows are never equal by chance
 _BLOCK_ROWS = 2**15
 
 
 def _probes(x: Tensor) -> Tensor:
     """The hashes of the distinct (N, D) rows, or none where equal rows need not be copies."""
-    x = x[repeats.distinct(x)[0]]
-    if len(x) >= _FEWEST_DISTINCT:
-        # Rows on a lattice repeat by chance, as they do again when each column is shuffled by itself.
-        narrow = x[:, : 2 * _FEWEST_DISTINCT]
-        shuffled = narrow.gather(0, draws.uniform(narrow.shape, x, draws.generator(0)).argsort(0))
-        if x.shape[1] > narrow.shape[1] or len(repeats.distinct(shuffled)[0]) > 0.9 * len(x):
-            return repeats.keys(x)
-    return torch.zeros(0, dtype=torch.int64, device=x.device)
+    keys, sets = repeats.keys(x).unique(return_inverse=True)
+    if len(keys) < _FEWEST_DISTINCT:
+        return keys[:0]
+    if x.shape[1] > _LATTICE_COLUMNS:
+        return keys
+    # Rows on a lattice repeat by chance, as they do again when each column is shuffled by itself.
+    x = x.new_empty(len(keys), x.shape[1]).index_copy_(0, sets, x)
+    shuffled = x.gather(0, draws.uniform(x.shape, x, draws.generator(0)).argsort(0))
+    return keys if len(repeats.keys(shuffled).unique()) > 0.9 * len(keys) else keys[:0]
 
 
 def usual_copies(sample: Sample, source: Source, group: Group) -> float:
@@ -36,6 +38,8 @@ def usual_copies(sample: Sample, source: Source, group: Group) -> float:
         return 1.0
     values, totals = sample.expected_rows * sample.x.shape[1], sample.weights.new_zeros(len(probes))
     suspect = bool(group.reduce(torch.tensor(int(len(sample.x) > len(own) + 2))))
+    if not suspect and isinstance(source, Held) and group.size == 1 and float(sample.weights.max()) < 1.5:
+        return 1.0  # rows in memory are sampled at random, so their sample would have shown copies
     with group.together():
         batches = [(sample.x, sample.weights)]
         reread = source.repeatable and (source.n_rows or 0) > len(sample.x)

@@ -67,6 +67,10 @@ class Learner(ABC, Generic[P]):
     def replace(self, posterior: P, totals: Tensors, floor: float, generator: Generator) -> None:
         """Put a full pass in the place of the last, whose bound was ``floor``, and make the moves that it supports."""
 
+    def is_settled(self, posterior: P) -> bool:
+        """Whether further passes would gain nothing on a first pass that one process has made."""
+        return False
+
     def explore(self, posterior: P, wider: bool, generator: Generator) -> bool:
         """Switch to or from a wider search, once passes have stalled. Returns False if there is none."""
         return False

@@ -96,7 +96,7 @@ class StreamingVI(Inference):
             batches = job.source.batches(self._first_size(job, learner), seed, skip)
             growing = large and self.batch_size is None and self.half_life is None
             FirstPass(job, learner, central).run(batches, self.simulated_workers, growing=growing)
-        if not once:
+        if not once and not (self.passes is None and job.group.size == 1 and learner.is_settled(job.posterior)):
             passes = None if self.passes is None else self.passes - 1
             size = max(self.batch_size or 0, min((8 if large else 4) * learner.batch_size, _LARGEST_BLOCK))
             run_rounds(job, FurtherPasses(job, learner, size, passes, self.tolerance or learner.tolerance))

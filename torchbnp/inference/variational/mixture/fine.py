@@ -15,11 +15,12 @@ from torchbnp.families.sphere import Sphere
 from torchbnp.inference.variational.learner import Update
 from torchbnp.inference.variational.mixture import grouping, moves
 from torchbnp.inference.variational.mixture.learner import MixtureLearner, encode
-from torchbnp.kernels import draws, repeats
+from torchbnp.kernels import draws, neighbors, repeats
 from torchbnp.posterior.mixture import LOG_EMPTY_PER_ROW, Mixture
 from torchbnp.posterior.shortlist import Shortlist
 
 _BATCH_VALUES, _BATCH_ROWS = 2**24, 2**16
+_UPDATES_PER_MERGE = 4  # among thousands of components, where merging costs as much as an update
 _TOLERANCE_PER_COLUMN = 2e-3
 
 
@@ -110,8 +111,13 @@ class FineLearner(MixtureLearner):
     def revise(self, posterior: Mixture, generator: Generator) -> None:
         moves.dissolve_empty(posterior)
         posterior.adapt_prior()
-        if self.moves.merges:
+        if self.moves.merges and (
+            posterior.size <= neighbors.SCANNED or int(posterior.clock) % _UPDATES_PER_MERGE == 0
+        ):
             self._merge(posterior)
+
+    def is_settled(self, posterior: Mixture) -> bool:
+        return int(posterior.clock) <= 2  # nearly all rows were grouped in sight of each other
 
     def _move(self, posterior: Mixture, losses: Tensor | None, generator: Generator) -> None:
         moves.dissolve_empty(posterior)
