@@ -1,6 +1,7 @@
-"""The samplers: distance from the exact posterior, and the cost of a sweep beside scikit-learn's EM."""
+"""The samplers: distance from the exact posterior, agreement between chains, and the cost of a sweep beside scikit-learn's EM."""
 
 import warnings
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,7 @@ from sklearn.metrics import adjusted_rand_score
 from sklearn.mixture import GaussianMixture
 
 import torchbnp as bnp
-from benchmarks.common import arguments, gaussians, header, row, sweep_seconds, timed
+from benchmarks.common import arguments, gaussians, header, load, row, sweep_seconds, timed
 from tests import exact
 from tests.inference.test_samplers import hybrid_shard
 from tests.ranks import on_ranks
@@ -38,7 +39,7 @@ def ranks() -> None:
     header("Sampler", "Discount", "Draws", "Total variation", "Largest error, in standard errors")
     for size in (2, 4):
         for discount in (0.0, 0.4):
-            _distance(f"hybrid, {size} ranks", np.hstack(on_ranks(size, hybrid_shard, discount, 1550)), discount)
+            _distance(f"hybrid, {size} ranks", np.hstack(on_ranks(size, hybrid_shard, discount, 1550, None)), discount)
 
 
 def _em_iteration(x: np.ndarray) -> float:
@@ -63,8 +64,43 @@ def speed() -> None:
     row("CollapsedGibbs", len(x), 10, model.n_components, adjusted_rand_score(y, model.predict(x)), seconds, None)
 
 
-PARTS = {"distance": distance, "ranks": ranks, "speed": speed}
+def local() -> None:
+    header("Local sweeps", "Total variation", "Largest error, in standard errors", "Effective draws of K")
+    for count in (1, 5):
+        sampler = bnp.HybridGibbs(sweeps=DRAWS + 50, burn_in=50, keep_draws=True, split_merges=0, local_sweeps=count)
+        model = exact.model().fit(exact.ROWS, sampler, seed=0)
+        draws, effective = model.draws.assignments, bnp.effective_sample_size([model.trace.kept("n_components")])
+        row(count, exact.total_variation(draws), exact.worst_error(draws), effective)
+
+
+def galaxy_chain(x: np.ndarray, seed: int, init: str) -> np.ndarray:
+    """The number of components at each kept sweep."""
+    sampler = bnp.CollapsedGibbs(sweeps=2200, burn_in=200, init=init)
+    return bnp.DPMixture().fit(x, sampler, seed=seed).trace.kept("n_components").double().numpy()
+
+
+def agreement(chains: dict[tuple[int, str], np.ndarray]) -> None:
+    header("Seed", "Start", "E[K]", "Standard error", "Distance from the other chains' mean, in standard errors")
+    means = np.array([sizes.mean() for sizes in chains.values()])
+    errors = np.array([sizes.std() / bnp.effective_sample_size([sizes]) ** 0.5 for sizes in chains.values()])
+    for at, (seed, init) in enumerate(chains):
+        others = np.arange(len(chains)) != at
+        error = np.sqrt(errors[at] ** 2 + (errors[others] ** 2).mean() / others.sum())
+        row(seed, init, means[at], errors[at], (means[at] - means[others].mean()) / error)
+    print(f"\nE[K] {means.mean():.2f}, R-hat {bnp.r_hat(list(chains.values())):.3f}")
+
+
+def galaxies(folder: Path | None) -> None:
+    x = load(folder, "tables/galaxies")["X"]
+    agreement({(seed, init): galaxy_chain(x, seed, init) for seed in range(6) for init in ("variational", "one")})
+
+
+PARTS = {"distance": distance, "ranks": ranks, "local": local, "speed": speed}
 
 if __name__ == "__main__":
-    for part in arguments(__doc__, list(PARTS)).only:
-        PARTS[part]()
+    options = arguments(__doc__, [*PARTS, "galaxies"])
+    for part in options.only:
+        if part in PARTS:
+            PARTS[part]()
+        elif options.data or options.only == [part]:
+            galaxies(options.data)

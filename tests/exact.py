@@ -1,11 +1,15 @@
 """The exact posterior over partitions of a few rows, and how far a chain is from it."""
 
+from unittest import mock
+
 import numpy as np
 import scipy.special
+import scipy.stats
 
 import torchbnp as bnp
 from tests.helpers import log_crp, partitions
 from tests.inference.test_matching import log_marginal
+from torchbnp.inference.mcmc.sampler import Sweeps
 
 ROWS = np.array([-2.0, 1.9, -1.2, 0.1, 2.6, -0.4])[:, None]
 
@@ -56,3 +60,63 @@ def total_variation(assignments, discount=0.0):
     index = {tuple(row): at for at, row in enumerate(summaries(every))}
     seen = np.bincount([index[tuple(row)] for row in summaries(np.asarray(assignments))], minlength=len(every))
     return np.abs(seen / seen.sum() - scipy.special.softmax(joints)).sum() / 2
+
+
+def flat(alpha=1.0, discount=0.0):
+    """A mixture whose components are all the same Gaussian, so that its posterior over partitions is its prior."""
+    return bnp.DPMixture(bnp.IsotropicGaussian(0.0, 1e9, 1e9, 1e9), alpha, discount=discount)
+
+
+def seat(rng, rows, alpha, discount=0.0):
+    """A partition drawn from the Pitman-Yor process."""
+    labels, counts = [0], [1]
+    for seated in range(1, rows):
+        if rng.random() * (alpha + seated) < alpha + discount * len(counts):
+            labels.append(len(counts))
+            counts.append(1)
+        else:
+            while rng.random() * counts[label := labels[rng.integers(seated)]] < discount:
+                pass
+            labels.append(label)
+            counts[label] += 1
+    return np.array(labels)
+
+
+def chain_of(model, x, sampler, **options):
+    """The chain of a fit, for a test to set and to step."""
+    with mock.patch.object(Sweeps, "results", autospec=True, side_effect=Sweeps.results) as results:
+        model.fit(x, sampler, seed=0, **options)
+    return results.call_args.args[0]._chain
+
+
+def z_of_mean(values, exact=0.0):
+    """The error of the mean of independent (draws, ...) values, in standard errors."""
+    return (np.mean(values, 0) - exact) / scipy.stats.sem(values)
+
+
+def log_rounded_marginal(x, mean, kappa, scale, dof, rounding):
+    """Of (n, D) rows under (M, ...) normal-inverse-Wishart priors, each row with the (D,) variance of its rounding."""
+    (count, width), gaps = x.shape, x.mean(0) - mean
+    shrunk = (kappa * count / (kappa + count))[:, None, None] * gaps[:, None] * gaps[..., None]
+    after = scale + (x - x.mean(0)).T @ (x - x.mean(0)) + shrunk + count * np.diag(rounding)
+    gammas = scipy.special.multigammaln((dof + count) / 2, width) - scipy.special.multigammaln(dof / 2, width)
+    volumes = dof * np.linalg.slogdet(scale)[1] - (dof + count) * np.linalg.slogdet(after)[1]
+    return gammas + (volumes + width * np.log(kappa / (kappa + count)) - count * width * np.log(np.pi)) / 2
+
+
+def hyperprior_draws(rng, count, center, variances):
+    """(mean, kappa, scale, dof) of full covariances, from the hyperprior that the manual states."""
+    width = len(center)
+    dof = (width + 2) * 10 ** (rng.integers(64, size=count) / 63)
+    roots = rng.normal(size=(count, width, width + 1)) * np.sqrt(variances / (width + 1))[:, None]
+    scale = dof[:, None, None] * roots @ roots.transpose(0, 2, 1)
+    return rng.normal(center, np.sqrt(variances), (count, width)), rng.exponential(size=count), scale, dof
+
+
+def expected_summaries(log_marginals, rows=6):
+    """The posterior means of ``summaries``, from a mask of rows' log marginal under each of M equally likely priors."""
+    every, known = np.array(partitions(rows)), {}
+    for z in every:
+        known.update({tuple(z == k): log_marginals(z == k) for k in set(z) if tuple(z == k) not in known})
+    joints = [log_crp(z, 1.0) + scipy.special.logsumexp(sum(known[tuple(z == k)] for k in set(z))) for z in every]
+    return scipy.special.softmax(joints) @ summaries(every)

@@ -5,3 +5,4 @@ thin: 1
 keep_draws: false
 init: variational # or one
 alpha_prior: null # [shape, rate]
+sample_prior: true # false fits the prior during burn-in, and then holds it

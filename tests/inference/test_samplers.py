@@ -8,16 +8,19 @@ import torch
 import torchbnp as bnp
 from tests import exact
 from tests.families.cases import CASES, LABELS
+from tests.families.test_mixed import table
 from tests.helpers import ari, blobs, calibrated, same_state
+from tests.inference.test_exactness import place
 from tests.ranks import on_ranks
 from torchbnp.inference.mcmc import leaders, restaurant
 from torchbnp.inference.mcmc.samplers import SAMPLERS
 from torchbnp.io.arrays import as_tensor
-from torchbnp.kernels import sparse
+from torchbnp.kernels import draws, sparse
 
 
 def chain(sampler, discount=0.0, sweeps=2000, **settings):
-    inference = sampler(sweeps=sweeps, burn_in=50, keep_draws=True, **settings)
+    """Gibbs steps alone. Splits and merges have tests of their own, and could hide a fault here."""
+    inference = sampler(sweeps=sweeps, burn_in=50, keep_draws=True, split_merges=0, **settings)
     return exact.model(discount).fit(exact.ROWS, inference, seed=0)
 
 
@@ -35,13 +38,15 @@ def test_the_hybrid_sampler_as_printed_fails_that_test(monkeypatch):
     assert exact.worst_error(chain(bnp.HybridGibbs, workers=2).draws.assignments) > exact.LIMIT
 
 
-def hybrid_shard(rank, group, discount, sweeps):
+def hybrid_shard(rank, group, discount, sweeps, split_merges=0):
     rows = np.array_split(exact.ROWS, group.size())[rank]
-    inference = bnp.HybridGibbs(sweeps=sweeps, burn_in=50, keep_draws=True)
+    inference = bnp.HybridGibbs(sweeps=sweeps, burn_in=50, keep_draws=True, split_merges=split_merges)
     return exact.model(discount).fit(rows, inference, seed=0, process_group=group).draws.assignments.numpy()
 
 
-@pytest.mark.parametrize(("ranks", "discount", "sweeps"), [(2, 0.0, 1200), (4, 0.4, 1000)])
+@pytest.mark.parametrize(
+    ("ranks", "discount", "sweeps"), [(2, 0.0, 1200), pytest.param(4, 0.4, 1000, marks=pytest.mark.soak)]
+)
 def test_the_hybrid_sampler_is_exact_on_real_ranks(ranks, discount, sweeps):
     assert exact.worst_error(np.hstack(on_ranks(ranks, hybrid_shard, discount, sweeps)), discount) < exact.LIMIT
 
@@ -86,38 +91,95 @@ def test_diagnostics_match_an_autoregression():
     assert bnp.r_hat(noise + offsets[:, None]) == pytest.approx(np.sqrt(1 + offsets.repeat(2).var(ddof=1)), rel=0.02)
 
 
-@pytest.mark.parametrize("name", [name for name in CASES if name != "poisson"])
+FAMILIES = {
+    **CASES,
+    "tied": (bnp.TiedGaussian, lambda: blobs(100, 40, gap=20)[0]),
+    "mixed": (bnp.Mixed, lambda: table()[0]),
+}
+SCANNED = {
+    **{name: case for name, case in FAMILIES.items() if name != "poisson"},
+    "rounded": (bnp.Gaussian, lambda: np.c_[blobs(100, 3)[0].round(), np.ones(300)]),
+    "rounded diagonal": (bnp.DiagonalGaussian, lambda: np.c_[blobs(100, 3)[0].round(), np.ones(300)]),
+    "rounded mixed": (lambda: bnp.Mixed(bnp.DiagonalGaussian()), lambda: table()[0].round()),
+    "codes alone": (lambda: bnp.Mixed(categories=[2, 3]), lambda: np.c_[LABELS % 2, np.arange(300) % 3]),
+}
+
+
+@pytest.mark.parametrize("name", SCANNED)
 def test_the_compiled_scan_equals_the_tensor_scan(name):
-    make, data = CASES[name]
+    make, data = SCANNED[name]
     x = sparse.take(as_tensor(data()), slice(40))
-    family, rng = calibrated(make(), x), np.random.default_rng(0)
-    for part in (family, getattr(family, "head", family)):
-        part.jitter = 0 * getattr(part, "jitter", torch.zeros(1))
+    family, rng = calibrated(make(), sparse.take(as_tensor(data()), slice(300))), np.random.default_rng(0)
     rows, labels = family.encode(x), torch.as_tensor(rng.integers(-1, 4, 40))
     statistics = (labels == torch.arange(5)[:, None]).double() @ family.features(rows).to_dense()
     outside = family.predictive(rows, statistics)[:, -1] + torch.as_tensor(rng.normal(size=40))
-    arguments = family, rows, statistics, labels, outside, 1e5, 0.3, torch.as_tensor(rng.random(40))
+    outside[0] += 1e3
+    arguments = family, rows, statistics, labels, outside, 1e5, 0.3, torch.as_tensor(rng.random(80))
+    assert family.scan_form(rows, statistics) is not None
     assert torch.equal(seats := restaurant.scan(*arguments), restaurant.tensor_scan(*arguments))
     assert seats.min() == -1
     assert seats.max() > 3
 
 
 @pytest.mark.parametrize("sampler", SAMPLERS)
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("name", FAMILIES)
 def test_every_sampler_serves_every_family(sampler, name):
-    make, data = CASES[name]
+    make, data = FAMILIES[name]
     model = bnp.DPMixture(make()).fit(x := data(), SAMPLERS[sampler](sweeps=6), seed=0)
     assert ari(LABELS, model.predict(x)) > 0.9
     assert float(model.counts.sum()) == model.n_seen == 300
     assert model.partial_fit(x).n_seen == 600
 
 
-@pytest.mark.parametrize("name", ["gaussian", "sparse multinomial"])
+@pytest.mark.parametrize("name", ["gaussian", "sparse multinomial", "tied"])
 def test_split_merge_finds_the_clusters_from_one(name):
-    make, data = CASES[name]
+    make, data = FAMILIES[name]
     model = bnp.DPMixture(make()).fit(x := data(), bnp.SplitMerge(sweeps=60, init="one"), seed=0)
     assert model.trace.n_components[0] == 1
     assert ari(LABELS, model.predict(x, "component")) > 0.98
+
+
+def test_split_merge_joins_two_halves_of_one_cluster():
+    x = blobs(2000, clusters=1)[0]
+    start = bnp.DPMixture(bnp.Gaussian(0.0, 0.01, 1.0, 4.0)).fit(x, bnp.SplitMerge(sweeps=1, init="one"), seed=0)
+    start.posterior.statistics = start.posterior.statistics / 2
+    start.posterior.append({"statistics": start.posterior.statistics})
+    assert bnp.DPMixture().fit(x, bnp.SplitMerge(sweeps=3, init=start), seed=0).n_components == 1
+    # The exact moves do so by their blind proposals, unless a sweep has left the halves unlike by chance.
+    sampler = bnp.HybridGibbs(sweeps=2, init=start, start="cold", split_merges=20)
+    assert sum(bnp.DPMixture().fit(x, sampler, seed=seed).counts.max() > 1900 for seed in range(6)) >= 2
+
+
+def test_the_compiled_sub_cluster_step_equals_the_tensor_one(monkeypatch):
+    from torchbnp.kernels import sub_clusters
+
+    x = blobs(7000, gap=3.0)[0]
+    chain = exact.chain_of(bnp.DPMixture(), x, bnp.SplitMerge(sweeps=2))
+    parameters, uniforms = chain._parameters(draws.generator(0)), np.random.default_rng(0).random((2, len(x)))
+    monkeypatch.setattr(sub_clusters, "_CHUNK", 9000)
+    first, second = (chain._draw(parameters, draws.generator(1)) for _ in range(2))
+    assert all(map(torch.equal, first, second))
+    assert not torch.equal(first[1][:9000], first[1][9000:18000])
+    monkeypatch.setattr(sub_clusters, "_CHUNK", len(x))
+    monkeypatch.setattr(sub_clusters, "uniforms", lambda count, seed: uniforms)
+    assert chain._features is not None
+    compiled = chain._draw(parameters, draws.generator(0))
+    streams, chain._features = iter(torch.as_tensor(uniforms)), None
+    monkeypatch.setattr(draws, "uniform", lambda shape, like, source: next(streams))
+    monkeypatch.setattr("torchbnp.kernels.blocks.of_rows", lambda *sizes: [slice(0, len(x))])
+    for ours, theirs in zip(compiled, chain._draw(parameters, draws.generator(0)), strict=True):
+        torch.testing.assert_close(ours.to(theirs.dtype), theirs)
+    assert torch.allclose(first[2].sum((0, 1)), compiled[2].sum((0, 1)))
+
+
+@pytest.mark.parametrize("sampler", [bnp.DirectGibbs, bnp.QuasiDirectGibbs, bnp.QuasiCollapsedGibbs])
+def test_approximate_samplers_open_components_at_their_stated_rate(sampler):
+    chain, opened = exact.chain_of(exact.flat(3.0), np.zeros((20, 1)), sampler(sweeps=1, init="one")), []
+    for index in range(200):
+        place(chain, np.zeros(20, int))
+        chain.sweep(index, draws.generator(index))
+        opened.append(20 - float(chain.posterior.counts[0]))
+    assert abs(exact.z_of_mean(opened, 20 * 3 / 23)) < exact.LIMIT
 
 
 def test_a_sampler_starts_from_a_fitted_model_and_repeats_with_a_seed(tmp_path):
@@ -162,3 +224,8 @@ def test_what_is_not_offered_is_refused_by_name():
         exact.model().fit(exact.ROWS, "hybrid", sample_weight=np.arange(6))
     with pytest.raises(ValueError, match="burn_in"):
         bnp.DirectGibbs(sweeps=5, burn_in=5)
+    with pytest.raises(ValueError, match="split_merges serves mixtures"):
+        bnp.IBP().fit(exact.ROWS, bnp.HybridGibbs(split_merges=2))
+    for name, value in (("split_merges", -1), ("local_sweeps", 0), ("sample_prior", "no")):
+        with pytest.raises(ValueError, match=name):
+            bnp.HybridGibbs(**{name: value})

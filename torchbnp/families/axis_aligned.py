@@ -7,6 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Generator, Tensor
 
+from torchbnp.families import hyperpriors
 from torchbnp.families.base import Sample
 from torchbnp.families.continuous import LOG_PI, Continuous, typical
 from torchbnp.kernels import blocks, draws, forms
@@ -157,6 +158,22 @@ class AxisAligned(Continuous):
             )
         self.prior = self._natural(mean, kappa, scale)
 
+    def resample_prior(self, statistics: Tensor, overall: Tensor, generator: Generator) -> None:
+        parts, size = [1, 1 + len(self.jitter)], self._group_size
+        _, center, squares = (overall / overall[0]).tensor_split(parts)
+        variances = hyperpriors.spread((squares - self._pool(center.square())) / size, self._pool(self.jitter) / size)
+        _, pulls, halves = self.draw(statistics, generator).tensor_split(parts, 1)
+        (kappa, mean, scale, _), precisions = self._posterior(torch.zeros_like(self.prior)), -2 * halves
+        if self.mean is None:
+            mean = hyperpriors.diagonal_mean(
+                kappa * precisions.sum(0), kappa * pulls.sum(0), center, variances, generator
+            )
+        if self.kappa is None:
+            kappa = hyperpriors.kappa((pulls - precisions * mean).square() / precisions, generator)
+        if self.scale is None:
+            scale = hyperpriors.diagonal_scale(precisions, self.prior_dof, variances, generator)
+        self.prior = self._natural(mean, kappa, scale)
+
     def propose(self, statistics: Tensor, parts: int, generator: Generator) -> Tensor:
         means, variances = (value[:, None] for value in self._moments(statistics))
         steps = draws.normal((len(means), parts, means.shape[2]), means, generator)
@@ -187,4 +204,6 @@ class AxisAligned(Continuous):
 
     def scan_form(self, rows: Tensor, statistics: Tensor) -> forms.ScanForm:
         kappa, mean, scale, dof = self._posterior(statistics)
-        return forms.ScanForm(forms.AXIS_ALIGNED, rows, torch.cat([dof, dof, kappa, mean, scale], 1), self.jitter[:0])
+        return forms.ScanForm(
+            forms.AXIS_ALIGNED, rows, torch.cat([dof, dof, kappa, mean, scale], 1), self._pool(self.jitter)
+        )

@@ -193,6 +193,17 @@ class Family(Stateful, ABC):
     def adapt(self, statistics: Tensor) -> None:
         """Move the prior's free values toward those that best explain the (K, S) components (empirical Bayes)."""
 
+    @property
+    def has_hyperprior(self) -> bool:
+        """Whether ``resample_prior`` covers what ``adapt`` learns. If not, samplers adapt during burn-in, then stop."""
+        return type(self).resample_prior is not Family.resample_prior
+
+    def resample_prior(self, statistics: Tensor, overall: Tensor, generator: Generator) -> None:
+        """A Markov step of the prior's free values that keeps their posterior, given the (K, S) components.
+
+        The hyperprior may take its place and units from ``overall``, the (S,) statistics of all rows.
+        """
+
     def propose(self, statistics: Tensor, parts: int, generator: Generator) -> Tensor:
         """Statistics of imagined rows that divide each component into ``parts``: (K, S) to (K, parts, S)."""
         labels = torch.arange(len(statistics), device=statistics.device).repeat_interleave(parts)

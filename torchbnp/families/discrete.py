@@ -1,12 +1,14 @@
 """What the count and binary families share: sparse rows, and a prior of pseudo-counts whose strength is learned."""
 
+import math
 from typing import ClassVar
 
 import torch
-from torch import Tensor
+from torch import Generator, Tensor
 
 from torchbnp.families.base import Family
 from torchbnp.kernels import sparse
+from torchbnp.kernels.concentration import resample_concentration
 
 _FACTORS = (0.5, 0.8, 1.0, 1.25, 2.0)
 _STRONGEST = 1e7
@@ -50,3 +52,14 @@ class Discrete(Family):
         for self.prior in candidates:
             evidences.append(self.log_evidence(statistics).sum())
         self.prior = candidates[int(torch.stack(evidences).argmax())]
+
+    def resample_prior(self, statistics: Tensor, overall: Tensor, generator: Generator) -> None:
+        """The strength is ``weakest`` plus an exponential amount whose mean is 2 more than that."""
+        strength, weakest = float(self.prior.sum(-1).mean()), float(self.weakest)
+        shares = self.prior / strength
+
+        def log_likelihood(value: float) -> float:
+            self.prior = shares * value
+            return float(self.log_evidence(statistics).sum()) if value >= weakest else -math.inf
+
+        self.prior = shares * resample_concentration(strength, log_likelihood, 1.0, 1 / (weakest + 2), generator)

@@ -8,6 +8,7 @@ import torch
 from torch import Generator, Tensor
 
 from torchbnp._checks import require_memory
+from torchbnp.families import hyperpriors
 from torchbnp.families.base import Sample
 from torchbnp.families.continuous import LOG_PI, Continuous, typical
 from torchbnp.kernels import draws, forms, quadratic, quadratic_products, sparse
@@ -164,6 +165,11 @@ class Gaussian(Continuous):
         return float(self.predictive(self.prior[:1, 1:] / self.prior[0, 0], none))
 
     def draw(self, statistics: Tensor, generator: Generator) -> Tensor:
+        whiteners, half_log_dets = self._draw_whiteners(statistics, generator)
+        return self._coefficients(whiteners.mT @ whiteners, half_log_dets)
+
+    def _draw_whiteners(self, statistics: Tensor, generator: Generator) -> tuple[Tensor, Tensor]:
+        """Drawn parameters, as (K, D, D + 1) W with Wz = Sigma^-1/2 (x - mu), and half of log det(Sigma^-1 / 2)."""
         factor, dof = self._factor(statistics)
         count, width = len(statistics), len(self.jitter)
         # Bartlett's construction of the precision's root, bordered with the noise of the mean.
@@ -174,7 +180,7 @@ class Gaussian(Continuous):
         noise = draws.normal((count, width, 1), factor, generator)
         whitener = torch.cat([(noise - whitener @ factor[:, 1:, :1]) / factor[:, :1, :1], whitener], 2)
         half_log_det = (half_log_gammas - factor.diagonal(dim1=1, dim2=2)[:, 1:].log()).sum(1)
-        return self._coefficients(whitener.mT @ whitener, half_log_det)
+        return whitener, half_log_det
 
     def _sample_rows(self, statistics: Tensor, labels: Tensor, generator: Generator) -> Tensor:
         factor, dof = self._factor(statistics)
@@ -230,6 +236,24 @@ class Gaussian(Continuous):
             scale = scale + (self.prior_dof * self.jitter - scale.diag()).clamp_min(0).diag()
         self.prior = _natural(mean, kappa, scale)
 
+    def resample_prior(self, statistics: Tensor, overall: Tensor, generator: Generator) -> None:
+        moments = quadratic.unpack(overall / overall[0])
+        center = moments[0, 1:]
+        variances = hyperpriors.spread(moments.diagonal()[1:] - center.square(), self.jitter)
+        whiteners, half_log_dets = self._draw_whiteners(statistics, generator)
+        form = whiteners.flatten(0, 1).T @ whiteners.flatten(0, 1)
+        kappa, mean = self.prior[0, 0], self.prior[1:, 0] / self.prior[0, 0]
+        scale = self.prior[1:, 1:] - kappa * mean[:, None] * mean
+        if self.mean is None:
+            mean = hyperpriors.full_mean(kappa * form[1:, 1:], -kappa * form[1:, 0], center, variances, generator)
+        if self.kappa is None:
+            kappa = hyperpriors.kappa((whiteners[..., 0] + whiteners[..., 1:] @ mean).square(), generator)
+        if self.scale is None:
+            if self.dof is None:
+                self.prior_dof = hyperpriors.full_dof(form[1:, 1:], half_log_dets, variances, generator)
+            scale = hyperpriors.full_scale(form[1:, 1:], len(statistics), self.prior_dof, variances, generator)
+        self.prior = _natural(mean, kappa, scale)
+
     def _best_dof(self, weights: Tensor, rows: float, factor: Tensor, dof: Tensor, pooled: Tensor) -> Tensor:
         """The dof whose Wishart is as spread as the components' precisions are: large if they are alike in shape."""
         width = len(self.jitter)
@@ -277,6 +301,6 @@ class Gaussian(Continuous):
         return super().products(rows, coefficients)
 
     def scan_form(self, rows: Tensor, statistics: Tensor) -> forms.ScanForm:
-        factor, dof = self._factor(statistics)
-        states = torch.cat([dof[:, None].expand(-1, 2), factor.flatten(1)], 1)
-        return forms.ScanForm(forms.CHOLESKY, sparse.prepend_ones(rows), states, dof[:0])
+        matrices, dof = (self._scatter(statistics) + self.prior).flatten(1), self.prior_dof + statistics[:, :1]
+        states, blur = torch.cat([dof, dof, matrices, matrices], 1), torch.nn.functional.pad(self.jitter, (1, 0))
+        return forms.ScanForm(forms.CHOLESKY, sparse.prepend_ones(rows), states, blur)

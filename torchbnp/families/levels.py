@@ -93,10 +93,19 @@ class Levels(Stateful):
         rates = self.probabilities(counts)[labels]
         return self.modes(draws.uniform(rates.shape, rates, generator).log() / rates)
 
-    def adapt(self, counts: Tensor) -> None:
+    def _evidences(self, counts: Tensor) -> Tensor:
+        """Of (K, L) counts, for each variable and each of the strengths: (V, strengths)."""
         grid = counts.new_tensor(_STRENGTHS)[:, None].expand(-1, len(self.starts))
         evidences = [(self.log_normalizers(counts, s) - self.log_normalizers(0 * counts[0], s)).sum(0) for s in grid]
-        self.strengths = grid.gather(0, torch.stack(evidences).argmax(0)[None])[0].masked_fill(self.pure, 0.0)
+        return torch.stack(evidences, 1)
+
+    def adapt(self, counts: Tensor) -> None:
+        self.strengths = counts.new_tensor(_STRENGTHS)[self._evidences(counts).argmax(1)].masked_fill(self.pure, 0.0)
+
+    def resample_prior(self, counts: Tensor, generator: Generator) -> None:
+        """The strengths are equally likely beforehand."""
+        drawn = draws.categorical(self._evidences(counts), generator)
+        self.strengths = counts.new_tensor(_STRENGTHS)[drawn].masked_fill(self.pure, 0.0)
 
     def relevance(self) -> Tensor:
         """From 0 for a variable that the components share, to 1 for one that parts them: (V,)."""

@@ -70,6 +70,9 @@ class _NoColumns(Family):
     def conditional(self, rows: Tensor, statistics: Tensor, labels: Tensor) -> tuple[Tensor, Tensor]:
         return rows, rows
 
+    def scan_form(self, rows: Tensor, statistics: Tensor) -> forms.ScanForm:
+        return forms.ScanForm(forms.NO_COLUMNS, rows, statistics[:, :0], statistics.new_zeros(0))
+
 
 _NO_COLUMNS = _NoColumns()
 
@@ -236,9 +239,21 @@ class Mixed(Wrapper):
         return math.inf if len(self.hurdles) else self._head.prior_peak()
 
     def scan_form(self, rows: Tensor, statistics: Tensor) -> forms.ScanForm | None:
-        if len(self.levels.owners):
-            return None
-        return self._head.scan_form(self._rows(rows).gaussian, statistics)
+        own, (head, counts, amounts) = self._rows(rows), self._parts(statistics)
+        form, levels = self._head.scan_form(own.gaussian, head), self.levels
+        if form is None or not len(levels.owners):
+            return form
+        column, counts = self.amounts.column.scan_form(rows[:0], amounts.flatten(0, 1)), levels._posterior(counts)
+        values = (
+            own.amounts.masked_fill(own.present == 0, torch.nan),
+            (own.codes + levels.starts).where(own.codes >= 0, -1),
+        )
+        states = column.states.view(len(statistics), 5 * len(self.hurdles)), levels._totals(counts), counts
+        sizes = counts.new_tensor([len(levels.starts), len(levels.owners), len(self.hurdles)])
+        return forms.ScanForm(
+            forms.MIXED + form.kind, torch.cat([form.rows, *values], 1), torch.cat([form.states, *states], 1),
+            torch.cat([self.amounts.jitter + column.shared, form.shared, sizes]), form.offset,
+        )  # fmt: skip
 
     def _zero_distances(self) -> Tensor:
         return _APART * self.levels.relevance()[len(self.coding.sizes) :]
@@ -285,6 +300,18 @@ class Mixed(Wrapper):
             self._head.adapt(head)
         self.levels.adapt(counts)
         self.amounts.adapt(amounts)
+
+    @property
+    def has_hyperprior(self) -> bool:
+        return self._head.has_hyperprior or not self._head.adapts
+
+    def resample_prior(self, statistics: Tensor, overall: Tensor, generator: Generator) -> None:
+        (head, counts, amounts), whole = self._parts(statistics), self._parts(overall)
+        if self._head.adapts:
+            self._head.resample_prior(head, whole[0], generator)
+        self.levels.resample_prior(counts, generator)
+        if len(used := amounts[amounts[..., 0] > 0.5]):
+            self.amounts.column.resample_prior(used, whole[2].sum(0), generator)
 
     def propose(self, statistics: Tensor, parts: int, generator: Generator) -> Tensor:
         head, counts, amounts = self._parts(statistics)

@@ -136,6 +136,13 @@ class ProjectedGaussian(Continuous):
 
     def adapt(self, statistics: Tensor) -> None:
         self.head.adapt(statistics[:, :-1])
+        self._fit_variance(statistics)
+
+    def resample_prior(self, statistics: Tensor, overall: Tensor, generator: Generator) -> None:
+        self.head.resample_prior(statistics[:, :-1], overall[:-1], generator)
+        self._fit_variance(overall[None])  # which is the same for every partition, and so has no say in one
+
+    def _fit_variance(self, statistics: Tensor) -> None:
         count = statistics[:, 0].sum()
         if float(count) > 2 * self.basis.shape[1]:
             self.variance = statistics[:, -1].sum() / (count * self._spare) + self.jitter.mean()

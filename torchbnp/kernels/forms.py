@@ -9,10 +9,16 @@ from torch import Tensor
 from torchbnp.kernels import sparse
 
 # The layouts of a state, with P = D + 1 and G groups of columns. A constant is filled in by the scan.
-CHOLESKY = 0  # dof, constant, and the P x P lower factor of the natural matrix; rows begin with a 1
+# For the Gaussians, ``shared`` is the variance that a row's rounding adds to each of the P columns or G groups.
+CHOLESKY = 0  # dof, constant, room for a P x P factor, and the natural matrix; rows begin with a 1
 AXIS_ALIGNED = 1  # dof, constant, kappa, D means and G scales
 MULTINOMIAL = 2  # the total concentration, and V concentrations
 BERNOULLI = 3  # the count, constant, and D pseudo-counts of ones; ``shared`` is the prior's ones plus zeros
+NO_COLUMNS = 4  # nothing
+# Added to a Gaussian's kind, for H amounts and V variables with L levels beside it. A state goes on with H axis-aligned
+# ones, V totals and L pseudo-counts; a row with H amounts or NaN, and V levels or -1. ``shared`` is H variances, the
+# Gaussian's, and V, L and H.
+MIXED = 8
 
 
 class ScanForm(NamedTuple):

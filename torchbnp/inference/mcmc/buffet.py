@@ -30,6 +30,7 @@ class BuffetChain(Chain[F]):
     def __init__(self, job: Job, settings: Any, batch: Batch):
         super().__init__(job, settings, batch)
         self.x, self.weights, self.count = batch.x, batch.weights, float(self.posterior.n_seen)
+        self.repeats: int = getattr(settings, "local_sweeps", 1)
 
     @abstractmethod
     def redraw(self, x: Tensor, uses: Tensor, logits: Tensor, free: Tensor, generator: Generator) -> Tensor:
@@ -37,7 +38,10 @@ class BuffetChain(Chain[F]):
 
     @abstractmethod
     def scan(self, x: Tensor, uses: Tensor, tail: Tensor, generator: Generator) -> tuple[Tensor, Tensor]:
-        """Scan the leading rows' uses of the features at ``tail``: (n, T') uses and (T', D) features, new ones last."""
+        """Scan the leading rows' uses of the features at ``tail``, ``repeats`` times.
+
+        Returns (n, T') uses and (T', D) features, new ones last.
+        """
 
     @abstractmethod
     def summarize(self, generator: Generator) -> None:
@@ -62,8 +66,10 @@ class BuffetChain(Chain[F]):
         if (anchors < leaders.LAST).any():
             logits, uses = self.agreed(weights)["logits"], torch.empty_like(self.uses)
             for block in self.blocks():
-                free = anchors < turn.priority[block, None]
-                uses[block] = self.redraw(self.x[block].double(), self.uses[block], logits, free, generator)
+                x, own, free = self.x[block].double(), self.uses[block], anchors < turn.priority[block, None]
+                for _ in range(self.repeats):
+                    own = self.redraw(x, own, logits, free, generator).to(uses.dtype)
+                uses[block] = own
             self.uses = uses
         tail = (anchors == leaders.LAST).nonzero()[:, 0]
         scanned, born = self.uses[turn.leading][:, tail], self.features[tail]

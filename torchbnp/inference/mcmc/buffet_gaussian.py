@@ -32,7 +32,9 @@ class GaussianBuffetChain(BuffetChain[BinaryFeatures]):
         residuals = x - uses.index_fill(1, tail, 0.0) @ self.features
         left, own = (value.cpu().contiguous().numpy() for value in (residuals, uses[:, tail]))
         settings = float(family.noise), float(family.ridge), self.count, process.alpha, process.c
-        scanned = torch.as_tensor(gaussian_tail(left, own, *settings, draws.numpy_generator(generator))).to(x)
+        for _ in range(self.repeats):
+            own = gaussian_tail(left, own, *settings, draws.numpy_generator(generator))
+        scanned = torch.as_tensor(own).to(x)
         # The tail's features were integrated out, and ``summarize`` draws them afresh.
         return scanned, x.new_zeros(scanned.shape[1], x.shape[1])
 

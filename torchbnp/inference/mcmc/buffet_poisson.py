@@ -46,10 +46,10 @@ class PoissonBuffetChain(BuffetChain[CountFeatures]):
         counts, rates, own, old = (
             value.cpu().contiguous().numpy() for value in (x, base, uses[:, tail], self.features[tail])
         )
-        scanned, born = poisson_tail(
-            counts, rates, own, old, shape, rate, self.count, process.alpha, process.c, draws.numpy_generator(generator)
-        )
-        return torch.as_tensor(scanned).to(x), torch.as_tensor(born).to(x)
+        settings = shape, rate, self.count, process.alpha, process.c, draws.numpy_generator(generator)
+        for _ in range(self.repeats):
+            own, old = poisson_tail(counts, rates, own, old, *settings)
+        return torch.as_tensor(own).to(x), torch.as_tensor(old).to(x)
 
     def summarize(self, generator: Generator) -> None:
         """Put each count down to one feature, by thinning; given that, the features are conjugate."""

@@ -4,12 +4,13 @@ import torch
 from torch import Generator
 
 from torchbnp.inference.mcmc import restaurant
+from torchbnp.inference.mcmc.exact_moves import MixtureMoves
 from torchbnp.inference.mcmc.mixture_chain import MixtureChain
 from torchbnp.kernels import blocks, draws, sparse
 
 
 class CollapsedChain(MixtureChain):
-    serves_discount = True
+    serves_discount, moves = True, MixtureMoves
 
     def sweep(self, index: int, generator: Generator) -> None:
         posterior, process = self.posterior, self.posterior.process

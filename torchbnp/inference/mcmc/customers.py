@@ -8,6 +8,7 @@ from torch import Generator, Tensor
 from torchbnp._source import Batch
 from torchbnp.errors import DataError
 from torchbnp.inference.job import Job
+from torchbnp.inference.mcmc.exact_moves import GroupedMoves
 from torchbnp.inference.mcmc.franchise import FranchiseChain
 from torchbnp.inference.variational.topics import sweep
 from torchbnp.kernels import blocks, draws, sparse
@@ -61,6 +62,8 @@ class TokenChain(FranchiseChain):
 
 
 class RowChain(FranchiseChain):
+    moves = GroupedMoves
+
     def __init__(self, job: Job, settings: Any, batch: Batch):
         super().__init__(job, settings, batch)
         names, sizes = batch.groups.unique(return_counts=True)
@@ -68,18 +71,18 @@ class RowChain(FranchiseChain):
         if len(set(everyone)) < len(everyone):
             raise DataError("a group has rows on more than one rank; give each group's rows to one rank")
         self._order = batch.groups.argsort(stable=True)
-        self._rows, self._weights = self.posterior.family.encode(sparse.take(batch.x, self._order)), batch.weights
+        self.rows, self._weights = self.posterior.family.encode(sparse.take(batch.x, self._order)), batch.weights
         self.seat(sizes)
 
     def start(self, generator: Generator) -> None:
         posterior, labels = self.posterior, torch.zeros_like(self._order)
-        posterior.constant = self.group.reduce(posterior.family.log_base(self._rows).sum())
-        for block in blocks.of_rows(self._rows, *posterior.statistics.shape) if posterior.size and len(labels) else ():
-            labels[block] = draws.categorical(posterior.log_joint(sparse.take(self._rows, block))[:, :-1], generator)
+        posterior.constant = self.group.reduce(posterior.family.log_base(self.rows).sum())
+        for block in blocks.of_rows(self.rows, *posterior.statistics.shape) if posterior.size and len(labels) else ():
+            labels[block] = draws.categorical(posterior.log_joint(sparse.take(self.rows, block))[:, :-1], generator)
         self.begin(labels)
 
     def rows_of(self, customers: Tensor) -> Tensor:
-        return sparse.take(self._rows, customers)
+        return sparse.take(self.rows, customers)
 
     def densities(self, customers: Tensor, coefficients: Tensor) -> tuple[Tensor, Tensor]:
         by_block = self.posterior.family.products(self.rows_of(customers), coefficients)
@@ -87,7 +90,7 @@ class RowChain(FranchiseChain):
         return torch.cat(table), torch.arange(len(customers), device=customers.device)
 
     def statistics(self, size: int) -> Tensor:
-        return self.posterior.statistics_of(self._rows, self._weights, self.labels, size)
+        return self.posterior.statistics_of(self.rows, self._weights, self.labels, size)
 
     def store(self, statistics: Tensor, tables: Tensor) -> None:
         self.posterior.statistics, self.posterior.tables = statistics, tables

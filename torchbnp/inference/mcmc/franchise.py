@@ -14,9 +14,9 @@ from torch import Generator, Tensor
 
 from torchbnp._state import Tensors
 from torchbnp.inference.mcmc import leaders
-from torchbnp.inference.mcmc.concentration import resample_concentration
 from torchbnp.inference.mcmc.sampler import Chain
 from torchbnp.kernels import blocks, draws, sparse
+from torchbnp.kernels.concentration import resample_concentration
 from torchbnp.posterior.mixture import LOG_EMPTY_PER_ROW
 
 _LEADING_CUSTOMERS = 16384
@@ -113,8 +113,8 @@ class FranchiseChain(Chain[Any]):
             drawn["weights"], tail_counts, anchors, turn.priority[restaurants],
         )  # fmt: skip
         arrays: list[Any] = [value.cpu().contiguous().numpy() for value in tensors]
-        settings = float(posterior.process.within), posterior.process.alpha, leading, draws.numpy_generator(generator)
-        arguments: list[Any] = [form.kind, *form.arrays(), *arrays, *settings]
+        settings = float(posterior.process.within), posterior.process.alpha, leading, self.settings.local_sweeps
+        arguments: list[Any] = [form.kind, *form.arrays(), *arrays, *settings, draws.numpy_generator(generator)]
         tables = scans.franchise(*arguments)
         labels[customers] = torch.as_tensor(arrays[1], device=labels.device)
         return torch.as_tensor(tables, device=labels.device)

@@ -7,6 +7,7 @@ from torch import Generator, Tensor
 
 from torchbnp._state import Tensors
 from torchbnp.inference.mcmc import leaders, restaurant
+from torchbnp.inference.mcmc.exact_moves import MixtureMoves
 from torchbnp.inference.mcmc.mixture_chain import MixtureChain, with_weights
 from torchbnp.kernels import draws, sparse
 
@@ -14,7 +15,7 @@ _LEADING_ROWS = 4096
 
 
 class HybridChain(MixtureChain):
-    serves_discount = True
+    serves_discount, moves = True, MixtureMoves
 
     def sweep(self, index: int, generator: Generator) -> None:
         posterior, group = self.posterior, self.group
@@ -47,7 +48,11 @@ class HybridChain(MixtureChain):
         }
 
     def _lead(self, leading: Tensor, instantiated: Tensor, drawn: Tensors, generator: Generator) -> tuple[Tensor, int]:
-        """Equation 7 for the leading rows: their labels, and the number of components with the new ones."""
+        """Equation 7 for the leading rows: their labels, and the number of components with the new ones.
+
+        Only these rows are drawn ``local_sweeps`` times. The others are independent given the parameters, so one
+        draw of them is the same as many.
+        """
         posterior, process = self.posterior, self.posterior.process
         tail, heads = (~instantiated).nonzero()[:, 0], instantiated.nonzero()[:, 0]
         slots = labels = self.labels[leading]
@@ -62,7 +67,7 @@ class HybridChain(MixtureChain):
             slots = restaurant.scan(
                 posterior.family, rows, torch.nn.functional.pad(posterior.statistics[tail], (0, 0, 0, 1)),
                 slot_of[self.labels[leading]], outside, process.alpha + process.discount * len(heads), process.discount,
-                draws.uniform(outside.shape, outside, generator),
+                draws.uniform((self.settings.local_sweeps * len(leading),), outside, generator),
             )  # fmt: skip
         positions, size = leaders.tail_positions(slots, tail, posterior.size, self.group)
         return labels.masked_scatter(slots >= 0, positions[slots[slots >= 0]]), size

@@ -9,9 +9,10 @@ from torch import Generator, Tensor
 
 from torchbnp._source import Batch
 from torchbnp.inference.job import Job
-from torchbnp.inference.mcmc.concentration import resample_concentration
 from torchbnp.inference.mcmc.sampler import Chain
+from torchbnp.inference.variational.mixture.fine import _sketch
 from torchbnp.kernels import blocks, draws, sparse
+from torchbnp.kernels.concentration import resample_concentration
 from torchbnp.kernels.products import Products
 from torchbnp.posterior.mixture import LOG_EMPTY_PER_ROW, Mixture
 
@@ -106,7 +107,15 @@ class MixtureChain(Chain[Mixture]):
         process.set_alpha(resample_concentration(process.alpha, log_likelihood, shape, rate, generator))
 
     def finish(self, generator: Generator) -> None:
-        self.posterior.restart_trials(2, generator)
+        posterior, family = self.posterior, self.posterior.family
+        posterior.restart_trials(2, generator)
+        if (sphere := family.sphere()) is not None:
+            # The cluster tree finds valleys between round components by how the rows lie around their means.
+            centers, sketch = family.centers(posterior.statistics)[0], torch.zeros_like(posterior.residuals)
+            for block in blocks.slices(len(self.labels), len(sphere.mean)):
+                residuals = family.embed(self.rows[block])[:, : len(sphere.mean)] - centers[self.labels[block]]
+                sketch += _sketch(residuals, sphere, len(sketch), generator)
+            posterior.residuals = self.total(sketch)
 
 
 def with_weights(coefficients: Tensor, log_weights: Tensor) -> Tensor:

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, ClassVar, Generic, TypeVar
 
 import torch
@@ -12,6 +12,7 @@ from torchbnp._checks import flag, positive, whole
 from torchbnp._state import Tensors
 from torchbnp.distributed.nodes import Nodes
 from torchbnp.inference.job import Inference, Job, Rounds, run_rounds
+from torchbnp.inference.mcmc.exact_moves import Moves
 from torchbnp.inference.mcmc.results import Draws, Trace
 from torchbnp.inference.variational.streaming import StreamingVI
 from torchbnp.kernels import draws
@@ -27,12 +28,14 @@ class Sampler(Inference):
 
     Args:
         sweeps: sweeps in all, burn-in included.
-        burn_in: sweeps that are not kept, during which the prior's free values are still learned. None is half.
+        burn_in: sweeps that are not kept. None is half.
         thin: keep every ``thin``-th sweep after burn-in.
         keep_draws: store the kept sweeps in ``model.draws``. Traces are always stored, in ``model.trace``.
         init: "variational" starts from one streaming pass, "one" from a single component, and a fitted model from
             its components and its prior.
         alpha_prior: the (shape, rate) of a gamma prior on alpha, which is then sampled too.
+        sample_prior: sample the values that the likelihood's prior leaves free, under its hyperprior. With False, or
+            for a family that has none, they are fitted during burn-in, and the draws are conditional on that fit.
     """
 
     config_name: ClassVar[str]
@@ -43,11 +46,13 @@ class Sampler(Inference):
     keep_draws: bool = False
     init: Any = "variational"
     alpha_prior: Sequence[float] | None = None
+    sample_prior: bool = field(default=True, kw_only=True)
 
     def __post_init__(self) -> None:
         whole("sweeps", self.sweeps)
         whole("thin", self.thin)
         flag("keep_draws", self.keep_draws)
+        flag("sample_prior", self.sample_prior)
         if whole("burn_in", self.discarded, 0) >= self.sweeps:
             raise ValueError(f"burn_in is {self.burn_in}, which leaves none of the {self.sweeps} sweeps")
         if self.alpha_prior is not None:
@@ -110,11 +115,14 @@ class Chain(ABC, Generic[P]):
     """A Markov chain. The posterior holds its global state, equal on all ranks, and the chain this rank's own."""
 
     local: ClassVar[tuple[str, ...]]  # the attributes that hold this rank's state, all tensors
+    moves: ClassVar[type[Moves] | None] = None  # its exact splits and merges
     posterior: P
 
     def __init__(self, job: Job, settings: Any, batch: Any):
         self.posterior, self.group, self.settings = job.posterior, job.group, settings  # type: ignore[assignment]
         self.total = Nodes(job.group).total
+        if self.moves is None and getattr(settings, "split_merges", None):
+            raise ValueError("split_merges serves mixtures and the HDP with group_ids; leave it out for this model")
 
     def agreed(self, make: Callable[[], Tensors]) -> Tensors:
         """What rank 0 draws, on every rank. Ranks that each drew from one seed could still round differently."""
@@ -167,9 +175,14 @@ class Sweeps(Rounds):
         job, settings, chain, index = self._job, self._settings, self._chain, len(self._trace)
         posterior, generator = job.posterior, draws.generator(job.seed, index, job.group.rank, 4)
         chain.sweep(index, generator)
-        learning = index < settings.discarded and posterior.adapts
+        if chain.moves is not None:
+            chain.moves(chain, index, generator).run()
+        sampled = settings.sample_prior and posterior.family.has_hyperprior
+        learning = posterior.adapts and (sampled or index < settings.discarded)
         if job.group.rank == 0:
-            if learning:
+            if learning and sampled:
+                posterior.family.resample_prior(posterior.statistics, posterior.statistics.sum(0), generator)
+            elif learning:
                 chain.adapt()
             if settings.alpha_prior is not None:
                 shape, rate = settings.alpha_prior
@@ -178,8 +191,15 @@ class Sweeps(Rounds):
             job.share_posterior()
         self._trace.append([chain.log_joint(), posterior.size, chain.alpha])
         if settings.keep_draws and index >= settings.discarded and (index - settings.discarded) % settings.thin == 0:
-            self._kept.append({"assignments": chain.assignments().cpu(), **posterior.predictive_state()})
+            self._kept.append({"assignments": chain.assignments().cpu(), **self._predictive_state()})
         return {"log_joint": self._trace[-1][0], "alpha": chain.alpha}
+
+    def _predictive_state(self) -> Tensors:
+        posterior = self._job.posterior
+        return {
+            **posterior.predictive_state(),
+            **{f"family.{name}": v for name, v in posterior.family.snapshot().items()},
+        }
 
     def state(self) -> Tensors:
         own = {name: getattr(self._chain, name) for name in self._chain.local}
@@ -197,11 +217,12 @@ class Sweeps(Rounds):
         self._trace, kept = state["trace"].tolist(), dict[int, Tensors]()
         for name, value in group.unpack(state[f"rank.{group.rank}"]).items():
             if name.startswith("draw."):
-                _, at, field = name.split(".", 2)
-                kept.setdefault(int(at), {})[field] = value.cpu() if field == "assignments" else value
+                _, at, own = name.split(".", 2)
+                kept.setdefault(int(at), {})[own] = value.cpu() if own == "assignments" else value
             else:
                 setattr(self._chain, name, value)
-        self._kept = [kept[at] for at in sorted(kept)]
+        # Draws of an earlier release have no prior of their own; it was the one that the posterior still holds.
+        self._kept = [{**self._predictive_state(), **kept[at]} for at in sorted(kept)]
 
     def results(self) -> dict[str, Any]:
         settings = self._settings

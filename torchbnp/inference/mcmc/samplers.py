@@ -1,6 +1,6 @@
 """The samplers that users name, and the chain that each runs for each kind of model."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
 from torchbnp._checks import whole
@@ -17,7 +17,24 @@ from torchbnp.posterior.hierarchical import Grouped, Topics
 from torchbnp.posterior.mixture import Mixture
 
 
-class CollapsedGibbs(Sampler):
+@dataclass(frozen=True)
+class ExactSampler(Sampler):
+    """The settings that the exact samplers add.
+
+    Args:
+        split_merges: attempts in each sweep to split or merge whole components, for mixtures and the HDP with groups.
+            None is one for each digit of the number of rows.
+    """
+
+    split_merges: int | None = field(default=None, kw_only=True)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.split_merges is not None:
+            whole("split_merges", self.split_merges, 0)
+
+
+class CollapsedGibbs(ExactSampler):
     """Exact, and sequential: one row at a time, with the parameters integrated out. It runs on one process."""
 
     config_name, distributed = "collapsed", False
@@ -53,13 +70,14 @@ class SplitMerge(Sampler):
 
 
 @dataclass(frozen=True)
-class HybridGibbs(Sampler):
+class HybridGibbs(ExactSampler):
     """Exact, and parallel: most rows draw at once, while one worker's rows are scanned and may open components.
 
     Args:
         start: "cold" has one leading worker throughout. "warm" lets every rank lead during the first eighth of the
             sweeps, within burn-in. "hot" always does, and is not exact.
         workers: the shares that each rank's rows are cut into, of which one leads. None keeps that share small.
+        local_sweeps: how often each worker redraws its rows between two synchronisations. Any number is exact.
     """
 
     config_name = "hybrid"
@@ -72,11 +90,13 @@ class HybridGibbs(Sampler):
     }
     start: str = "warm"
     workers: int | None = None
+    local_sweeps: int = field(default=1, kw_only=True)
 
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.start not in ("cold", "warm", "hot"):
             raise ValueError(f"start must be 'cold', 'warm' or 'hot'; got {self.start!r}")
+        whole("local_sweeps", self.local_sweeps)
         if self.workers is not None:
             whole("workers", self.workers)
 

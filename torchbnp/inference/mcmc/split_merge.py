@@ -3,6 +3,7 @@
 Its split ratio leaves out the probability of the proposal, so it is approximate.
 """
 
+import functools
 import math
 
 import torch
@@ -12,10 +13,12 @@ from torchbnp._state import Tensors
 from torchbnp.inference.mcmc.mixture_chain import MixtureChain, with_weights
 from torchbnp.inference.merging import best_merges
 from torchbnp.inference.variational.mixture.moves import neighbor_pairs
-from torchbnp.kernels import draws
+from torchbnp.kernels import draws, sparse
 
 _DELAY = 4  # sweeps that sub-clusters get to settle before their split is proposed
 _PATIENCE = 12  # sweeps after which sub-clusters that have not split start again in another direction
+# With few statistics a row and many rows, torch's passes over memory are the whole cost, so a compiled loop is used.
+_NARROW, _MANY_ROWS = 24, 20_000
 
 
 class SplitMergeChain(MixtureChain):
@@ -23,7 +26,19 @@ class SplitMergeChain(MixtureChain):
 
     def start(self, generator: Generator) -> None:
         super().start(generator)
-        self.posterior.restart_trials(2, generator)
+        posterior = self.posterior
+        # Two for every family, including those whose variational components run no trials. The first sweep fills them.
+        posterior.parts = posterior.guides = posterior.statistics.new_zeros(
+            posterior.size, 2, posterior.statistics.shape[1]
+        )
+
+    @functools.cached_property
+    def _features(self) -> Tensor | None:
+        """The rows' (N, S) features, if the compiled loop is to be used."""
+        rows, narrow = self.rows, self.posterior.statistics.shape[1] <= _NARROW
+        if narrow and rows.device.type == "cpu" and not sparse.is_sparse(rows) and len(rows) >= _MANY_ROWS:
+            return self.posterior.family.features(rows).contiguous()
+        return None
 
     def sweep(self, index: int, generator: Generator) -> None:
         posterior = self.posterior
@@ -57,15 +72,24 @@ class SplitMergeChain(MixtureChain):
     def _restricted_gibbs(self, parameters: Tensors, generator: Generator) -> Tensor:
         """Draw labels among the present components, and (N,) sides within each. Sums the sides into the guides."""
         posterior = self.posterior
+        labels, sides, halves = self._draw(parameters, generator)
+        self.labels, posterior.guides, posterior.trial_age = labels, self.total(halves), parameters["age"] + 1
+        posterior.statistics = posterior.guides.sum(1)
+        return sides
+
+    def _draw(self, parameters: Tensors, generator: Generator) -> tuple[Tensor, Tensor, Tensor]:
+        if self._features is not None:
+            from torchbnp.kernels import sub_clusters
+
+            return sub_clusters.draw(self._features, parameters["whole"], parameters["contrast"], generator)
+        posterior = self.posterior
         labels, sides, halves = torch.empty_like(self.labels), torch.empty_like(self.labels), 0 * posterior.guides
         for block, products, scores in self.blocks(parameters["whole"]):
             labels[block] = draws.categorical(scores, generator)
             odds = products.label_scores(parameters["contrast"].to(scores.dtype), labels[block])
             sides[block] = draws.uniform(odds.shape, odds, generator) < odds.sigmoid()
             halves += products.label_sums(2 * labels[block] + sides[block], 2 * posterior.size).view_as(halves)
-        self.labels, posterior.guides, posterior.trial_age = labels, self.total(halves), parameters["age"] + 1
-        posterior.statistics = posterior.guides.sum(1)
-        return sides
+        return labels, sides, halves
 
     def _moves(self, generator: Generator) -> Tensors:
         posterior, alpha = self.posterior, self.posterior.process.alpha

@@ -19,7 +19,7 @@ def resample_concentration(
 
     value = max(value, 1e-8)
     current = log_density(value)
-    for step in (1.5, 1.0, 0.5, 0.2, 0.05):
+    for step in (1.5, 1.0, 0.5, 0.2, 0.05, 0.01):
         proposal = max(value * math.exp(step * rng.normal()), 1e-300)
         if (proposed := log_density(proposal)) > current - rng.exponential():
             value, current = proposal, proposed
