@@ -17,7 +17,7 @@ from tests.cli.failures import has_checkpoint, kill_all, rows_in, started, wait_
 from tests.cli.running import command, summary, train
 from tests.ranks import on_ranks
 from torchbnp.distributed import group as transport
-from torchbnp.inference.variational.central import Central
+from torchbnp.inference.variational.central import RevisingCentral as Central
 from torchbnp.inference.variational.mixture import MixtureLearner
 
 BATCH = 4096

@@ -81,7 +81,7 @@ def failures(rank, group):
     ]:
         with pytest.raises((ValueError, bnp.RankError)) as caught:
             model.fit(data, bnp.StreamingVI(500), process_group=group, callbacks=callbacks)
-        messages.append(str(caught.value))
+        messages.append(str(caught.value).split(";")[0])
     assert outcome(model) == before
     return messages
 
@@ -106,9 +106,11 @@ def traffic(rank, group):
     from torchbnp.distributed import group as transport
 
     encode, sizes = transport._encode, []
-    transport._encode = lambda message: sizes.append(len(body := encode(message))) or body
+    transport._encode = lambda message: sizes.append((len(body := encode(message)), message)) or body
     bnp.DPMixture().fit(np.tile(X, (4, 1)), bnp.StreamingVI(8000), process_group=group)
-    return max(sizes)
+    # Copies are counted from the hashes of a sample, whose size does not grow with the data.
+    assert all(len(message["keys"]) <= 4096 for _, message in sizes if message.keys() == {"keys"})
+    return max(size for size, message in sizes if message.keys() != {"keys"})
 
 
 def test_only_statistics_travel():

@@ -10,8 +10,9 @@ import torch
 
 import torchbnp as bnp
 from tests.helpers import batch_of, blobs, mixture_of, statistics_of
-from torchbnp.inference.variational import matching
-from torchbnp.inference.variational.central import Central, address
+from torchbnp.inference.variational import campbell, matching
+from torchbnp.inference.variational.campbell import Central, address
+from torchbnp.inference.variational.central import RevisingCentral
 from torchbnp.inference.variational.learner import Moves
 from torchbnp.inference.variational.mixture import MixtureLearner, moves
 from torchbnp.kernels import draws
@@ -43,7 +44,7 @@ def test_identification_maximises_equation_5_by_brute_force(solver, seed):
         return sum(log_marginal(g) + np.log(alpha) + scipy.special.gammaln(len(g)) for g in merged)
 
     best = max(set(itertools.permutations([0, 1, 2, -1, -1, -1, -1], 4)), key=objective)
-    assert tuple(matching.identify(central, torch.arange(3), statistics, -28 * statistics[:, 0], solver)) == best
+    assert tuple(campbell.identify(central, torch.arange(3), statistics, -28 * statistics[:, 0], solver)) == best
 
 
 def test_a_solver_that_repeats_a_pair_is_caught(monkeypatch):
@@ -54,14 +55,14 @@ def test_a_solver_that_repeats_a_pair_is_caught(monkeypatch):
 
 def update_against(posterior, x):
     learner, batch = MixtureLearner(Moves(False, False)), batch_of(x)
-    return address(learner.infer(posterior.fork(), batch, draws.generator(0)), posterior, [batch])
+    return address(learner.infer(posterior.fork(), batch, draws.generator(0)), posterior, len(x))
 
 
 def test_two_workers_that_find_the_same_clusters_are_matched():
     x, y = blobs(100, gap=40)
     posterior = mixture_of([x[y == 0]], bnp.Gaussian(0.0, 1e-3, 4.0, 6.0))
     updates = [update_against(posterior, x[y > 0][half::2]) for half in (0, 1)]
-    central = Central(posterior, MixtureLearner(Moves(False, False)), "scipy", None)
+    central = Central(posterior, "scipy")
     for update in updates:
         central.absorb(update)
     assert central.matchings == 1
@@ -77,6 +78,38 @@ def test_an_update_finds_components_that_merged_or_split_meanwhile():
     late = update_against(posterior, x[:60])
     posterior.clock = posterior.clock + 1
     assert (moves.merge(posterior), moves.split(posterior, draws.generator(0), whole=True)) == (1, 1)
-    Central(posterior, MixtureLearner(Moves(False, False)), "scipy", None).absorb(late)
+    RevisingCentral(posterior, MixtureLearner(Moves(False, False)), "scipy", None).absorb(late)
     order = posterior.family.means(posterior.statistics)[:, 0].argsort()
     np.testing.assert_allclose(posterior.counts[order], 200 + np.bincount(y[:60]), atol=1e-6)
+
+
+def twins(family, count, columns):
+    """A posterior of ``count`` components, and in another order the statistics of half of them and of as many more."""
+    rng = np.random.default_rng(0)
+    centers = 6 * rng.normal(size=(count * 3 // 2, 1, columns))
+    central = mixture_of(list(centers[:count] + rng.normal(size=(count, 4, columns))), family)
+    if central.family.sphere() is not None:
+        central.adapt_prior()
+    order = torch.as_tensor(rng.permutation(count) + count // 2)
+    rows = central.family.encode(torch.as_tensor(centers[order] + rng.normal(size=(count, 3, columns))).flatten(0, 1))
+    statistics = central.family.features(rows).view(count, 3, -1).sum(1)
+    return central, statistics, order.masked_fill(order >= count, -1)
+
+
+@pytest.mark.parametrize(("family", "columns"), [(bnp.Gaussian(0.0, 0.03, 6.0, 8.0), 4), (bnp.TiedGaussian(), 40)])
+def test_sparse_matching_agrees_with_the_full_matrix(family, columns):
+    central, statistics, _ = twins(family, 60, columns)
+    arguments = central, torch.arange(5, 60), statistics, -28 * statistics[:, 0]
+    homes = matching.identify_sparsely(*arguments)
+    assert torch.equal(homes, campbell.identify(*arguments, "scipy"))
+    assert 20 < (homes >= 0).sum() < 55
+
+
+def test_thousands_of_new_components_are_matched_from_a_few_scores_each(monkeypatch):
+    central, statistics, truth = twins(bnp.TiedGaussian(), 3000, 40)
+    score, scored = type(central).matching_scores, []
+    monkeypatch.setattr(type(central), "matching_scores", lambda *a: scored.append(a[2].numel()) or score(*a))
+    new = {"statistics": statistics, "log_empty": -28 * statistics[:, 0]}
+    homes = RevisingCentral(central, None, "scipy", None)._identify(torch.arange(3000), new, "scipy")
+    assert (homes == truth).double().mean() > 0.99
+    assert sum(scored) < 10 * 3000

@@ -1,99 +1,157 @@
-"""Asynchronous requests from every rank to one service on rank 0."""
+"""Asynchronous messages from every rank to one service on rank 0, by way of node leaders (Dinari et al. 2019)."""
 
-import functools
 import threading
+import time
 from collections.abc import Callable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Protocol
 
 from torchbnp._state import Tensors
 from torchbnp.distributed.group import Group, failure, raise_failure
+from torchbnp.distributed.nodes import Nodes
 
 _IDLE_SECONDS = 0.5
+LINGER_SECONDS = 1.0  # the longest that a message waits for others to join it
+
+
+class Service(Protocol):
+    """A state on rank 0, and the messages that change it."""
+
+    def serve(self, message: Tensors) -> Tensors:
+        """On rank 0, apply a message and return the new state."""
+
+    def combine(self, first: Tensors, second: Tensors) -> Tensors:
+        """One message that does what these two do."""
+
+    def load(self, message: Tensors) -> int:
+        """A positive size, which adds up when messages are combined."""
+
+    def room(self, state: Tensors) -> int:
+        """The load that one rank may have on its way without waiting."""
+
+    def urgent(self, message: Tensors) -> bool:
+        """Whether it should leave without waiting for others."""
+
+    def changes(self, old: Tensors, new: Tensors) -> Tensors:
+        """A reply, from which ``with_changes`` makes the new state."""
+
+    def with_changes(self, old: Tensors, reply: Tensors) -> Tensors: ...
 
 
 class Exchange:
-    """Each rank calls ``request`` at its own pace and then ``close``. No rank waits for any but its own answer.
+    """Each rank calls ``post`` at its own pace and then ``close``. All begin with the same ``state``.
 
-    On rank 0 a thread answers the others, so that rank 0 is free to compute, or to be slow. gloo cannot be polled
-    and a timed-out wait breaks the group, so that thread alone uses the group, and blocks. A failure anywhere
-    becomes the answer to every later request.
+    Every rank has an outbox, in which its own messages and its children's are combined. A courier thread takes that to
+    the parent, or on rank 0 to the service, and brings back the state. Whoever posts is answered at once with the
+    latest state, unless more is on its way than there is room for. So a slow link or a busy service gets fewer and
+    larger messages. gloo cannot be polled, so each link has a thread that blocks on it. A failure anywhere becomes the
+    answer to every later message.
     """
 
-    def __init__(self, group: Group, serve: Callable[[Tensors], Tensors]):
-        self._group, self._serve = group, serve
-        self.lock = threading.Lock()
-        self._pending: Future[Tensors] | None = None
-        self._failure: Tensors | None = None
-        self._served, self._closed = threading.Event(), False
+    def __init__(self, group: Group, service: Service, state: Tensors):
+        self._group, self._service, self.state = group, service, state
         self._open = group.size > 1
-        if group.rank == 0 and self._open:
-            self._thread = threading.Thread(target=self._listen, name="torchbnp-exchange", daemon=True)
-            self._thread.start()
+        if not self._open:
+            return
+        nodes = Nodes(group)
+        self._parent, self._working = nodes.parent, len(nodes.children)
+        self._ranks = 1 + len(nodes.children) if group.rank else group.size  # whose messages pass through here
+        self._changed = threading.Condition()
+        self._outbox: Tensors | None = None
+        self._failure: Tensors | None = None
+        self._posted = self._delivered = 0  # loads
+        self._leaves_at, self._closing = 0.0, False
+        self._threads = [self._start(self._attend, child, state) for child in nodes.children]
+        self._threads.append(self._start(self._carry))
 
-    def _answer(self, message: Tensors) -> Tensors:
-        with self.lock:
-            if self._failure is None:
-                try:
-                    return self._serve(message)
-                except Exception as error:
-                    self._failure = failure(error, 0)
-            return self._failure
+    def _start(self, work: Callable[..., None], *args: object) -> threading.Thread:
+        def run() -> None:
+            try:
+                work(*args)
+            except Exception as error:
+                self._fail(failure(error, self._group.rank))
 
-    def _listen(self) -> None:
-        working = self._group.size - 1
+        thread = threading.Thread(target=run, name="torchbnp-exchange", daemon=True)
+        thread.start()
+        return thread
+
+    def _fail(self, report: Tensors) -> None:
+        with self._changed:
+            self._failure = self._failure or report
+            self._changed.notify_all()
+
+    def _room(self) -> int:
+        return self._ranks * self._service.room(self.state)
+
+    def _put(self, message: Tensors) -> Tensors:
+        with self._changed:
+            if self._outbox is None:
+                self._outbox, self._leaves_at = message, time.monotonic() + LINGER_SECONDS
+            else:
+                self._outbox = self._service.combine(self._outbox, message)
+            own = self._posted = self._posted + self._service.load(message)
+            if self._service.urgent(message) or 2 * self._service.load(self._outbox) >= self._room():
+                self._leaves_at = 0.0
+            self._changed.notify_all()
+            self._changed.wait_for(lambda: self._failure or own - self._delivered <= self._room())
+            return self._failure or self.state
+
+    def _attend(self, child: int, known: Tensors) -> None:
+        """Answer a child until it leaves. ``known`` is the state that it has."""
         try:
-            while working:
-                sender, message = self._group.receive()
-                if message and "failure" not in message:
-                    self._group.send(self._answer(message), sender)
-                    self._served.set()
-                else:
-                    self._failure = self._failure or message or None
-                    working -= 1
-        except Exception as error:
-            self._failure = failure(error, 0)
+            while (message := self._group.receive(child)[1]) and "failure" not in message:
+                try:
+                    state = self._put(message)
+                    reply, known = state if "failure" in state else self._service.changes(known, state), state
+                except Exception as error:
+                    self._fail(reply := failure(error, self._group.rank))
+                self._group.send(reply, child)
+            if message:
+                self._fail(message)
         finally:
-            self._closed = True
-            self._served.set()
+            with self._changed:
+                self._working -= 1
+                self._changed.notify_all()
 
-    def request(self, message: Tensors) -> Tensors:
-        """The service's answer to a message, which must not be empty."""
+    def _next(self) -> Tensors | None:
+        """Empty the outbox when it is due. None means that nothing more will come."""
+        with self._changed:
+            while not self._failure:
+                last, left = self._closing and not self._working, self._leaves_at - time.monotonic()
+                if last or (self._outbox and left <= 0):
+                    message, self._outbox = self._outbox, None
+                    return message
+                self._changed.wait(left if self._outbox else None)
+            return None
+
+    def _carry(self) -> None:
+        while message := self._next():
+            if self._group.rank == 0:
+                state = self._service.serve(message)
+            else:
+                self._group.send(message, self._parent)
+                if "failure" in (reply := self._group.receive(self._parent)[1]):
+                    self._fail(reply)
+                    return
+                state = self._service.with_changes(self.state, reply)
+            with self._changed:
+                self.state, self._delivered = state, self._delivered + self._service.load(message)
+                self._changed.notify_all()
+
+    def post(self, message: Tensors) -> None:
+        """Send a message on its way, and wait if there is no room. ``state`` is always the latest that has come."""
         if self._group.size == 1:
-            return self._serve(message)
-        if self._group.rank == 0:
-            answer = self._answer(message)
+            self.state = self._service.serve(message)
         else:
-            self._collect()
-            answer = self._ask(message)
-        raise_failure(answer)
-        return answer
-
-    def post(self, message: Tensors) -> Tensors | None:
-        """Like ``request``, but a remote rank goes on at once, with the answer to its previous message if any."""
-        if self._group.rank == 0:
-            return self.request(message)
-        answer = self._collect()
-        raise_failure(answer or {})
-        self._pending = self._courier.submit(self._ask, message)
-        return answer
-
-    def _ask(self, message: Tensors) -> Tensors:
-        self._group.send(message, 0)
-        return self._group.receive(0)[1]
-
-    def _collect(self) -> Tensors | None:
-        pending, self._pending = self._pending, None
-        return pending.result() if pending else None
-
-    @functools.cached_property
-    def _courier(self) -> ThreadPoolExecutor:
-        return ThreadPoolExecutor(1, "torchbnp-courier")
+            with self._group.pulse.waiting():
+                raise_failure(self._put(message))
 
     def others(self) -> Iterator[None]:
-        """On rank 0, yield when other ranks have been served, and now and then besides, until they have all closed."""
-        while self._group.rank == 0 and self._open and not self._closed:
-            self._served.wait(_IDLE_SECONDS)
-            self._served.clear()
+        """On rank 0, yield when the state has changed, and now and then besides, until the other ranks have closed."""
+        seen = self.state
+        while self._group.rank == 0 and self._open and self._working:
+            with self._group.pulse.waiting(), self._changed:
+                self._changed.wait_for(lambda: self.state is not seen or not self._working, _IDLE_SECONDS)  # noqa: B023
+            seen = self.state
             yield
 
     def close(self, error: BaseException | None = None) -> None:
@@ -101,11 +159,14 @@ class Exchange:
         if not self._open:
             return
         self._open = False
-        report = {} if error is None else failure(error, self._group.rank)
-        if self._group.rank == 0:
-            self._failure = self._failure or report or None
-            self._thread.join()
-        else:
-            self._collect()
-            self._group.send(report, 0)
+        if error is not None:
+            self._fail(failure(error, self._group.rank))
+        with self._changed:
+            self._closing = True
+            self._changed.notify_all()
+        with self._group.pulse.waiting():
+            for thread in self._threads:
+                thread.join()
+        if self._group.rank:
+            self._group.send(self._failure or {}, self._parent)
         raise_failure(self._group.broadcast(self._failure))

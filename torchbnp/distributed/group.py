@@ -1,6 +1,7 @@
 """Messages of named tensors between the ranks of a process group."""
 
 import json
+import threading
 import weakref
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -16,7 +17,7 @@ from torchbnp._state import Tensors
 from torchbnp.errors import DataError, RankError
 
 _HEADER, _BODY = 7301, 7302  # tags, apart from those that a caller's own messages are likely to use
-_gloo_twins = weakref.WeakKeyDictionary[dist.ProcessGroup, dist.ProcessGroup]()
+_gloo_twins = weakref.WeakKeyDictionary[dist.ProcessGroup, Any]()
 
 
 def text_tensor(text: str) -> Tensor:
@@ -49,31 +50,69 @@ def raise_failure(message: Tensors) -> None:
         raise (DataError if message["bad_input"] else RankError)(tensor_text(message["failure"]))
 
 
+def _gloo_twin(group: "dist.ProcessGroup") -> Any:
+    """A gloo backend with the ranks and the timeout of ``group``, which lasts as long as that does.
+
+    It meets in the group's own store. ``new_group`` would need the ranks outside the group too, or else name the twin
+    by each rank's count of groups, on which ranks differ.
+    """
+    if group not in _gloo_twins:
+        options = getattr(group._get_backend(group._device_types[0]), "options", None)
+        timeout = getattr(options, "_timeout", dist.default_pg_timeout)
+        store = dist.PrefixStore("torchbnp-gloo", group.get_group_store())
+        _gloo_twins[group] = dist.ProcessGroupGloo(store, group.rank(), group.size(), timeout)
+    return _gloo_twins[group]
+
+
+class Pulse:
+    """Shows another thread whether the one that made this is getting anywhere."""
+
+    def __init__(self) -> None:
+        self.steps, self.waits, self._thread = 0, 0, threading.get_ident()
+
+    def step(self) -> None:
+        self.steps += 1
+
+    @contextmanager
+    def waiting(self) -> Iterator[None]:
+        """Around a wait for other ranks, whose length is no fault of this one."""
+        own = threading.get_ident() == self._thread
+        if own:
+            self.waits += 1
+        try:
+            yield
+        finally:
+            if own:
+                self.steps, self.waits = self.steps + 1, self.waits - 1
+
+
 class Group:
     """A process group, or with None this process alone. Rank 0 leads. Tensors arrive on ``device``.
 
-    Messages go through gloo, the one backend that receives from any source; another backend's group gets a gloo twin.
+    Messages go through gloo, on which threads can wait for different ranks; another backend's group gets a gloo twin.
     """
 
     def __init__(self, group: "dist.ProcessGroup | None" = None, device: torch.device | str = "cpu"):
-        self.device = torch.device(device)
+        self.device, self.pulse = torch.device(device), Pulse()
         self.rank, self.size = (0, 1) if group is None else (dist.get_rank(group), dist.get_world_size(group))
         if self.rank < 0:
             raise ValueError("this process is not a member of process_group")
-        if group is not None and "gloo" not in dist.get_backend_config(group):
-            if group not in _gloo_twins:
-                ranks = dist.get_process_group_ranks(group)
-                _gloo_twins[group] = dist.new_group(ranks, backend="gloo", use_local_synchronization=True)
-            group = _gloo_twins[group]
+        self._twinned = group is not None and "cpu:gloo" not in dist.get_backend_config(group)
+        if group is not None and self._twinned:
+            _gloo_twin(group)
         # Held weakly, so that destroy_process_group ends gloo's threads even if a traceback or a cycle still holds
         # this object. A thread that outlives it can abort the process while Python exits.
         self._reference = None if group is None else weakref.ref(group)
 
     @property
-    def _group(self) -> "dist.ProcessGroup":
+    def _gloo(self) -> Any:
         if self._reference is None or (group := self._reference()) is None:
             raise RankError("the process group has been destroyed")
-        return group
+        return _gloo_twin(group) if self._twinned else group
+
+    def _finish(self, work: Any) -> None:
+        with self.pulse.waiting():
+            work.wait()
 
     def unpack(self, body: Tensor) -> Tensors:
         return {
@@ -82,16 +121,17 @@ class Group:
 
     def send(self, message: Tensors, to: int) -> None:
         body = _encode(message)
-        dist.send(torch.tensor([self.rank, len(body)]), group=self._group, group_dst=to, tag=_HEADER)
-        dist.send(body, group=self._group, group_dst=to, tag=_BODY)
+        self._finish(self._gloo.send([torch.tensor([self.rank, len(body)])], to, _HEADER))
+        self._finish(self._gloo.send([body], to, _BODY))
 
     def receive(self, source: int | None = None) -> tuple[int, Tensors]:
         """Wait for a message from ``source``, or from any rank. Returns the sender too."""
         header = torch.zeros(2, dtype=torch.int64)
-        dist.recv(header, group=self._group, group_src=source, tag=_HEADER)
+        gloo = self._gloo
+        self._finish(gloo.recv_anysource([header], _HEADER) if source is None else gloo.recv([header], source, _HEADER))
         sender, length = header.tolist()
         body = torch.empty(length, dtype=torch.uint8)
-        dist.recv(body, group=self._group, group_src=sender, tag=_BODY)
+        self._finish(gloo.recv([body], sender, _BODY))
         return sender, self.unpack(body)
 
     def broadcast(self, message: Tensors | None, source: int = 0) -> Tensors:
@@ -100,9 +140,9 @@ class Group:
             return message or {}
         body = _encode(message or {}) if self.rank == source else torch.empty(0, dtype=torch.uint8)
         length = torch.tensor([len(body)])
-        dist.broadcast(length, group=self._group, group_src=source)
+        self._finish(self._gloo.broadcast(length, source))
         body.resize_(int(length))
-        dist.broadcast(body, group=self._group, group_src=source)
+        self._finish(self._gloo.broadcast(body, source))
         return (message or {}) if self.rank == source else self.unpack(body)
 
     def gather(self, message: Tensors) -> list[Tensors]:
@@ -125,7 +165,7 @@ class Group:
         if self.size == 1:
             return tensor
         result = tensor.detach().to("cpu", copy=True).contiguous()
-        dist.all_reduce(result, getattr(dist.ReduceOp, operation), group=self._group)
+        self._finish(self._gloo.allreduce(result, getattr(dist.ReduceOp, operation)))
         return result.to(tensor.device)
 
     def total(self, message: Tensors) -> Tensors:
@@ -139,6 +179,7 @@ class Group:
     @contextmanager
     def together(self) -> Iterator[None]:
         """Run a block that exchanges nothing. If it raises on any rank, it raises on all, naming that rank."""
+        self.pulse.step()
         if self.size == 1:
             yield
             return

@@ -2,7 +2,7 @@
 
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
@@ -74,6 +74,12 @@ class Job:
         self.source = Held(Batch.joined(batches).to(self.posterior.device))
         self.total_rows = int(self.group.reduce(torch.tensor(self.source.n_rows)))
         return self.source.whole
+
+    def blocks(self, size: int) -> Iterator[Batch]:
+        """This rank's rows for a full pass. Each block counts as progress."""
+        for batch in self.source.blocks(size):
+            self.group.pulse.step()
+            yield batch
 
     def no_rows(self) -> Batch:
         none = self.posterior.constant.new_zeros(0, int(self.posterior.width))

@@ -1,99 +1,129 @@
-"""The first pass: figure 1 of Campbell et al. (2015), on one process or many.
+"""The first pass: the workers and the centre of ``campbell.py``, on one process or many.
 
-Each rank repeats: take the central posterior, infer a minibatch's posterior against it, send the statistics. Rank 0
-also holds the central posterior. Its own minibatches, and its callbacks, use a copy like every other rank's.
+Every rank is a worker. Rank 0 also holds the central posterior, in a thread of its own; its minibatches, and its
+callbacks, use a copy like every other rank's.
 """
 
-import itertools
 from collections import deque
-from collections.abc import Iterator
 from typing import Any
 
 import torch
 
-from torchbnp._source import Batch
 from torchbnp._state import Tensors
 from torchbnp.distributed.exchange import Exchange
 from torchbnp.inference.job import Job
-from torchbnp.inference.variational.central import Central, address
+from torchbnp.inference.variational import messages
+from torchbnp.inference.variational.campbell import Central, address
 from torchbnp.inference.variational.learner import Learner
+from torchbnp.inference.variational.minibatches import Cutter, Ledger, Minibatch, Pace
 from torchbnp.kernels import draws
 
-# After this many updates for each rank, one more hardly moves the posterior. Minibatches can then be larger, and a
-# rank can infer the next while the last one travels.
-_UPDATES_TO_MATURITY, _MATURE_BATCHES = 16, 8
+
+class CentralService:
+    """The central posterior as the service of an ``Exchange``. Its state is a snapshot."""
+
+    combine, load = staticmethod(messages.combined), staticmethod(messages.rows_in)
+    with_changes = staticmethod(messages.with_changes)
+
+    def __init__(self, central: Central, pace: Pace):
+        self._central, self._pace = central, pace
+        self._tables = central.posterior.additive + central.posterior.tracked
+        self.receipts = deque[Tensors]()  # of the updates served, each with the clock that it led to
+
+    def serve(self, message: Tensors) -> Tensors:
+        self._central.absorb(message)
+        state = self._central.posterior.snapshot()
+        receipt: Tensors = {name: message[name] for name in ("minibatches", "spans", "held_out") if name in message}
+        self.receipts.append({**receipt, "clock": state["clock"]})
+        return state
+
+    def room(self, state: Tensors) -> int:
+        return self._pace.room(int(state["n_seen"]), int(state["clock"]))
+
+    def urgent(self, message: Tensors) -> bool:
+        return "new.statistics" in message  # until workers hear of a component, each finds it again
+
+    def changes(self, old: Tensors, new: Tensors) -> Tensors:
+        return messages.changes(old, new, self._tables)
 
 
 class FirstPass:
-    """Streams every rank's batches into ``central``, which wraps a fork of the job's posterior."""
+    """Streams every rank's rows into ``central``, which wraps a fork of the job's posterior."""
 
-    def __init__(self, job: Job, learner: Learner[Any], central: Central):
-        self._job, self._learner, self._central = job, learner, central
-        self.done: list[int] = job.resumed["done"].tolist() if "done" in job.resumed else []
-        self._unreported: list[Tensors] = []
+    def __init__(self, job: Job, learner: Learner[Any], central: Central, pace: Pace):
+        self._job, self._learner, self._central, self._pace = job, learner, central, pace
+        self._service, self._ledger = CentralService(central, pace), Ledger(job.resumed)
 
-    def run(self, batches: Iterator[Batch], simulated_workers: int, *, growing: bool) -> None:
-        """With W simulated workers an update arrives W - 1 minibatches late, as if they took turns.
-
-        ``growing`` joins several batches into one minibatch once the posterior is mature.
-        """
-        job, in_flight = self._job, deque[Tensors]()
-        exchange = Exchange(job.group, self._serve)
+    def run(self, seed: int | None) -> None:
+        """``seed`` mixes the rows. With W simulated workers an update arrives W - 1 minibatches late."""
+        job, pace, posterior, in_flight = self._job, self._pace, self._job.posterior, deque[Tensors]()
+        cutter = Cutter(job.source.batches(pace.batch_size, seed, frozenset(self._ledger.done)), self._ledger.begun)
+        if pace.opening and pace.workers > 1 and not posterior.n_seen:
+            self._open(cutter)
+        exchange = Exchange(job.group, self._service, posterior.snapshot())
         try:
-            for batch in batches:
-                more = itertools.islice(batches, _MATURE_BATCHES - 1 if growing and self._mature() else 0)
-                in_flight.append(self._infer([batch, *more]))
-                if len(in_flight) >= simulated_workers:
-                    self._submit(exchange, in_flight.popleft())
+            while minibatch := cutter.take(pace.rows(int(posterior.n_seen), int(posterior.clock))):
+                if job.group.size > 1:
+                    self._catch_up(exchange.state)  # the rows may have been long in coming
+                in_flight.append(self._infer(minibatch))
+                if len(in_flight) >= pace.workers // job.group.size:
+                    exchange.post(in_flight.popleft())
+                    self._catch_up(exchange.state)
             while in_flight:
-                self._submit(exchange, in_flight.popleft())
+                exchange.post(in_flight.popleft())
+                self._catch_up(exchange.state)
             for _ in exchange.others():
-                self._report(exchange)
+                self._catch_up(exchange.state)
         except Exception as error:
             exchange.close(error)
             raise
         exchange.close()
-        if self._unreported:
-            self._report(exchange)
+        if job.group.size > 1:
+            with job.group.together():
+                self._catch_up(exchange.state)
+            job.share_posterior()
+
+    def _open(self, cutter: Cutter) -> None:
+        """The first rows set the prior, so the rank with the largest first batch makes one update alone."""
+        job, group = self._job, self._job.group
+        with group.together():
+            first = cutter.peek()
+        rows = 0 if first is None else int(first.weights.count_nonzero())
+        opener = -int(group.reduce(torch.tensor(rows * group.size - group.rank), "MAX")) % group.size
+        with group.together():
+            minibatch = cutter.take(self._pace.batch_size) if group.rank == opener else None
+            message = self._infer(minibatch) if minibatch else {}
+        message = group.broadcast(message, opener)
+        with group.together():
+            if group.rank == 0 and message:
+                self._catch_up(self._service.serve(message))
         job.share_posterior()
 
-    def _mature(self) -> bool:
-        return int(self._job.posterior.clock) >= _UPDATES_TO_MATURITY * self._job.group.size
-
-    def _infer(self, batches: list[Batch]) -> Tensors:
-        job, posterior = self._job, self._job.posterior
-        batch = batches[0] if len(batches) == 1 else Batch.joined(batches, batches[0].key)
+    def _infer(self, minibatch: Minibatch) -> Tensors:
+        job, posterior, batch = self._job, self._job.posterior, minibatch.batch
+        job.group.pulse.step()
         generator = draws.generator(job.seed, int(posterior.clock), batch.key, job.group.rank)
-        extra = {}
+        extra = {"spans": posterior.ids.new_tensor(minibatch.spans)}
         if job.listener is not None and posterior.size and batch.weights.any():
             # Its own generator, so that watching a fit does not change it.
-            extra["held_out"] = torch.tensor(self._learner.held_out(posterior, batch, draws.generator(batch.key)))
-        return {**address(self._learner.infer(posterior, batch, generator), posterior, batches), **extra}
+            score = self._learner.held_out(posterior, batch, draws.generator(batch.key))
+            extra["held_out"] = posterior.statistics.new_tensor([score])
+        message = {**address(self._learner.infer(posterior, batch, generator), posterior, batch.x.shape[0]), **extra}
+        return messages.trimmed(message) if job.group.size > 1 else message
 
-    def _submit(self, exchange: Exchange, message: Tensors) -> None:
-        answer = (exchange.post if self._mature() else exchange.request)(message)
-        if answer and self._job.group.rank:
-            self._job.posterior.restore(answer)
-        self._report(exchange)
-
-    def _serve(self, message: Tensors) -> Tensors:
-        self._central.absorb(message)
-        self.done.extend(message["keys"].tolist())
-        self._unreported.append({name: message[name] for name in ("rows", "held_out") if name in message})
-        return self._central.posterior.snapshot() if self._job.group.size > 1 else {}
-
-    def _report(self, exchange: Exchange) -> None:
-        job = self._job
-        if job.group.rank:
-            return
-        with exchange.lock:
-            job.posterior.restore(self._central.posterior.snapshot())
-            updates, self._unreported, finished = self._unreported, [], len(self.done)
-        job.step, job.rows = job.step + len(updates), job.rows + sum(int(u["rows"]) for u in updates)
-        if updates and job.listener is not None and self._learner.mass(job.posterior):
+    def _catch_up(self, state: Tensors) -> None:
+        """Take a state of the central posterior. Rank 0 also reports on it, and may write it to a checkpoint."""
+        job, receipts, taken = self._job, self._service.receipts, []
+        job.posterior.restore(state)
+        # The centre may be further on by now, and the ledger must name just the rows that this state holds.
+        while receipts and receipts[0]["clock"] <= state["clock"]:
+            taken.append(receipt := receipts.popleft())
+            self._ledger.enter(receipt["spans"])
+            job.step, job.rows = job.step + len(receipt["minibatches"]), job.rows + messages.rows_in(receipt)
+        if taken and job.listener is not None and self._learner.mass(job.posterior):
             metrics = {"elbo": job.posterior.elbo(), "matchings": float(self._central.matchings)}
-            if scores := [float(update["held_out"]) for update in updates if "held_out" in update]:
-                metrics["held_out"] = sum(scores) / len(scores)
+            if scores := [receipt["held_out"] for receipt in taken if "held_out" in receipt]:
+                metrics["held_out"] = float(torch.cat(scores).mean())
             job.report("minibatch", metrics)
-        if finished and job.checkpoint_due():
-            job.checkpoint({"done": torch.tensor(self.done[:finished])})
+        if job.group.rank == 0 and (self._ledger.done or self._ledger.begun) and job.checkpoint_due():
+            job.checkpoint({**self._ledger.state(), "batch_size": torch.tensor(self._pace.batch_size)})

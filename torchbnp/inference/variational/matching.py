@@ -1,4 +1,4 @@
-"""Component identification: section 3.2 of Campbell et al. (2015)."""
+"""Solvers of the assignment problem, and component identification among too many components to score every pair."""
 
 import importlib.util
 
@@ -6,9 +6,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchbnp.kernels import blocks, neighbors
 from torchbnp.posterior.components import Components
 
-_CHUNK_ELEMENTS = 2**22
+_CANDIDATES = 4
 
 
 def check_solver(solver: str) -> None:
@@ -35,29 +36,48 @@ def best_assignment(scores: Tensor, solver: str = "scipy") -> Tensor:
     return torch.as_tensor(columns[np.argsort(rows)], dtype=torch.int64, device=scores.device)
 
 
-def score_matrix(central: Components, recent: Tensor, statistics: Tensor, log_empty: Tensor) -> Tensor:
-    """The block R' of equation 12.
-
-    Rows are the minibatch's M new components and then blanks. Columns are the I central components at the
-    positions ``recent`` and then blanks. A component that is paired with a blank stays by itself.
-    """
-    theirs, their_empty = central.statistics[recent], central.log_empty[recent]
-    new, old = len(statistics), len(theirs)
-    scores = central.matching_scores(torch.zeros_like(theirs[:1]), log_empty.new_zeros(1)).repeat(new + old, new + old)
-    scores[:new, old:] = central.matching_scores(statistics, log_empty)[:, None]
-    scores[new:, :old] = central.matching_scores(theirs, their_empty)
-    for chunk in torch.arange(new, device=recent.device).split(max(1, _CHUNK_ELEMENTS // theirs.numel())):
-        joined = statistics[chunk, None] + theirs, log_empty[chunk, None] + their_empty
-        scores[chunk, :old] = central.matching_scores(*joined)
-    return scores
-
-
-def identify(central: Components, recent: Tensor, statistics: Tensor, log_empty: Tensor, solver: str) -> Tensor:
-    """Equations 13 and 14: the central position of each of the minibatch's new components, or -1 for none."""
-    columns = best_assignment(score_matrix(central, recent, statistics, log_empty), solver)[: len(statistics)]
-    return in_order(recent, columns)
-
-
 def in_order(recent: Tensor, columns: Tensor) -> Tensor:
     """``recent[columns]``, with -1 for a column past its end."""
     return torch.cat([recent, recent.new_full((1,), -1)])[columns.clamp(max=len(recent))]
+
+
+def candidates(central: Components, among: Tensor, statistics: Tensor) -> Tensor:
+    """For each of (M, S) statistics, the few places in the positions ``among`` whose components are most like it."""
+    family, theirs = central.family, central.statistics[among]
+    if (sphere := family.sphere()) is not None:
+        points, queries = ((family.centers(values)[0] - sphere.mean).float() for values in (theirs, statistics))
+        # Two rows of one component lie twice its spread apart, and means of several rows lie closer.
+        return neighbors.Index(points, 2 * sphere.spread).nearest(queries, _CANDIDATES)
+    # Other families find a bounded number of components in a minibatch, so this is linear in K.
+    coefficients, count = family.expected(theirs), min(_CANDIDATES, len(among))
+    parts = blocks.slices(len(statistics), len(among))
+    return torch.cat([(statistics[part] @ coefficients.T).topk(count).indices for part in parts])
+
+
+def joining_gains(central: Components, homes: Tensor, statistics: Tensor, log_empty: Tensor) -> Tensor:
+    """What equation 12 gains if each of M components joins the central one at each of its (M, n) ``homes``."""
+    blank = central.matching_scores(torch.zeros_like(statistics[:1]), log_empty.new_zeros(1))
+    used, places = homes.unique(return_inverse=True)
+    apart = central.matching_scores(central.statistics[used], central.log_empty[used])[places]
+    together = [
+        central.matching_scores(statistics + central.statistics[at], log_empty + central.log_empty[at])
+        for at in homes.T
+    ]
+    return torch.stack(together, 1) + blank - apart - central.matching_scores(statistics, log_empty)[:, None]
+
+
+def identify_sparsely(central: Components, recent: Tensor, statistics: Tensor, log_empty: Tensor) -> Tensor:
+    """``campbell.identify``, where each new component may pair only with its ``candidates``."""
+    from scipy.sparse import csr_array
+    from scipy.sparse.csgraph import min_weight_full_bipartite_matching
+
+    listed = candidates(central, recent, statistics)
+    gains = joining_gains(central, recent[listed], statistics, log_empty).cpu().numpy()
+    (rows, places), own = np.nonzero(gains > 0), np.arange(len(gains))
+    # Each row has a blank column of its own. The solver takes a zero for no edge, so all costs are made positive.
+    paying = gains[rows, places]
+    costs = 1 + paying.max(initial=0) - np.r_[paying, np.zeros(len(own))]
+    edges = np.r_[rows, own], np.r_[listed.cpu().numpy()[rows, places], len(recent) + own]
+    graph = csr_array((costs, tuple(side.astype(np.int32) for side in edges)), (len(own), len(recent) + len(own)))
+    rows, columns = min_weight_full_bipartite_matching(graph)
+    return in_order(recent, torch.as_tensor(columns[np.argsort(rows)], dtype=torch.int64, device=recent.device))

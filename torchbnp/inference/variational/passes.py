@@ -51,7 +51,7 @@ class FurtherPasses(Rounds):
         generator = draws.generator(job.seed, round_, job.group.rank, 1)
         with job.group.together():
             sweep = self._learner.sweeper(posterior, round_, generator)
-            totals = summed(sweep, job.source.blocks(self._batch_size), job.no_rows())
+            totals = summed(sweep, job.blocks(self._batch_size), job.no_rows())
         totals = job.group.total(totals)
         if (rows := int(totals.pop("rows"))) != int(posterior.n_seen):
             warnings.warn(

@@ -7,11 +7,12 @@ import torch
 
 from torchbnp._checks import flag, positive, whole
 from torchbnp.inference.job import Inference, Job, run_rounds
-from torchbnp.inference.variational.central import Central
+from torchbnp.inference.variational.central import RevisingCentral
 from torchbnp.inference.variational.engine import FirstPass
 from torchbnp.inference.variational.features.learner import FeatureLearner
 from torchbnp.inference.variational.learner import Learner, Moves
 from torchbnp.inference.variational.matching import check_solver
+from torchbnp.inference.variational.minibatches import Pace
 from torchbnp.inference.variational.mixture import MixtureLearner
 from torchbnp.inference.variational.mixture.fine import FineLearner
 from torchbnp.inference.variational.passes import FurtherPasses
@@ -36,7 +37,7 @@ class StreamingVI(Inference):
     """Minibatch posteriors, merged into a central one. There is no learning rate and no limit on K.
 
     Args:
-        batch_size: rows in a minibatch. None chooses by model, and lets minibatches grow in a long pass.
+        batch_size: rows in a minibatch. None chooses by model, and lets the rows in flight follow the rows seen.
         passes: how often each row is read. None is once for a one-shot stream, and otherwise until converged.
         matching: identify components that several workers found at once, by the Hungarian method. Without it they
             are paired by their order, which is the paper's baseline.
@@ -90,13 +91,16 @@ class StreamingVI(Inference):
             once = True
         large = learner.grows and int(job.posterior.width) <= _GROWING_COLUMNS
         if "bounds" not in job.resumed:
-            central = Central(job.posterior.fork(), learner, self.solver if self.matching else None, self.half_life)
-            seed = None if self.half_life is not None else job.seed
-            skip = frozenset(job.resumed["done"].tolist() if job.resumed else ())
-            batches = job.source.batches(self._first_size(job, learner), seed, skip)
-            growing = large and self.batch_size is None and self.half_life is None
-            FirstPass(job, learner, central).run(batches, self.simulated_workers, growing=growing)
-        if not once and not (self.passes is None and job.group.size == 1 and learner.is_settled(job.posterior)):
+            solver = self.solver if self.matching else None
+            central = RevisingCentral(job.posterior.fork(), learner, solver, self.half_life)
+            # A checkpoint numbers its batches by the size that they had then.
+            size = int(job.resumed.get("batch_size", self._first_size(job, learner)))
+            chosen = self.batch_size is None
+            elastic = large and chosen and self.half_life is None
+            pace = Pace(size, job.group.size * self.simulated_workers, chosen, elastic, self.half_life)
+            FirstPass(job, learner, central, pace).run(None if self.half_life is not None else job.seed)
+        in_turn = job.group.size == 1 or self.batch_size is None  # no two ranks began on the empty posterior
+        if not once and not (self.passes is None and in_turn and learner.is_settled(job.posterior)):
             passes = None if self.passes is None else self.passes - 1
             size = max(self.batch_size or 0, min((8 if large else 4) * learner.batch_size, _LARGEST_BLOCK))
             run_rounds(job, FurtherPasses(job, learner, size, passes, self.tolerance or learner.tolerance))

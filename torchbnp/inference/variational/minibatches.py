@@ -1,0 +1,95 @@
+"""How many rows a worker takes at a time, and the record of which rows have been learned."""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchbnp._source import Batch
+from torchbnp._state import Tensors
+
+# Rows that are inferred at the same time cannot learn from each other, nor from the moves made meanwhile. So the rows
+# that a worker misses, because the others have them in flight, are only this share of the rows seen.
+_IN_FLIGHT = 1 / 16
+_FEWEST_ROWS = 64
+# After this many updates of a lone worker, one more hardly moves the posterior, and several batches make a minibatch.
+_UPDATES_TO_MATURITY, _MOST_BATCHES = 16, 8
+
+
+class Pace(NamedTuple):
+    batch_size: int  # of the source's batches, which checkpoints number
+    workers: int  # real and simulated
+    opening: bool  # whether one worker makes the first update alone
+    elastic: bool  # whether a minibatch may be part of a batch, or several
+    half_life: float | None
+
+    def _allowance(self, n_seen: int) -> int:
+        return int(_IN_FLIGHT * min(n_seen, self.half_life or math.inf) / max(self.workers - 1, 1))
+
+    def rows(self, n_seen: int, clock: int) -> int:
+        """The size of the next minibatch."""
+        if not self.elastic or not n_seen:
+            return self.batch_size
+        if self.workers == 1:
+            return self.batch_size * (_MOST_BATCHES if clock >= _UPDATES_TO_MATURITY else 1)
+        return max(_FEWEST_ROWS, min(self._allowance(n_seen), _MOST_BATCHES * self.batch_size))
+
+    def room(self, n_seen: int, clock: int) -> int:
+        """How many of a worker's rows may still be on their way to the centre while it infers the next minibatch."""
+        return max(0, self._allowance(n_seen) - self.rows(n_seen, clock))
+
+
+class Minibatch(NamedTuple):
+    batch: Batch
+    spans: list[tuple[int, int]]  # for each batch in it, the key and how many rows have been taken; -1 for all
+
+
+class Cutter:
+    """Cuts minibatches from a source's batches, leaving out the first ``begun[key]`` rows of each."""
+
+    def __init__(self, batches: Iterator[Batch], begun: dict[int, int]):
+        self._batches, self._begun = batches, dict(begun)
+        self._open: Batch | None = None
+
+    def peek(self) -> Batch | None:
+        """The batch that the next rows will come from."""
+        self._open = self._open or next(self._batches, None)
+        return self._open
+
+    def take(self, rows: int) -> Minibatch | None:
+        """The next ``rows`` rows, or as many as are left."""
+        pieces, spans = [], []
+        while rows and (batch := self.peek()):
+            start, size = self._begun.pop(batch.key, 0), batch.x.shape[0]
+            stop = min(start + rows, size)
+            pieces.append(batch if stop - start == size else batch.rows(slice(start, stop), batch.key))
+            spans.append((batch.key, stop if stop < size else -1))
+            rows, self._open = rows - (stop - start), batch if stop < size else None
+            if stop < size:
+                self._begun[batch.key] = stop
+        if not pieces:
+            return None
+        return Minibatch(pieces[0] if len(pieces) == 1 else Batch.joined(pieces, pieces[0].key), spans)
+
+
+class Ledger:
+    """The batches that the posterior holds, and how many rows of those that it holds in part."""
+
+    def __init__(self, state: Tensors):
+        self.done: list[int] = state["done"].tolist() if "done" in state else []
+        self.begun: dict[int, int] = dict(state["begun"].tolist()) if "begun" in state else {}
+
+    def enter(self, spans: Tensor) -> None:
+        """Take the (any, 2) spans of minibatches. Those of one batch come from one worker, and so in order."""
+        for key, taken in spans.tolist():
+            if taken < 0:
+                self.done.append(key)
+                self.begun.pop(key, None)
+            else:
+                self.begun[key] = taken
+
+    def state(self) -> Tensors:
+        done, begun = (torch.tensor(values, dtype=torch.int64) for values in (self.done, list(self.begun.items())))
+        return {"done": done, "begun": begun.view(-1, 2)}
