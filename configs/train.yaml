@@ -12,6 +12,7 @@ resume: false # go on from the checkpoint in run_dir
 overwrite: false # replace the results in run_dir
 checkpoint_seconds: 60
 timeout: 120 # seconds without a sign of life after which a rank counts as dead
+stall_timeout: null # seconds on one step after which a living rank counts as stuck; null waits for ever
 n_clusters: null # a level of the cluster tree; null is the automatic one
 seed: 0
 device: cpu

@@ -1,8 +1,12 @@
 """Checks of arguments, with messages that name the argument."""
 
+import functools
 import math
 import os
+from collections.abc import Iterator
+from contextlib import suppress
 from numbers import Integral, Real
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -52,9 +56,28 @@ def per_column(name: str, value: Any, x: Tensor) -> Tensor:
     return values.expand(x.shape[1]).clone()
 
 
+def _container_limits(root: Path) -> Iterator[int]:
+    """The memory limits of this process's control group and of those above it, in either version of cgroups."""
+    with suppress(OSError):
+        for line in (root / "proc/self/cgroup").read_text().splitlines():
+            _, controllers, path = line.split(":", 2)
+            if not controllers or "memory" in controllers.split(","):
+                mount, name = ("memory", "memory.limit_in_bytes") if controllers else ("", "memory.max")
+                # A container may see only its own part of the tree, at the mount itself.
+                for folder in (own := Path(path.lstrip("/")), *own.parents):
+                    with suppress(OSError, ValueError):  # no such level, or "max"
+                        yield int((root / "sys/fs/cgroup" / mount / folder / name).read_text())
+
+
+@functools.cache
+def total_memory(root: Path = Path("/")) -> int:
+    """The bytes of memory that the machine has, or that a container or a batch job allows if that is less."""
+    machine = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") if hasattr(os, "sysconf") else 2**34
+    return min([machine, *_container_limits(root)])
+
+
 def require_memory(needed: float, what: str, advice: str) -> None:
-    """Refuse work that would take more than half of the machine's memory."""
-    total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") if hasattr(os, "sysconf") else 2**34
-    if needed > total / 2:
-        sizes = f"about {needed / 2**30:,.0f} GiB of memory, and this machine has {total / 2**30:,.0f} GiB"
+    """Refuse work that would take more than half of the memory that this process may use."""
+    if needed > (total := total_memory()) / 2:
+        sizes = f"about {needed / 2**30:,.1f} GiB of memory, and this process may use {total / 2**30:,.1f} GiB"
         raise ValueError(f"{what} would need {sizes}; {advice}")

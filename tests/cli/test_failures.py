@@ -75,6 +75,43 @@ def test_bad_data_on_one_rank_ends_the_job_and_is_named(tmp_path):
     assert "rank 1: part1.npy: row 77, column 0 is NaN" in result.stderr
 
 
+@pytest.mark.soak
+def test_a_stuck_rank_is_timed_out_on_request_and_a_waiting_one_is_not(tmp_path):
+    (tmp_path / "stuck.py").write_text(
+        "import os, time\n"
+        "from torchbnp.cli.commands import train\n"
+        "from torchbnp.inference.variational.mixture import MixtureLearner\n"
+        "if os.environ['RANK'] == '1':\n"
+        "    MixtureLearner.sweeper = lambda *args: time.sleep(1000)\n"
+        "train()\n"
+    )
+    arguments = command(*SLOW[:2], "stall_timeout=15", ranks=2)
+    arguments[arguments.index(str(ROOT / "train.py"))] = "stuck.py"
+    with started(arguments, tmp_path) as process:
+        assert process.wait(200) == 1
+    log = (tmp_path / "log").read_text()
+    assert "rank 1 has made no progress" in log
+    assert "stuck.py" in log.split("no progress")[1]
+    assert "rank 0 has made no progress" not in log
+
+
+def test_the_files_of_a_killed_run_go_and_those_of_a_living_one_stay(tmp_path, monkeypatch):
+    (scratch := tmp_path / "scratch").mkdir()
+    monkeypatch.setattr("tempfile.tempdir", str(scratch))
+    np.savetxt("x.csv", X, delimiter=",")
+    np.savetxt("small.csv", X[:200], delimiter=",")
+    arguments = "data.path=x.csv", *SLOW[1:]
+    with started(command(*arguments), tmp_path, TMPDIR=str(scratch)) as process:
+        wait_until(has_checkpoint("out"), process)
+        process.send_signal(signal.SIGSTOP)
+        unpacked = set(scratch.rglob("torchbnp-*"))
+        assert max(path.stat().st_size for path in unpacked) > X.nbytes / 4
+        assert here(train, "data.path=small.csv", "run_dir=other") == 0
+        assert set(scratch.rglob("torchbnp-*")) == unpacked
+    assert here(train, "data.path=small.csv", "run_dir=other", "resume=true") == 0
+    assert not list(scratch.rglob("torchbnp-*"))
+
+
 class Killed(BaseException):
     pass
 
@@ -124,6 +161,15 @@ def test_a_resumed_run_equals_an_undisturbed_one(monkeypatch, arguments):
         for name in ("model", "draws")[: 1 + (SAMPLING[0] in arguments)]:
             whole, resumed = (safetensors.torch.load_file(f"{run}/{name}.safetensors") for run in ("whole", "out"))
             assert all(torch.equal(whole[key], resumed[key]) for key in whole)
+
+
+def test_a_checkpoint_within_a_batch_counts_each_row_once(monkeypatch):
+    monkeypatch.setattr("torchbnp.cli.outputs.write_figure", lambda figure, path: None)
+    arguments = *SLOW[:2], "inference.passes=1", "inference.simulated_workers=2", "checkpoint_seconds=0"
+    interrupt(monkeypatch, arguments, 4)
+    assert len(safetensors.torch.load_file("out/checkpoint.safetensors")["checkpoint.begun"]) == 1
+    assert here(train, *arguments, "resume=true") == 0
+    assert_whole()
 
 
 def test_a_full_disk_leaves_the_last_checkpoint_whole(monkeypatch, tmp_path, capsys):

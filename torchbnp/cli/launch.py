@@ -6,14 +6,16 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from datetime import timedelta
+from pathlib import Path
 from typing import NamedTuple
 
 import torch
 import torch.distributed as dist
 
 from torchbnp._checks import positive
+from torchbnp.cli.scratch import scratch_folder
 from torchbnp.cli.stopping import Stop
-from torchbnp.cli.watchdog import Watchdog
+from torchbnp.cli.watchdog import Watchdog, stall_watch
 from torchbnp.distributed.group import Group
 from torchbnp.errors import RankError
 
@@ -62,9 +64,20 @@ class Launch(NamedTuple):
 
 
 @contextmanager
-def ranks(device: str, timeout: float) -> Iterator[Launch]:
+def ranks(device: str, timeout: float, stall_timeout: float | None = None) -> Iterator[Launch]:
     """All ranks of this launch, which is just this process outside torchrun."""
-    stop, timeout = Stop(), positive("timeout", timeout)
+    stall = None if stall_timeout is None else positive("stall_timeout", stall_timeout)
+    with (
+        scratch_folder() as scratch,
+        _joined(device, positive("timeout", timeout), scratch) as launch,
+        stall_watch(launch.group, stall, scratch),
+    ):
+        yield launch
+
+
+@contextmanager
+def _joined(device: str, timeout: float, scratch: Path) -> Iterator[Launch]:
+    stop = Stop()
     if int(os.environ.get("WORLD_SIZE", 1)) == 1:
         yield Launch(Group(None, _device(device)), stop, None)
         return
@@ -72,7 +85,7 @@ def ranks(device: str, timeout: float) -> Iterator[Launch]:
     store, rank, size = next(dist.rendezvous("env://", timeout=timedelta(seconds=patience)))
     lasting = dist.PrefixStore("torchbnp", store)
     attempt = _attempt(lasting, rank, size, patience)
-    watchdog = Watchdog(dist.PrefixStore(f"torchbnp/{attempt}", store.clone()), rank, size, timeout, stop)
+    watchdog = Watchdog(dist.PrefixStore(f"torchbnp/{attempt}", store.clone()), rank, size, timeout, stop, scratch)
     try:
         dist.init_process_group(
             "gloo", store=dist.PrefixStore(attempt, store), rank=rank, world_size=size, timeout=_NEVER

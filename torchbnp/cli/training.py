@@ -36,7 +36,7 @@ _SHOWN_ROWS, _TEST_VALUES = 2000, 2**25
 def run(settings: dict[str, Any]) -> None:
     if (hydra := HydraConfig.get()).mode == RunMode.MULTIRUN:
         settings["run_dir"] = hydra.runtime.output_dir
-    with ranks(settings["device"], settings["timeout"]) as launch:
+    with ranks(settings["device"], settings["timeout"], settings["stall_timeout"]) as launch:
         _train(settings, launch)
 
 

@@ -4,14 +4,53 @@ import os
 import sys
 import threading
 import time
+import traceback
+from collections.abc import Iterator
+from contextlib import contextmanager
 from datetime import timedelta
+from pathlib import Path
 from typing import NoReturn
 
 from torch.distributed import Store
 
+from torchbnp.cli.scratch import remove
 from torchbnp.cli.stopping import Stop
+from torchbnp.distributed.group import Group
 
 _GRACE_SECONDS = 15.0  # for a checkpoint after a signal; torchrun kills at 30
+
+
+def abort(scratch: Path, cause: str) -> NoReturn:
+    """End the process from another thread. The main one is blocked, where no exception can reach it."""
+    print(f"error: {cause}", file=sys.stderr, flush=True)
+    remove(scratch)
+    os._exit(1)
+
+
+@contextmanager
+def stall_watch(group: Group, seconds: float | None, scratch: Path) -> Iterator[None]:
+    """End the process if this thread spends ``seconds`` on one step. Waiting for other ranks does not count."""
+    if seconds is None:
+        yield
+        return
+    closed, pulse, watched = threading.Event(), group.pulse, threading.get_ident()
+
+    def watch() -> None:
+        steps, since = pulse.steps, time.monotonic()
+        while not closed.wait(min(0.5, seconds / 5)):
+            if pulse.waits or pulse.steps != steps:
+                steps, since = pulse.steps, time.monotonic()
+            elif time.monotonic() - since > seconds:
+                place = "".join(traceback.format_stack(sys._current_frames()[watched], limit=4)).rstrip()
+                abort(scratch, f"rank {group.rank} has made no progress for stall_timeout={seconds:g} s, at\n{place}")
+
+    thread = threading.Thread(target=watch, name="torchbnp-stall-watch", daemon=True)
+    thread.start()
+    try:
+        yield
+    finally:
+        closed.set()
+        thread.join()
 
 
 class Watchdog:
@@ -20,7 +59,8 @@ class Watchdog:
     Rank 0 watches every count, and the others watch rank 0's. The thread also passes on requests to stop.
     """
 
-    def __init__(self, store: Store, rank: int, size: int, timeout: float, stop: Stop):
+    def __init__(self, store: Store, rank: int, size: int, timeout: float, stop: Stop, scratch: Path):
+        self._scratch = scratch
         self._store, self._rank, self._size, self._timeout, self._stop = store, rank, size, timeout, stop
         self._interval = min(0.5, timeout / 5)
         self._closed = threading.Event()
@@ -30,11 +70,6 @@ class Watchdog:
 
     def _count(self, rank: int) -> int:
         return self._store.add(f"beat/{rank}", int(rank == self._rank and threading.current_thread() is self._thread))
-
-    def _abort(self, cause: str) -> NoReturn:
-        # The main thread is blocked in gloo, where no exception can reach it.
-        print(f"error: {cause}", file=sys.stderr, flush=True)
-        os._exit(1)
 
     def _watch(self) -> None:
         heard = dict.fromkeys(range(self._size) if self._rank == 0 else (0, self._rank), (-1, time.monotonic()))
@@ -46,14 +81,15 @@ class Watchdog:
                     elif time.monotonic() - since > self._timeout:
                         self._store.set("cause", f"rank {rank} is dead or hung: no sign of it for {self._timeout:g} s")
                 if self._store.check(["cause"]):
-                    self._abort(self._store.get("cause").decode())
+                    abort(self._scratch, self._store.get("cause").decode())
                 if self._store.add("stop", int(self._stop.since is not None)):
                     self._stop.request()
             except RuntimeError as error:
-                self._abort(f"rank {self._rank} lost the machine that holds the launch's store: {error}")
+                abort(self._scratch, f"rank {self._rank} lost the machine that holds the launch's store: {error}")
             if self._stop.since is not None and time.monotonic() - self._stop.since > _GRACE_SECONDS:
-                self._abort(
-                    f"rank {self._rank} stopped without a new checkpoint; resume=true goes on from the last one"
+                abort(
+                    self._scratch,
+                    f"rank {self._rank} stopped without a new checkpoint; resume=true goes on from the last one",
                 )
 
     def silent_ranks(self) -> list[int]:
