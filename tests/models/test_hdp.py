@@ -128,7 +128,7 @@ def test_perplexity_is_document_completion():
     topics, sizes = model.topics.numpy(), model.weights.numpy()
     theta = np.tile(sizes, (30, 1))
     for _ in range(200):
-        theta = theta * (observed.toarray() / (theta @ topics) @ topics.T) + sizes
+        theta = theta * (observed.toarray() / (theta @ topics) @ topics.T) + model.alpha * sizes
         theta /= theta.sum(1, keepdims=True)
     np.testing.assert_allclose(model.transform(observed), theta, atol=1e-4)
     expected = np.exp(-(scored.toarray() * np.log(theta @ topics)).sum() / scored.sum())

@@ -21,6 +21,7 @@ from torchbnp.families.gaussian import Gaussian
 from torchbnp.families.multinomial import Multinomial
 from torchbnp.inference.job import Inference, Job
 from torchbnp.inference.mcmc.samplers import HybridGibbs
+from torchbnp.inference.variational.streaming import StreamingVI
 from torchbnp.inference.variational.topics.learner import completion
 from torchbnp.io.batches import keeps_order
 from torchbnp.io.groups import group_codes
@@ -28,7 +29,7 @@ from torchbnp.io.layout import Layout, is_numbering
 from torchbnp.io.tables import ReadOptions
 from torchbnp.kernels import blocks, draws, sparse
 from torchbnp.models.components import ComponentModel
-from torchbnp.monitor.callback import Callback
+from torchbnp.monitor.callback import Callback, Listeners
 from torchbnp.posterior.hierarchical import Grouped, Topics
 from torchbnp.priors.hierarchical import Hierarchical
 
@@ -39,7 +40,8 @@ class HDP(ComponentModel[Any]):
     Args:
         likelihood: "auto" is ``Multinomial()`` for documents, and a Gaussian family with ``group_ids``.
         alpha: how closely a group's proportions follow the overall ones.
-        gamma: larger values favour more components overall.
+        gamma: larger values favour more components overall. Left out, each of the two is learned from documents,
+            and is 1 with ``group_ids``.
         vocabulary: a word for each column, or the path of a file with one a line. It is saved with the model.
             Without one, it comes from the header of the counts, or is made from the texts.
         inference: the algorithm that ``fit`` uses by default, and the settings of ``partial_fit``.
@@ -50,8 +52,8 @@ class HDP(ComponentModel[Any]):
     def __init__(
         self,
         likelihood: Family | str = "auto",
-        alpha: float = 1.0,
-        gamma: float = 1.0,
+        alpha: float | None = None,
+        gamma: float | None = None,
         *,
         vocabulary: Sequence[str] | str | os.PathLike[str] | None = None,
         inference: Inference | str | None = None,
@@ -63,6 +65,24 @@ class HDP(ComponentModel[Any]):
 
             vocabulary = read_vocabulary(vocabulary)
         self.vocabulary = None if vocabulary is None else [str(word) for word in vocabulary]
+
+    @property
+    def alpha(self) -> float:
+        """The groups' concentration: as given, or else as learned."""
+        return float(self.posterior.process.within) if self.__dict__["alpha"] is None else self.__dict__["alpha"]
+
+    @alpha.setter
+    def alpha(self, value: float | None) -> None:
+        self.__dict__["alpha"] = value
+
+    @property
+    def gamma(self) -> float:
+        """The overall concentration: as given, or else as learned."""
+        return self.posterior.process.alpha if self.__dict__["gamma"] is None else self.__dict__["gamma"]
+
+    @gamma.setter
+    def gamma(self, value: float | None) -> None:
+        self.__dict__["gamma"] = value
 
     @property
     def vocabulary(self) -> list[str] | None:
@@ -80,7 +100,7 @@ class HDP(ComponentModel[Any]):
         return options if self._grouped else replace(options, counts=True, documents=True, vocabulary=self._vocabulary)
 
     def _prior_settings(self) -> dict[str, Any]:
-        return {"alpha": self.alpha, "gamma": self.gamma, "_grouped": self._grouped}
+        return {name: self.__dict__[name] for name in ("alpha", "gamma", "_grouped")}
 
     def _blank(self, family: Family) -> Topics | Grouped:
         process = Hierarchical(*(self._prior_settings()[name] for name in ("alpha", "gamma")))
@@ -143,6 +163,11 @@ class HDP(ComponentModel[Any]):
         if self._grouped and not isinstance(self._inference, HybridGibbs):
             raise ValueError(f"{type(self._inference).__name__} does not serve the HDP with groups; use HybridGibbs")
         return super()._begin(source, group, seed, continuing=continuing)
+
+    def _learn(self, job: Job, listeners: Listeners | None = None) -> None:
+        if isinstance(job.posterior, Topics) and isinstance(self._inference, StreamingVI):
+            job.posterior.reopen()
+        super()._learn(job, listeners)
 
     def _expect_groups(self) -> None:
         self._grouped = True

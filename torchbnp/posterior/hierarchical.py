@@ -1,12 +1,11 @@
 """The posteriors of the hierarchical Dirichlet process."""
 
-import math
-
 import torch
 from torch import Tensor
 
 from torchbnp.families.base import Family, Sample
-from torchbnp.kernels import sparse, topics
+from torchbnp.families.multinomial import Multinomial
+from torchbnp.kernels import pairs, sparse, topics
 from torchbnp.posterior.components import Components
 from torchbnp.posterior.mixture import Mixture
 from torchbnp.priors.hierarchical import Hierarchical
@@ -15,9 +14,14 @@ _PROPORTION_STEPS = 50
 
 
 class Topics(Components):
-    """Topics of documents. The first statistic is a topic's number of tables, and the others its tokens by word."""
+    """Topics of documents. The first statistic is a topic's number of tables, and the others its tokens by word.
+
+    ``constant`` holds the documents' entropy and seatings, and then the process's ``log_sizes``. A sampler, like a file
+    of format 1, leaves a single number there: the documents' terms with the topics' weights at their means.
+    """
 
     title, starting_passes = "the HDP", 4
+    family: Multinomial
     process: Hierarchical
 
     def calibrate(self, sample: Sample) -> None:
@@ -25,6 +29,7 @@ class Topics(Components):
         x = sparse.to_csr(sample.x)
         length = sample.mean(sparse.row_sums(x)[:, None]).clamp_min(1e-12)
         super().calibrate(sample._replace(x=sparse.with_values(x, x.values() / length)))
+        self.constant = self.constant.new_zeros(1 + len(self.process.choices()))
 
     @property
     def tables(self) -> Tensor:
@@ -37,10 +42,8 @@ class Topics(Components):
     def proportions(self, x: Tensor) -> Tensor:
         """Each document's topics, by EM, smoothed toward the topics' sizes by alpha pseudo-tokens: (N, K)."""
         prior, x = self.process.within * self.tokens / self.tokens.sum(), sparse.to_csr(x)
-        log_topics = self.family.means(self.statistics).log()
-        counts = topics.share(
-            sparse.with_values(x, x.values().float()), log_topics, prior, variational=False, steps=_PROPORTION_STEPS
-        ).counts
+        x = sparse.with_values(x, x.values().float())
+        counts = topics.smooth_counts(x, self.family.means(self.statistics), prior, _PROPORTION_STEPS)
         return torch.nn.functional.normalize(counts + prior, p=1, dim=1)
 
     def log_completion(self, observed: Tensor, scored: Tensor) -> Tensor:
@@ -52,14 +55,47 @@ class Topics(Components):
         )
         return sparse.row_sums(sparse.with_values(scored, scored.values() * chances.values().log()))
 
-    def top_level(self, tables: Tensor) -> Tensor:
-        """What integrating the topics' weights out adds to the documents' terms, which take them as known."""
-        gamma, total = self.process.alpha, tables.sum()
-        own = tables.clamp_min(1.0).lgamma() + math.log(gamma) - torch.xlogy(tables, tables / (total + gamma))
-        return own.sum() + math.lgamma(gamma) - (total + gamma).lgamma()
+    def own_terms(self, statistics: Tensor) -> Tensor:
+        """What topics with these (K, S) statistics add to the bound, for their words and their tables: (K,)."""
+        words, prior = statistics[:, 1:], self.family.prior
+        evidence = topics.log_rising(words, prior) + prior.sum().lgamma() - (prior.sum() + words.sum(1)).lgamma()
+        return evidence + self.process.log_dishes(statistics[:, 0])
+
+    def adapt_prior(self, steps: int = 1) -> None:
+        """Steps of EM on the strength of the words' prior, and then the concentrations that were left out."""
+        if not self.constant.ndim:
+            super().adapt_prior(steps)
+            return
+        family, words, tokens = self.family, self.statistics[:, 1:], self.tokens
+        if family.learns_scale and self.size > 1:
+            at = pairs.nonzero(words > 1)
+            counts, columns = words.take(at), at % words.shape[1]
+            for _ in range(2 * steps):
+                prior, total = family.prior[columns], family.prior.sum()
+                tables = tokens.sum() + (prior * ((prior + counts).digamma() - prior.digamma()) - counts).sum()
+                best = tables / ((total + tokens).digamma() - total.digamma()).sum()
+                family.prior = family.prior * (best.clamp_min(family.weakest) / total)
+        if self.size > 1 and self.constant.any():  # one topic says nothing of how documents differ
+            self.process.learn(self.tables, self.constant[1:])
+
+    def reopen(self) -> None:
+        """Give a single ``constant`` the form that variational inference adds to. The bound stays as it is."""
+        if not self.constant.ndim:
+            bound, indifferent = self.elbo(), -self.tables.sum() * self.process.choices().log()
+            self.constant = torch.nn.functional.pad(indifferent, (1, 0))
+            self.constant = torch.cat([indifferent.new_tensor([bound - self.elbo()]), indifferent])
 
     def elbo(self) -> float:
-        return float(self.family.log_evidence(self.statistics).sum() + self.top_level(self.tables) + self.constant)
+        process, tables = self.process, self.tables
+        if not self.constant.ndim:
+            # That constant takes the topics' weights as known, so they are taken out again.
+            known = torch.xlogy(tables, process.within * tables / (tables.sum() + process.alpha))
+            own = self.family.log_evidence(self.statistics) + process.log_dishes(tables) - known
+            return float(own.sum() + process.log_tables(tables.sum()) + self.constant)
+        sizes = self.constant[1 + (process.choices() - process.within).abs().argmin()]
+        return float(
+            self.own_terms(self.statistics).sum() + process.log_tables(tables.sum()) + sizes + self.constant[0]
+        )
 
 
 class Grouped(Mixture):

@@ -1,24 +1,30 @@
 """The hierarchical Dirichlet process (Teh et al. 2006)."""
 
+import math
+
 import torch
 from torch import Tensor
 
 from torchbnp._checks import positive
 from torchbnp.priors.pitman_yor import PitmanYor
 
+_LEAST_POWER, _MOST_POWER, _VALUES_PER_DOUBLING = -10, 9, 32  # of the values that a learned concentration may take
+
 
 class Hierarchical(PitmanYor):
     """A Dirichlet process over tables, with concentration gamma, whose weights each group varies.
 
     What it inherits is about that top level, so the inherited ``alpha`` is gamma. ``within`` is the groups' own
-    concentration, which users call alpha.
+    concentration, which users call alpha. One that is None starts at 1, and is learned.
     """
 
     within: Tensor  # ()
 
-    def __init__(self, alpha: float = 1.0, gamma: float = 1.0):
-        super().__init__(positive("gamma", gamma))
-        self.register_buffer("within", torch.tensor(positive("alpha", alpha), dtype=torch.float64))
+    def __init__(self, alpha: float | None = 1.0, gamma: float | None = 1.0):
+        super().__init__(1.0 if gamma is None else positive("gamma", gamma))
+        self.learns_within, self.learns_gamma = alpha is None, gamma is None
+        within = 1.0 if alpha is None else positive("alpha", alpha)
+        self.register_buffer("within", torch.tensor(within, dtype=torch.float64))
 
     def extra_repr(self) -> str:
         return f"alpha={float(self.within):g}, gamma={self.alpha:g}"
@@ -31,3 +37,33 @@ class Hierarchical(PitmanYor):
         """The log probability of each group's labels, from its counts by component: (G, K) to (G,)."""
         each = (counts + pseudo_counts).lgamma() - pseudo_counts.lgamma()
         return each.sum(1) + self.within.lgamma() - (self.within + counts.sum(1)).lgamma()
+
+    def _grid(self) -> Tensor:
+        steps = torch.arange(_LEAST_POWER * _VALUES_PER_DOUBLING, _MOST_POWER * _VALUES_PER_DOUBLING + 1)
+        return (steps.to(self.within) / _VALUES_PER_DOUBLING).exp2()
+
+    def choices(self) -> Tensor:
+        """The (C,) values that ``within`` may take."""
+        return self._grid() if self.learns_within else self.within[None]
+
+    def log_sizes(self, sizes: Tensor, weights: Tensor) -> Tensor:
+        """The sum of log Γ(alpha) / Γ(alpha + size) over (G,) weighted groups, for each of the ``choices``: (C,)."""
+        distinct, which = sizes.unique(return_inverse=True)
+        alphas, totals = self.choices()[:, None], weights.new_zeros(len(distinct)).index_add_(0, which, weights)
+        return (alphas.lgamma() - (alphas + distinct).lgamma()) @ totals
+
+    def log_dishes(self, tables: Tensor) -> Tensor:
+        """Each component's factor in the probability of the tables' dishes."""
+        return tables.clamp_min(1.0).lgamma() + math.log(self.alpha)
+
+    def log_tables(self, total: Tensor) -> Tensor:
+        """The other terms that depend on the ``total`` number of tables."""
+        return total * self.within.log() + math.lgamma(self.alpha) - (total + self.alpha).lgamma()
+
+    def learn(self, tables: Tensor, log_sizes: Tensor) -> None:
+        """Give the concentrations that are learned their likeliest values, given the (K,) tables."""
+        grid, total = self._grid(), tables.sum()
+        if self.learns_within:
+            self.within = grid[(total * grid.log() + log_sizes).argmax()]
+        if self.learns_gamma:
+            self.set_alpha(float(grid[(len(tables) * grid.log() + grid.lgamma() - (grid + total).lgamma()).argmax()]))
