@@ -20,6 +20,16 @@ def blobs(rows=150, columns=2, clusters=3, seed=0, gap=12.0):
     return centers[labels] + rng.normal(size=(len(labels), columns)), labels
 
 
+def embeddings(sizes, columns, cosine, seed=0):
+    """Shuffled unit rows in groups of these sizes, with about this cosine within a group and none between."""
+    rng = np.random.default_rng(seed)
+    labels = rng.permutation(np.repeat(np.arange(len(sizes)), sizes))
+    x = rng.normal(size=(len(sizes), columns))[labels] + (1 / cosine - 1) ** 0.5 * rng.normal(
+        size=(len(labels), columns)
+    )
+    return (x / np.linalg.norm(x, axis=1, keepdims=True)).astype(np.float32), labels
+
+
 def ari(truth, found):
     return adjusted_rand_score(np.asarray(truth), np.asarray(found))
 

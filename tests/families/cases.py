@@ -23,6 +23,7 @@ CASES = {
     "gaussian": (bnp.Gaussian, lambda: blobs(100, 3)[0]),
     "diagonal": (bnp.DiagonalGaussian, lambda: blobs(100, 3)[0]),
     "isotropic": (bnp.IsotropicGaussian, lambda: blobs(100, 3)[0]),
+    "tied": (bnp.TiedGaussian, lambda: blobs(100, 3)[0]),
     "projected": (lambda: bnp.ProjectedGaussian(3), lambda: blobs(100, 8)[0]),
     "multinomial": (bnp.Multinomial, _words),
     "sparse multinomial": (bnp.Multinomial, lambda: scipy.sparse.csr_matrix(_words())),

@@ -91,3 +91,17 @@ def test_clusters_in_a_line_are_found_in_wide_data(step):
     labels = np.arange(1000) % 5
     x = labels[:, None] * step + np.random.default_rng(0).normal(size=(1000, len(step)))
     assert ari(labels, bnp.DPMixture().fit(x, seed=0).predict(x)) == 1
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_sparse_arc_beside_a_dense_one_stays_apart(seed):
+    x, y = make_moons((80, 400), noise=0.07, random_state=seed)
+    assert ari(y, bnp.DPMixture().fit(x, seed=seed).predict(x)) > 0.9
+
+
+def test_thousands_of_narrow_components_need_no_table_of_pairs(monkeypatch):
+    monkeypatch.setattr("torchbnp.kernels.neighbors.SCANNED", 4)
+    x, y = make_moons(3000, noise=0.06, random_state=0)
+    model = bnp.DPMixture().fit(x, seed=0)
+    assert model.n_components > 8
+    assert ari(y, model.predict(x)) == 1

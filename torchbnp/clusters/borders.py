@@ -66,8 +66,7 @@ def measure(posterior: Mixture) -> tuple[Tensor, Near, Borders | None]:
     family, statistics = posterior.family, posterior.statistics
     weights, shapes = posterior.counts / posterior.counts.sum(), family.shapes(statistics)
     if shapes is None:
-        means = family.means(statistics)
-        points = (means.sign() * means.abs().sqrt()).float()  # for probabilities, this is Hellinger's distance
+        points = family.places(statistics).float()
         return points, nearest(points), None
     means, covariances = _whitened(weights, *shapes)
     points = means.float()
@@ -75,7 +74,7 @@ def measure(posterior: Mixture) -> tuple[Tensor, Near, Borders | None]:
     own = torch.arange(posterior.size, device=positions.device)[:, None]
     cells, cell = (torch.minimum(own, positions) * len(own) + torch.maximum(own, positions)).unique(return_inverse=True)
     first, second = cells // len(own), cells % len(own)
-    distance, saddle, elongation, peaks = _gaussian_borders(weights, means, covariances, first, second)
+    distance, saddle, elongation, peaks = _gaussian_borders(weights, means, covariances, first, second, positions)
     log_overlap = (weights[first].log() + weights[second].log()) / 2 - distance
     distances, order = distance[cell].sort(1)
     a, b, c, d, e, f = (value.cpu().numpy() for value in (first, second, log_overlap, saddle, elongation, peaks))
@@ -83,7 +82,7 @@ def measure(posterior: Mixture) -> tuple[Tensor, Near, Borders | None]:
 
 
 def _gaussian_borders(
-    weights: Tensor, means: Tensor, covariances: Tensor, first: Tensor, second: Tensor
+    weights: Tensor, means: Tensor, covariances: Tensor, first: Tensor, second: Tensor, near: Tensor
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """Bhattacharyya distances, saddles, elongations and peaks."""
     width = means.shape[1]
@@ -95,17 +94,19 @@ def _gaussian_borders(
     whiteners = torch.cat([-whiteners @ means[..., None], whiteners], 2)
     constants = weights.log() - log_dets / 2
 
-    def log_density(points: Tensor) -> Tensor:
-        return (constants - quadratic.squared_norms(sparse.prepend_ones(points), whiteners) / 2).logsumexp(1)
+    def log_density(points: Tensor, around: Tensor) -> Tensor:
+        """Among thousands of components, only those ``around`` these points are summed."""
+        at = slice(None) if len(means) <= neighbors.SCANNED else torch.cat([around, near[around].flatten()]).unique()
+        return (constants[at] - quadratic.squared_norms(sparse.prepend_ones(points), whiteners[at]) / 2).logsumexp(1)
 
-    peaks = log_density(means)
+    peaks = torch.cat([log_density(means[at], at) for at in torch.arange(len(means), device=means.device).split(64)])
     # All modes and saddles of two Gaussians lie where their natural parameters are mixed (Ray and Lindsay 2005).
     mix = torch.linspace(-5, 5, _RIDGE_POINTS).to(means).sigmoid()[:, None, None, None]
     results = []
-    chunk = max(1, blocks.ELEMENTS // (_RIDGE_POINTS * max(width**2, len(means))))
+    chunk = max(1, blocks.ELEMENTS // (_RIDGE_POINTS * max(width**2, min(len(means), neighbors.SCANNED))))
     for a, b in zip(first.split(chunk), second.split(chunk), strict=True):
         ridge = torch.linalg.solve(torch.lerp(precisions[a], precisions[b], mix), torch.lerp(pulls[a], pulls[b], mix))
-        lowest = log_density(ridge.view(-1, width)).view(_RIDGE_POINTS, -1).amin(0)
+        lowest = log_density(ridge.view(-1, width), torch.cat([a, b])).view(_RIDGE_POINTS, -1).amin(0)
         gap, pooled = means[a] - means[b], (covariances[a] + covariances[b]) / 2
         log_det = torch.linalg.slogdet(pooled)[1]
         distance = (gap * torch.linalg.solve(pooled, gap[..., None])[..., 0]).sum(1) / 8

@@ -38,7 +38,7 @@ def _directions(means: Tensor, sizes: Tensor) -> Tensor:
 
 
 def _of_spheres(posterior: Mixture, sphere: Sphere) -> Hierarchy:
-    """The best level of the tree, unless the blocks between valleys score higher, or no level beats chance."""
+    """The best level of the tree, unless the blocks between valleys score as well, or no level beats chance."""
     (means, scatters), counts = posterior.family.centers(posterior.statistics), posterior.counts
     sizes = torch.minimum(counts, 1 + scatters / (_TIGHTEST * sphere.spread))
     means = (means - sphere.mean).float()
@@ -50,18 +50,21 @@ def _of_spheres(posterior: Mixture, sphere: Sphere) -> Hierarchy:
     def gap(groups: np.ndarray) -> float:
         return silhouettes(groups) - chance(int(groups.max()) + 1)
 
-    # How far apart a component's halves could lie, as a share of its distance from its nearest neighbour.
-    pair = 1 / (1 / sizes + 1 / sizes[near.positions[:, 0]])
-    halves = _PIECES * sphere.spread * (1 + (pair / sphere.kappa).log1p()) / pair
-    halves = (halves / neighbors.distances(means, means, near.positions[:, :1])[:, 0]).clamp_max(1)
+    def as_piece(other: Tensor) -> Tensor:
+        """How far a fellow piece of ``other`` rows could lie, as a share of the distance to the nearest neighbour."""
+        pair = 1 / (1 / sizes + 1 / other)
+        return (_PIECES * sphere.spread * (1 + (pair / sphere.kappa).log1p()) / pair / apart).clamp_max(1)
+
+    apart = neighbors.distances(means, means, near.positions[:, :1])[:, 0]
+    weak = (as_piece(sizes[near.positions[:, 0]]) == 1).cpu().numpy()
     blocks = valleys.among_spheres(means, counts, near, sphere.spread, posterior.residuals)
-    blocks, crumbs = outliers.crumbs(blocks, counts.cpu().numpy(), near, (halves == 1).cpu().numpy())
+    blocks, crumbs = outliers.crumbs(blocks, counts.cpu().numpy(), near, weak)
     count = int(blocks.max()) + 1
-    gap_of_blocks = levels.Silhouettes(points, sizes, near.distances[:, 0] * halves)(blocks) - chance(count)
+    gap_of_blocks = levels.Silhouettes(points, sizes, near.distances[:, 0] * as_piece(sizes))(blocks) - chance(count)
 
     tree = contacts.grow(points, sizes, near)
     gaps = levels.scan(tree, gap)
-    if max(gaps.values()) > max(noise, gap_of_blocks):
+    if max(gaps.values()) > max(noise, gap_of_blocks + noise / 4):
         count, crumbs = levels.best(gaps), np.zeros_like(crumbs)
     elif count < len(sizes):
         tree = contacts.grow(points, sizes, near, blocks)

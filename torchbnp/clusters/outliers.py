@@ -102,8 +102,12 @@ def _background(posterior: Mixture, means: Tensor, covariances: Tensor) -> Tenso
 
 
 def set_apart(posterior: Mixture) -> Tensor:
-    """A (K,) mask of the components that are so far away or so diffuse that the tree is built without them."""
+    """A (K,) mask of the components that are so empty, far away or diffuse that the tree is built without them."""
     family, none = posterior.family, torch.zeros_like(posterior.ids, dtype=torch.bool)
+    if (empty := posterior.counts <= 1e-12 * posterior.counts.max()).any():
+        rest = posterior.fork()
+        rest.keep(~empty)
+        return empty.masked_scatter(~empty, set_apart(rest))
     if posterior.size == 1:
         return none
     if (sphere := family.sphere()) is not None:

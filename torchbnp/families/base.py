@@ -109,6 +109,17 @@ class Family(Stateful, ABC):
         """In those coordinates, the (K, d) mean of each component's rows and the (K,) sum of squared distances."""
         raise NotImplementedError
 
+    def places(self, statistics: Tensor) -> Tensor:
+        """The components as (K, any) points, among which near ones are alike. For shares this is Hellinger's space."""
+        if (shapes := self.shapes(statistics)) is not None:
+            return shapes[0]
+        means = self.means(statistics)
+        return means.sign() * means.abs().sqrt()
+
+    def has_plain_features(self, rows: Tensor) -> bool:
+        """Whether ``features`` of these rows is a dense table that is the same under every component."""
+        return not sparse.is_sparse(rows)
+
     def mass(self, statistics: Tensor) -> float:
         """The number of observations behind (K, S) statistics, by which gains of the bound are judged."""
         return float(statistics[:, 0].sum())

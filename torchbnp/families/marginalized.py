@@ -250,6 +250,9 @@ class Marginalized(Wrapper):
     def variances(self, statistics: Tensor) -> Tensor:
         return self.gaussian.variances(statistics[:, :-1])
 
+    def has_plain_features(self, rows: Tensor) -> bool:
+        return not self._cells(rows)[1].any()
+
     def sphere(self) -> Sphere | None:
         return self.gaussian.sphere()
 

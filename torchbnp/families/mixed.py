@@ -275,6 +275,9 @@ class Mixed(Wrapper):
     def _zero_shares(self, counts: Tensor) -> Tensor:
         return self.levels.probabilities(counts)[:, self.levels.starts[len(self.coding.sizes) :]]
 
+    def has_plain_features(self, rows: Tensor) -> bool:
+        return self._head.has_plain_features(self._rows(rows).gaussian)
+
     def sphere(self) -> Sphere | None:
         return self._head.sphere()
 

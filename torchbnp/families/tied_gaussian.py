@@ -37,9 +37,9 @@ class TiedGaussian(IsotropicGaussian):
         self._take_sphere(self.sphere()._replace(kappa=1.0, spread=float(self.prior[-1]) * len(self.unit)))
 
     def sphere(self) -> Sphere:
-        kappa, mean, scale, dof = self._posterior(torch.zeros_like(self.prior))
-        strength = float(dof) / len(mean)
-        return Sphere(mean, float(kappa), float(scale) / strength, strength, float(self.jitter.sum()))
+        kappa, mean = float(self.prior[0]), self.prior[1:-1] / self.prior[0]
+        strength, scale = float(self.prior_dof) / len(mean), float(self.prior[-1]) - kappa * float(mean @ mean)
+        return Sphere(mean, kappa, scale / strength, strength, float(self.jitter.sum()))
 
     def centers(self, statistics: Tensor) -> tuple[Tensor, Tensor]:
         centers = statistics[:, 1:-1] / statistics[:, :1].clamp_min(1e-300)

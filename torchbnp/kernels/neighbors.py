@@ -13,7 +13,7 @@ from torch import Tensor
 from torchbnp.kernels import blocks, draws, pairs, sparse
 
 SCANNED = 2048  # among this many points or fewer, a full scan is as fast as an index
-_SMALL = 2**27  # multiplications, below which torch's own scan is as fast as the compiled one
+_SMALL = 2**24  # multiplications, below which torch's own scan is as fast as the compiled one
 _PROBES = (3, 12)  # cells that a query looks in at first, and then in all if it found nothing near
 _TRAINING_POINTS_PER_CELL, _TRAINING_STEPS = 40, 4
 _SAMPLE, _SAMPLE_SHARE = 256, 0.95

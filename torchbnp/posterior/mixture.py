@@ -50,8 +50,9 @@ class Mixture(Components):
 
     def calibrate(self, sample: Sample) -> None:
         super().calibrate(sample)
-        self._clear_trials(2)
-        if (sphere := self.family.sphere()) is not None:
+        sphere = self.family.sphere()
+        self._clear_trials(2 if sphere is None else 0)  # streaming never splits small round components
+        if sphere is not None:
             self.residuals = sphere.mean.new_zeros(_SKETCH_ROWS, len(sphere.mean))
 
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any, **kwargs: Any) -> None:
@@ -60,7 +61,6 @@ class Mixture(Components):
         super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
 
     def _clear_trials(self, parts: int) -> None:
-        parts = parts if self.family.sphere() is None else 0  # small round components are never split
         self.parts = self.guides = self.statistics.new_zeros(self.size, parts, self.statistics.shape[1])
 
     def start_trials(self, index: Tensor, generator: Generator) -> None:

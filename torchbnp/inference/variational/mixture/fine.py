@@ -21,6 +21,7 @@ from torchbnp.posterior.shortlist import Shortlist
 
 _BATCH_VALUES, _BATCH_ROWS = 2**24, 2**16
 _UPDATES_PER_MERGE = 4  # among thousands of components, where merging costs as much as an update
+_MANY_COPIES = 8
 _TOLERANCE_PER_COLUMN = 2e-3
 
 
@@ -54,6 +55,8 @@ class FineLearner(MixtureLearner):
 
     def prepare(self, posterior: Mixture) -> None:
         self.moves = self.moves._replace(splits=False)
+        if posterior.parts.shape[1]:  # another algorithm has left its trials
+            posterior.restart_trials(0, torch.Generator())
         # The more of a cluster's rows meet in one minibatch, the more surely they find each other.
         self.batch_size = min(_BATCH_ROWS, max(256, _BATCH_VALUES // int(posterior.width)))
         self.tolerance = _TOLERANCE_PER_COLUMN * int(posterior.width)
@@ -64,9 +67,10 @@ class FineLearner(MixtureLearner):
             return Update({}, {}, constant)
         family, size, sphere = posterior.family, posterior.size, _sphere(posterior)
         own = (family.embed(rows)[:, : len(sphere.mean)] - sphere.mean).float()
-        # Copies say no more than one row does about which rows belong together.
+        # A few copies say no more than one row about which rows belong together. Many are a component by themselves.
         firsts, sets = repeats.distinct(own)
-        own, once = own[firsts] if len(firsts) < len(own) else own, torch.bincount(sets, weights).clamp_max_(1.0)
+        own, once = own[firsts] if len(firsts) < len(own) else own, torch.bincount(sets, weights)
+        once = once.where(once >= _MANY_COPIES, once.clamp_max(1.0))
         items = zip(_items(posterior, sphere), (own, once, torch.zeros_like(once)), strict=True)
         points, counts, scatters = map(torch.cat, items)
         forest = grouping.grow(points, counts, scatters, size)

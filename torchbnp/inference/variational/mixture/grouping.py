@@ -80,6 +80,8 @@ def grow(points: Tensor, counts: Tensor, scatters: Tensor, fixed: int = 0) -> Fo
             break
         joins.append(items[merged])
         made.append(values)
+        if len(items) - len(merged) == max(fixed, 1):
+            break
         means, weights, items = (np.delete(v, merged[:, 1], 0) for v in (means, weights, items))
     sizes, norms, added = np.concatenate(made).T.copy()
     merged = np.concatenate(joins)

@@ -11,7 +11,7 @@ from torchbnp.inference.variational.learner import Learner, Update
 from torchbnp.inference.variational.mixture import moves
 from torchbnp.inference.variational.mixture.discovery import discover
 from torchbnp.inference.variational.mixture.sweep import Sweep
-from torchbnp.kernels import sparse
+from torchbnp.kernels import neighbors, sparse
 from torchbnp.posterior.mixture import OWN, Mixture
 
 _WIDE_PARTS = 6
@@ -41,7 +41,8 @@ class MixtureLearner(Learner[Mixture]):
         size, sweep = posterior.size, self._sweep(posterior)
         # A tenth faster on a small batch. None of these tensors becomes a buffer; they are only added to them.
         with torch.inference_mode():
-            swept = sweep(rows, weights, wary=True)
+            # Only a stream of small updates repays the loading of compiled code.
+            swept = (self.memo is not None and sweep.compiled(rows, weights)) or sweep(rows, weights, wary=True)
             sums, outlying = swept.sums, swept.set_aside
             departed = self._departed(posterior, sums, sweep)
         young = float(weights.sum()) > 0.5 * float(posterior.counts.sum())
@@ -125,6 +126,7 @@ class MixtureLearner(Learner[Mixture]):
         if len(positions) == posterior.size:
             posterior.adapt_prior(steps=8)
         posterior.start_trials(positions, generator)
+        moves.keep_to_budget(posterior, self.moves.most)
 
     def place_strays(self, posterior: Mixture, strays: Tensors) -> tuple[Tensor, Tensors]:
         # The parts go their own ways, since a component that has split did so along them.
@@ -144,9 +146,11 @@ class MixtureLearner(Learner[Mixture]):
             moves.merge(posterior)
         if self.moves.splits:
             moves.split(posterior, generator, whole=False)
+        moves.keep_to_budget(posterior, self.moves.most)
 
     def sweeper(self, posterior: Mixture, round_: int, generator: Generator) -> Callable[[Batch], Tensors]:
-        sweep = Sweep(posterior, trials=self.moves.splits, overlaps=self.moves.merges and round_ % 4 == 3)
+        overlaps = self.moves.merges and round_ % 4 == 3 and posterior.size <= neighbors.SCANNED
+        sweep = Sweep(posterior, trials=self.moves.splits, overlaps=overlaps)
 
         def sweep_batch(batch: Batch) -> Tensors:
             rows, weights, constant = encode(posterior, batch)
@@ -167,7 +171,10 @@ class MixtureLearner(Learner[Mixture]):
                 posterior.restore({**before, "guides": unmoved["guides"]})
 
     def _move(self, posterior: Mixture, losses: Tensor | None, generator: Generator) -> None:
+        if losses is None and self.moves.merges and posterior.size > neighbors.SCANNED:
+            moves.merge(posterior)  # with too many for a table of overlaps, their entropies bound the losses
         moves.make_moves(posterior, losses, self.moves, generator)
+        moves.keep_to_budget(posterior, self.moves.most)
 
     def explore(self, posterior: Mixture, wider: bool, generator: Generator) -> bool:
         # No two-way split pays for a symmetric layout, such as a ring of clusters; a many-way one does.

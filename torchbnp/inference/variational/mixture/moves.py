@@ -6,9 +6,10 @@ from torch import Generator, Tensor
 from torchbnp._state import Tensors
 from torchbnp.inference.merging import best_merges, distinct_pairs
 from torchbnp.inference.variational.learner import Moves
+from torchbnp.kernels import blocks, neighbors
 from torchbnp.posterior.mixture import OWN, Mixture
 
-_NEIGHBORS = 3
+_NEIGHBORS, _LISTED = 3, 24  # candidates for a merge, and among thousands the nearest that they are chosen from
 _TRIAL_ROUNDS = 8  # full passes after which a trial that has not paid is begun again
 
 
@@ -20,7 +21,12 @@ def _scores(posterior: Mixture, statistics: Tensor) -> Tensor:
 def neighbor_pairs(posterior: Mixture) -> tuple[Tensor, Tensor]:
     """Candidates for merges, each once: every component with the few that would score its rows best."""
     size, counts = posterior.size, posterior.counts
-    fit = posterior.statistics @ posterior.family.expected(posterior.statistics).T
+    coefficients = posterior.family.expected(posterior.statistics)
+    if size > neighbors.SCANNED:
+        near = neighbors.among(posterior.family.places(posterior.statistics).float(), _LISTED)
+        fit = neighbors.products(posterior.statistics, coefficients, near) + counts[:, None] * counts.log()[near]
+        return distinct_pairs(near.gather(1, fit.topk(_NEIGHBORS).indices))
+    fit = posterior.statistics @ coefficients.T
     fit = fit + counts[:, None] * counts.clamp_min(1e-12).log()
     return distinct_pairs(fit.fill_diagonal_(-torch.inf).topk(min(_NEIGHBORS, size - 1), dim=1).indices)
 
@@ -35,7 +41,9 @@ def dissolve_empty(posterior: Mixture) -> None:
     if empty.any() and not empty.all():
         remains = {name: getattr(posterior, name)[empty] for name in OWN}
         posterior.keep(~empty)
-        posterior.add((remains["statistics"] @ posterior.family.expected(posterior.statistics).T).argmax(1), remains)
+        scraps, coefficients = remains["statistics"], posterior.family.expected(posterior.statistics)
+        homes = [(scraps[at] @ coefficients.T).argmax(1) for at in blocks.slices(len(scraps), posterior.size)]
+        posterior.add(torch.cat(homes), remains)
 
 
 def merge(posterior: Mixture, losses: Tensor | None = None, *, forced: int = 0, hubs: bool = False) -> int:
@@ -68,6 +76,12 @@ def merge(posterior: Mixture, losses: Tensor | None = None, *, forced: int = 0, 
     posterior.guide_trials(keeper, torch.nn.functional.pad(halves, (0, 0, 0, posterior.parts.shape[1] - 2)))
     posterior.fold(keeper, leaver, OWN)
     return len(keeper)
+
+
+def keep_to_budget(posterior: Mixture, most: int) -> None:
+    """Make the cheapest merges until no more than ``most`` components are left."""
+    while posterior.size > most and merge(posterior, forced=posterior.size - most):
+        pass
 
 
 def fold_groups(posterior: Mixture, labels: Tensor) -> None:

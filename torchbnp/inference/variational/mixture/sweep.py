@@ -13,19 +13,18 @@ from torchbnp.posterior.mixture import Mixture
 
 _LARGEST_FLOAT32_ROW = 1e6
 _STALE_GROWTH = 1.5
+_COMPILED_ROWS, _COMPILED_FEATURES = 1024, 2**19
 
 
 class Swept(NamedTuple):
     sums: Tensors  # the rows' share of each of the posterior's additive buffers
     set_aside: Tensor | None  # (N,) a mask of the rows that are in no sum, if there are any
-    taken: list[tuple[slice, pairs.Pairs, Tensor]]  # each block's responsibilities, if the sweep was wary
+    owners: Tensor | None  # (N,) the component that has more than half of each row, or -1; if the sweep was wary
 
     def mostly_in(self, components: Tensor) -> Tensor:
         """An (N,) mask of the rows of which one of the components in a (K,) mask has more than half."""
-        mask = components.new_zeros(self.taken[-1][0].stop)
-        for block, found, shares in self.taken:
-            mask[block][found.rows[components[found.components] & (shares > 0.5)]] = True
-        return mask
+        assert self.owners is not None
+        return components[self.owners] & (self.owners >= 0)
 
 
 class Sweep:
@@ -78,16 +77,33 @@ class Sweep:
             self._cast = key, self._coefficients.to(dtype), self._contrasts.to(dtype)
         return self._cast[1:]
 
+    def compiled(self, rows: Tensor, weights: Tensor) -> Swept | None:
+        """A wary sweep of a few dense rows on the CPU, in one compiled loop. None if that does not serve them."""
+        few = rows.shape[0] * self._coefficients.shape[1] <= _COMPILED_FEATURES and rows.shape[0] <= _COMPILED_ROWS
+        if not (few and rows.is_cpu and len(self._contrasts) == 1 and self._family.has_plain_features(rows)):
+            return None
+        from torchbnp.kernels import small_sweep
+
+        features = self._family.features(rows).contiguous()
+        values = features @ self._coefficients.T, features, self._contrasts[0], weights
+        a, b, c, d = (value.contiguous().numpy() for value in values)
+        parts, terms, log_scores, owners = map(torch.from_numpy, small_sweep.sweep(a, b, c, d, pairs.REACH))
+        if self._outlying(rows, log_scores) is not None:
+            return None
+        sums = dict(zip(("entropy", "log_empty", "part_entropy"), terms, strict=True))
+        return Swept({**sums, "parts": parts, "statistics": parts.sum(1)}, None, owners)
+
     def __call__(self, rows: Tensor, weights: Tensor, *, wary: bool = False) -> Swept:
         """Sweep (N, D) encoded rows. If ``wary``, those that a new component would explain better are set aside."""
         coefficients, contrasts = self._for_rows(rows)
         sums: Tensors = {}
-        set_aside, taken = None, []
+        set_aside, owners = None, torch.full_like(weights, -1, dtype=torch.int64) if wary else None
         for block, products in self._family.products(rows, coefficients):
             found, log_shares, log_scores = products.shares(coefficients)
             row_weights, shares = weights[block], log_shares.exp()
-            if wary:
-                taken.append((block, found, shares))
+            if owners is not None:
+                most = pairs.nonzero(shares > 0.5)
+                owners[block][found.rows[most]] = found.components[most]
                 if (outlying := self._outlying(sparse.take(rows, block), log_scores)) is not None:
                     set_aside = torch.zeros_like(weights, dtype=torch.bool) if set_aside is None else set_aside
                     set_aside[block], row_weights = outlying, row_weights.masked_fill(outlying, 0.0)
@@ -104,4 +120,4 @@ class Sweep:
             sums = {name: sums[name].add_(value) for name, value in values.items()} if sums else values
         if "parts" in sums:
             sums["statistics"] = sums["parts"].sum(1)
-        return Swept(sums, set_aside, taken)
+        return Swept(sums, set_aside, owners)
