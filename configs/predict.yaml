@@ -5,9 +5,10 @@ defaults:
   - override hydra/hydra_logging: none
 
 model_path: null # a model file, or a run's folder
-output: predictions.csv
+output: predictions.csv # a name that ends in .parquet is a folder with a shard from each rank
 overwrite: false
 n_clusters: null # another level of the cluster tree
+topic_share: 0.05 # a document's labels list the topics that have at least this share of it
 device: cpu
 timeout: 120
 

@@ -14,6 +14,8 @@ checkpoint_seconds: 60
 timeout: 120 # seconds without a sign of life after which a rank counts as dead
 stall_timeout: null # seconds on one step after which a living rank counts as stuck; null waits for ever
 n_clusters: null # a level of the cluster tree; null is the automatic one
+labels_format: csv # or parquet, of which each rank writes its own shard
+topic_share: 0.05 # a document's labels list the topics that have at least this share of it
 seed: 0
 device: cpu
 progress: true

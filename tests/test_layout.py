@@ -1,12 +1,15 @@
 import ast
 import graphlib
+import re
 import subprocess
 import sys
 import tomllib
 
 from tests.cli.running import ROOT
 
-LAYERS = ["kernels", "families", "priors", "posterior", "distributed", "inference", "clusters", "models"]
+LAYERS = ["kernels", "families", "priors", "posterior", "distributed", "inference", "clusters", "io", "models"]
+LAYERS += ["monitor", "report", "cli"]
+ON_FIRST_CALL = "torchbnp.models.base", "torchbnp.report.asking"  # model.describe and model.report
 SOURCES = {
     ".".join(p.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): p
     for p in ROOT.glob("torchbnp/**/*.py")
@@ -21,6 +24,7 @@ def imports(module):
 
 def test_imports_point_up_and_form_no_cycle():
     graph = {module: {name for name in imports(module) if name in SOURCES} for module in SOURCES}
+    graph[ON_FIRST_CALL[0]].remove(ON_FIRST_CALL[1])
     assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(SOURCES)
 
     def layer(module):
@@ -30,12 +34,17 @@ def test_imports_point_up_and_form_no_cycle():
     assert [(a, b) for a, b in edges if layer(a) < layer(b)] == []
 
 
+def test_reports_and_monitors_use_no_private_member_of_a_model():
+    paths = [path for name, path in SOURCES.items() if name.startswith(("torchbnp.report", "torchbnp.monitor"))]
+    assert [path.name for path in paths if re.search(r"model\._\w", path.read_text())] == []
+
+
 def test_every_package_is_shipped():
     listed = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["setuptools"]["packages"]
     assert {name for name, path in SOURCES.items() if path.name == "__init__.py"} <= set(listed)
 
 
 def test_importing_loads_no_heavy_library():
-    heavy = {"hydra", "matplotlib", "numba", "pyarrow", "scipy", "tensorboard"}
+    heavy = {"hydra", "matplotlib", "numba", "plotly", "pyarrow", "scipy", "tensorboard"}
     code = f"import sys, torchbnp; print(*{heavy} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], cwd=ROOT).strip() == b""

@@ -17,6 +17,7 @@ from torchbnp.families import (
     SparseGaussian,
     TiedGaussian,
 )
+from torchbnp.inference.callback import Callback
 from torchbnp.inference.job import Progress
 from torchbnp.inference.mcmc.diagnostics import effective_sample_size, r_hat
 from torchbnp.inference.mcmc.samplers import (
@@ -32,7 +33,8 @@ from torchbnp.inference.variational.streaming import StreamingVI
 from torchbnp.kernels.draws import log_gamma as log_gamma_draws
 from torchbnp.models import HDP, IBP, DPMixture, GammaPoisson, load
 from torchbnp.models.chains import load_chain, save_chain, to_arviz
-from torchbnp.monitor import Callback, TensorBoard, plots
+from torchbnp.monitor import TensorBoard
+from torchbnp.report import plots
 
 __version__ = "0.1.0"
 

@@ -5,10 +5,11 @@ key: null # the array to read from an .npz, .pt, safetensors or HDF5 file, or a 
 id_column: null
 label_column: null
 group_column: null
-text_column: null # the documents of model=hdp; beside other features it is not learned from
+text_column: null # the documents of model=hdp; beside other features it gives keywords and examples
 columns: null # the feature columns; null takes the vector column, or else every numeric one that has no other role
 ignore: []
 categorical: [] # columns of categories to learn from too
+keep_columns: [] # columns to copy into the labels
 bad_rows: error # or skip
 delimiter: null # null is found from the file, here and below
 decimal: null

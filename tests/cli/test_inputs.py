@@ -16,8 +16,8 @@ from tests.cli.running import here, labels, summary
 from tests.helpers import ari, blobs
 from torchbnp.cli import outputs
 from torchbnp.cli.commands import predict, train
+from torchbnp.cli.outputs import write_descriptions
 from torchbnp.io.tables import ArrayTable
-from torchbnp.monitor.plots import report
 
 X, Y = blobs(20)
 FRAME = pd.DataFrame({"id": [f"r{at}" for at in range(60)], "u": X[:, 0], "v": X[:, 1]})
@@ -27,8 +27,7 @@ FRAME = pd.DataFrame({"id": [f"r{at}" for at in range(60)], "u": X[:, 0], "v": X
 def folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("HOME", str(tmp_path))
-    monkeypatch.setattr("torchbnp.monitor.plots.report", lambda *arguments: None)  # the slowest part of a small run
-    monkeypatch.setattr(outputs, "write_figure", lambda *arguments: None)
+    monkeypatch.setattr(outputs, "write_descriptions", lambda *arguments: [])  # the slowest part of a small run
     FRAME.to_csv("rows.csv", index=False)
 
 
@@ -55,7 +54,7 @@ def test_a_run_says_what_it_learns_from_and_skipped_rows_keep_their_lines(capsys
 
 @pytest.mark.parametrize("every", [10, 1])
 def test_a_table_with_gaps_and_categories_runs_to_its_picture(every, monkeypatch):
-    monkeypatch.setattr("torchbnp.monitor.plots.report", report)
+    monkeypatch.setattr(outputs, "write_descriptions", write_descriptions)
     frame = FRAME.assign(site=np.array(["north", "south", "west"])[Y], w=X.sum(1) + np.sin(np.arange(60)))
     frame.loc[:: 2 * every, "site"], frame.loc[1 :: 2 * every, "w"] = None, None
     frame.to_csv("gaps.csv", index=False)

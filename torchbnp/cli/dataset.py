@@ -26,12 +26,13 @@ from torchbnp.io.views import Kept
 _LISTED_ROWS = 1000
 _KEYS_PER_TABLE = 2**40
 _GROUP_BLOCK = 16384
+_SAMPLE_SHAPES = {"digits.npz": [8, 8]}
 
 
 def _options(config: Mapping[str, Any], asked: ReadOptions) -> ReadOptions:
     """What the model has ``asked`` for, and the user's keys."""
     given = {key: value for key, value in config.items() if key in vars(asked)}
-    for key in ("columns", "ignore", "categorical"):
+    for key in ("columns", "ignore", "categorical", "keep_columns"):
         if isinstance(given[key], str | int):
             given[key] = [given[key]]
     if given["bad_rows"] not in ("error", "skip"):
@@ -67,6 +68,10 @@ class Dataset:
         if config["path"] is None and config["sample"] is None:
             raise ValueError("name the data with data.path=FILE")
         self.location = str(config["path"] or bundled("data") / config["sample"]).replace("{rank}", str(group.rank))
+        self.image_shape = config["image_shape"]
+        if config["path"] is None and not options.given("columns", "ignore"):
+            self.image_shape = self.image_shape or _SAMPLE_SHAPES.get(config["sample"])
+        self.carried = list(options.carried)
         self.table = open_table(self.location, options, group)
         layouts = [Layout(**own) for own in group.gather_json(dataclasses.asdict(self.table.schema.layout))]
         self.layout = asked.expected or merged(layouts)
@@ -75,9 +80,10 @@ class Dataset:
         with group.together():
             self.test: Table | None = self.table.test
             if config["test_path"] is not None and group.rank == 0:
-                later = dataclasses.replace(options, expected=self.layout)
+                later = dataclasses.replace(options, expected=self.layout, keep_columns=())
                 if self.layout.sources:  # found by name, so it needs no ids or labels
                     later = dataclasses.replace(later, id_column=None, label_column=None)
+                    later = later if self.layout.text else dataclasses.replace(later, text_column=None)
                 self.test = open_table(str(config["test_path"]), later)
         own = self._fingerprint(options, group)
         everyone = group.gather_json(own)
@@ -86,6 +92,8 @@ class Dataset:
         self._rank, self._first_key = group.rank, self.fingerprints.index(own) * _KEYS_PER_TABLE
         # Tables in the order of their first ranks, and the parts of each in turn, is the input's order.
         self.rank_order = sorted(range(group.size), key=lambda rank: everyone.index(everyone[rank]))
+        lines = group.gather_json((self.table.base if isinstance(self.table, Kept) else self.table).schema.n_rows)
+        self.first_row = sum(lines[rank] for rank in range(self._peers[0]) if everyone.index(everyone[rank]) == rank)
 
     def _fingerprint(self, options: ReadOptions, group: Group) -> str:
         table, schema = self.table, self.table.schema
@@ -126,7 +134,7 @@ class Dataset:
         return list(filter(None, group.gather_json(self.account() if self._peers[0] == self._rank else None)))
 
     def shown(self, check: Check, rows: int, group: Group) -> Tensor | None:
-        """On rank 0, a sample of the rows for the pictures. Of a large table each rank brings some of its share."""
+        """On rank 0, a sample of the rows. Of a large table each rank brings some of its share."""
         if not any(group.gather_json(not is_resident(self.table.schema))) or any(
             group.gather_json(self.table.schema.sparse)
         ):

@@ -125,6 +125,7 @@ def from_named(name: str, arrays: Mapping[str, Callable[[], Any]], options: Read
             raise DataError(f"{name} holds {listed(sorted(arrays))}; name the one with the rows by data.key=NAME")
         key = matrices[0]
     given = {role: wanted for role, wanted in options.roles.items() if isinstance(wanted, str)}
+    carried = {role: wanted for role, wanted in options.carried.items() if wanted in arrays}
     for wanted in (key, *given.values()):
         if wanted not in arrays:
             raise DataError(f"{name} has no array {wanted!r}; it holds {listed(sorted(arrays))}")
@@ -134,7 +135,9 @@ def from_named(name: str, arrays: Mapping[str, Callable[[], Any]], options: Read
             rows.require_numbers()
         found = {role: (k, arrays[k]()) for role, k in names.items() if k in arrays}
         # An array that only has a usual name may be something else, such as one-hot labels.
-        fitting = {r: c for r, c in found.items() if r in given or tuple(c[1].shape) == tuple(rows.shape[:1])}
+        fitting = {
+            r: c for r, c in found.items() if r in given or r in carried or tuple(c[1].shape) == tuple(rows.shape[:1])
+        }
         pickled = {r: c[0] for r, c in fitting.items() if r not in given and getattr(c[1], "pickled", False)}
         own = ArrayTable(f"{name}[{main}]", rows, {r: c for r, c in fitting.items() if r not in pickled})
         for label in pickled.values():
@@ -142,7 +145,7 @@ def from_named(name: str, arrays: Mapping[str, Callable[[], Any]], options: Read
         return select(own, replace(options, **{f"{role}_column": None for role in given}))  # type: ignore[arg-type]
 
     usual = {role: next((k for k in keys if k in arrays), None) for role, keys in _ROLE_KEYS.items()}
-    names = {**{role: k for role, k in usual.items() if role not in options.roles}, **given}
+    names = {**{role: k for role, k in usual.items() if role not in options.roles}, **given, **carried}
     result = table(key, names)
     if (test := key.removesuffix("_train") + "_test") in arrays:
         result.test = table(test, {role: str(k).removesuffix("_train") + "_test" for role, k in names.items()})

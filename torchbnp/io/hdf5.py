@@ -81,6 +81,9 @@ def _read_anndata(name: str, path: Path, file: Any, options: ReadOptions) -> Tab
         if (own := "obs/" + str(wanted).removeprefix("obs/")) not in nodes:
             raise DataError(f"data.{role}_column={wanted} is not in the obs of {name}: {listed(list(file['obs']))}")
         columns[role] = (own.removeprefix("obs/"), _texts(nodes[own]))
+    for role, wanted in options.carried.items():
+        if (own := "obs/" + str(wanted).removeprefix("obs/")) in nodes:
+            columns[role] = (own.removeprefix("obs/"), _texts(nodes[own]))
     table = ArrayTable(f"{name}[{key}]", _array(path, nodes[key]), columns)
     if not key.startswith("obsm/"):
         table.schema.names = table.schema.sources = index("raw/var" if key == "raw/X" else "var").tolist()

@@ -255,4 +255,5 @@ def assign(table: str, columns: Sequence[Column], options: ReadOptions, has_name
         categorical = [
             at for at, own in zip(features, starts, strict=False) if levels[own : own + 1] not in ([], [None])
         ]
+    named.update(zip(options.carried, places("keep_columns"), strict=True))
     return Roles(features, categorical, named, dict(sorted(left_out.items())), empty)

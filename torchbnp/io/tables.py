@@ -41,6 +41,7 @@ class ReadOptions:
     columns: Sequence[str | int] | None = None
     ignore: Sequence[str | int] = ()
     categorical: Sequence[str | int] = ()
+    keep_columns: Sequence[str | int] = ()
     bad_rows: str = "error"
     delimiter: str | None = None
     decimal: str | None = None
@@ -61,9 +62,15 @@ class ReadOptions:
         return {role: column for role, column in given.items() if column is not None}
 
     @property
+    def carried(self) -> dict[str, str | int]:
+        """The columns to copy into the labels, by the roles that give their text. They keep any other role."""
+        return {f"carried {at}": column for at, column in enumerate(self.keep_columns)}
+
+    @property
     def naming(self) -> list[str]:
         """The options in use that name columns."""
-        return [f"{role}_column" for role in self.roles] + self.given("columns", "ignore", "categorical")
+        lists = self.given("columns", "ignore", "categorical", "keep_columns")
+        return [f"{role}_column" for role in self.roles] + lists
 
     def given(self, *names: str) -> list[str]:
         return [name for name in names if getattr(self, name) not in (None, (), [])]
@@ -180,7 +187,8 @@ class ArrayTable(Table):
         is_sparse = isinstance(self._array, Tensor) and sparse.is_sparse(self._array)
         self.schema = Schema(shape[0], shape[1] if len(shape) == 2 else 1, roles=roles, sparse=is_sparse)
         self.schema.flat = len(shape) == 1
-        self.schema.left_out = {label: f"it is taken as the {role} column" for role, label in roles.items()}
+        taken = {role: label for role, label in roles.items() if not role.startswith("carried ")}
+        self.schema.left_out = {label: f"it is taken as the {role} column" for role, label in taken.items()}
 
     def _read(self, start: int, stop: int) -> Any:
         if self.schema.sparse:

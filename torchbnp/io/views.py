@@ -76,9 +76,9 @@ def select(table: Table, options: ReadOptions) -> Table:
     schema, expected = table.schema, options.expected or Layout()
     by_name = schema.names and expected.names and schema.names != expected.names and not is_numbering(expected.names)
     unmet = {role: value for role, value in options.roles.items() if role not in schema.roles}
-    if not (
-        options.columns is not None or options.ignore or options.categorical or unmet or by_name or expected.levels
-    ):
+    carried = {role: value for role, value in options.carried.items() if role not in schema.roles}
+    chosen = options.columns is not None or options.ignore or options.categorical
+    if not (chosen or unmet or carried or by_name or expected.levels):
         return table
     names = schema.names or [str(at) for at in range(schema.n_columns)]
 
@@ -100,6 +100,7 @@ def select(table: Table, options: ReadOptions) -> Table:
     if categorical and schema.sparse:
         raise DataError(f"data.categorical does not apply to {table.name}, which is sparse")
     taken.update({category_role(new): at for new, at in enumerate(columns) if at in categorical})
+    taken.update({role: position(table.name, value, names, "keep_columns") for role, value in carried.items()})
     return Selection(table, columns, taken)
 
 

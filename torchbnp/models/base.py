@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.distributed import ProcessGroup
 
 from torchbnp._checks import whole
-from torchbnp._source import Batch, Source
+from torchbnp._source import Source
 from torchbnp._state import Stateful, Tensors
 from torchbnp.distributed.group import Group, tensor_text, text_tensor
 from torchbnp.errors import DataError, NotFittedError
@@ -21,6 +21,7 @@ from torchbnp.families import naming
 from torchbnp.families.base import Family, Sample
 from torchbnp.families.linear_poisson import LinearPoisson
 from torchbnp.families.multinomial import Multinomial
+from torchbnp.inference.callback import Callback, Listeners
 from torchbnp.inference.job import Inference, Job
 from torchbnp.inference.mcmc.results import Draws, Trace
 from torchbnp.inference.naming import resolve
@@ -32,8 +33,8 @@ from torchbnp.io.opening import first_look, open_source, read_matrix
 from torchbnp.io.tables import ReadOptions
 from torchbnp.kernels import blocks, sparse
 from torchbnp.models import vocabulary
+from torchbnp.models.assignment import Assignment
 from torchbnp.models.survey import survey
-from torchbnp.monitor.callback import Callback, Listeners
 from torchbnp.posterior.components import Components
 
 P = TypeVar("P", bound=Components)
@@ -94,6 +95,11 @@ class Model(Stateful, Generic[P]):
     def inference(self) -> Inference:
         """The algorithm of the last fit."""
         return self._inference
+
+    @property
+    def grouped(self) -> bool:
+        """Whether rows come with ``group_ids``."""
+        return self._grouped
 
     @property
     def n_components(self) -> int:
@@ -194,6 +200,50 @@ class Model(Stateful, Generic[P]):
             self._update(source, group)
         return self
 
+    def assign(self, x: Any) -> Assignment:
+        """Each of (N, D) rows' cluster, with all else that labels.csv says of it, from one scoring."""
+        raise NotImplementedError
+
+    def describe(
+        self,
+        x: Any,
+        texts: Any = None,
+        *,
+        ids: Any = None,
+        group_ids: Any = None,
+        process_group: ProcessGroup | None = None,
+    ) -> Any:
+        """A ``pyarrow.Table`` that says what each cluster, topic or feature is among these rows, with a row for each.
+
+        Args:
+            x: anything that ``fit`` takes. It is read once, in bounded memory.
+            texts: (N,) texts in the rows' order, which give keywords and examples.
+            ids: (N,) names of the rows.
+            group_ids: (N,) for an HDP that was fitted with them.
+            process_group: its ranks each pass their own shard, and all get the table of all rows.
+        """
+        from torchbnp.report import asking
+
+        return asking.describe(self, x, texts, ids, group_ids, process_group)
+
+    def report(
+        self,
+        x: Any,
+        texts: Any = None,
+        *,
+        ids: Any = None,
+        group_ids: Any = None,
+        image_shape: Sequence[int] | None = None,
+        process_group: ProcessGroup | None = None,
+    ) -> Any:
+        """The page that a run saves as report.html. It shows in a notebook, and has ``html`` and ``save(path)``.
+
+        ``image_shape``, (height, width) or (height, width, 3), shows rows as images. The rest is as for ``describe``.
+        """
+        from torchbnp.report import asking
+
+        return asking.report(self, x, texts, ids, group_ids, process_group, image_shape)
+
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model as safetensors, atomically. ``torchbnp.load`` opens it."""
         self._fitted()
@@ -208,15 +258,6 @@ class Model(Stateful, Generic[P]):
         return float(
             (self._density(self.posterior, x) if self.draws is None else self.draws.log_prob(x)).double().mean()
         )
-
-    def _row_report(self, batch: Batch) -> Tensors:
-        """The columns of labels.csv for these rows, each (N,). One of them is "cluster"."""
-        raise NotImplementedError
-
-    def _summary(self) -> dict[str, Any]:
-        """The model's part of summary.json."""
-        names = {"model": self._kind, "likelihood": type(self.likelihood).__name__, "inference": self._inference.name}
-        return {**names, "n_seen": self.n_seen, "n_components": self.n_components, "n_clusters": self.n_components}
 
     def _forget(self) -> None:
         """Drop all that is kept beside the posterior."""
@@ -234,10 +275,6 @@ class Model(Stateful, Generic[P]):
         """The inverse of ``_extras``."""
         rest = json.loads(tensor_text(extras["layout"])) if "layout" in extras else {}
         self._layout = Layout(json.loads(tensor_text(extras["columns"])), **rest)
-
-    def _labels(self, x: Tensor) -> Tensor:
-        """One label for each row, for pictures: (N,)."""
-        return self._row_report(Batch.of(x))["cluster"]
 
     def _fitted(self) -> P:
         if not self.n_seen:
@@ -318,6 +355,8 @@ class Model(Stateful, Generic[P]):
         if "draws" in job.results:
             job.results["draws"].density = self._density
         if not job.continuing:
+            self._results["passes"] = round(job.rows / max(self.n_seen, 1))
+            self._results["repeatable"] = job.source.repeatable and job.group.size == 1
             self._describe()
 
     def _update(self, source: Source, group: Group) -> None:

@@ -6,12 +6,11 @@ from typing import Any, ClassVar, TypeVar
 import torch
 from torch import Tensor
 
-from torchbnp._source import Batch
-from torchbnp._state import Tensors
 from torchbnp.families.base import Family, Sample
 from torchbnp.families.linear_gaussian import LinearGaussian
 from torchbnp.families.linear_poisson import LinearPoisson
 from torchbnp.inference.job import Inference
+from torchbnp.models.assignment import Assignment
 from torchbnp.models.base import Model
 from torchbnp.posterior.features import BinaryFeatures, CountFeatures, Features
 from torchbnp.priors.beta import BetaProcess, GammaProcess
@@ -69,13 +68,17 @@ class FeatureModel(Model[F]):
     def _density(self, posterior: F, x: Any) -> Tensor:
         return self._explained(x, 2, posterior)
 
-    def _row_report(self, batch: Batch) -> Tensors:
-        uses, chances, density = (v.cpu() for v in self.posterior.explain(batch.x.to(self.posterior.device).double()))
-        # A row has no one cluster. The column names its strongest feature, or -1 if it has none.
-        strength = (chances > 0.5) * uses * self.components.cpu().norm(dim=1)
-        strongest = torch.nn.functional.pad(strength, (1, 0), value=1e-300).argmax(1) - 1
-        columns = {f"feature_{name}": uses[:, at].round().long() for at, name in enumerate(self.component_ids.tolist())}
-        return {"cluster": strongest, "log_density": density, **columns}
+    def assign(self, x: Any) -> Assignment:
+        posterior = self._fitted()
+        lengths = posterior.means.norm(dim=1)
+
+        def columns(block: Tensor) -> Tensor:
+            uses, chances, density = posterior.explain(block.double())
+            strongest = torch.nn.functional.pad((chances > 0.5) * uses * lengths, (1, 0), value=1e-300).argmax(1) - 1
+            return torch.column_stack([strongest, density, uses.round()])
+
+        found = self._by_block(x, columns, posterior.size)
+        return Assignment(found[:, 0].long(), log_density=found[:, 1], amounts=found[:, 2:].long())
 
 
 class IBP(FeatureModel[BinaryFeatures]):

@@ -19,6 +19,7 @@ from torchbnp.families.base import Family, Sample
 from torchbnp.families.choice import choose_gaussian
 from torchbnp.families.gaussian import Gaussian
 from torchbnp.families.multinomial import Multinomial
+from torchbnp.inference.callback import Callback, Listeners
 from torchbnp.inference.job import Inference, Job
 from torchbnp.inference.mcmc.samplers import HybridGibbs
 from torchbnp.inference.variational.streaming import StreamingVI
@@ -28,8 +29,8 @@ from torchbnp.io.groups import group_codes
 from torchbnp.io.layout import Layout, is_numbering
 from torchbnp.io.tables import ReadOptions
 from torchbnp.kernels import blocks, draws, sparse
+from torchbnp.models.assignment import Assignment
 from torchbnp.models.components import ComponentModel
-from torchbnp.monitor.callback import Callback, Listeners
 from torchbnp.posterior.hierarchical import Grouped, Topics
 from torchbnp.priors.hierarchical import Hierarchical
 
@@ -173,15 +174,6 @@ class HDP(ComponentModel[Any]):
         self._grouped = True
         self.posterior = self._blank(self._choose_family(None))
 
-    def _labels(self, x: Tensor) -> Tensor:
-        if not self._grouped:
-            return self.predict(x)
-        return self._by_block(
-            x,
-            lambda rows: self.posterior.log_joint(self.posterior.family.encode(rows))[:, :-1].argmax(1),
-            self.n_components,
-        )
-
     def _documents(self) -> Topics:
         if self._grouped:
             raise ValueError("this HDP was fitted with group_ids, not to documents; see means and transform")
@@ -240,6 +232,19 @@ class HDP(ComponentModel[Any]):
         """Each document's main topic, or each row's likeliest component: (N,)."""
         return self.predict_proba(x, group_ids).argmax(1)
 
+    def assign(self, x: Any, group_ids: Any = None) -> Assignment:
+        """As for mixtures. Rows of groups that come without ``group_ids`` are taken as from a new group each."""
+        posterior = self._fitted()
+        shares = density = None
+        if self._grouped:
+            joint = self._by_block(x, lambda rows: posterior.log_joint(posterior.family.encode(rows)), posterior.size)
+            shares, density = joint[:, :-1].softmax(1), joint.logsumexp(1)
+        if shares is None or group_ids is not None:
+            shares = self.predict_proba(x, group_ids)
+        best, label = shares.max(1)
+        ids = self.component_ids.to(label.device)[label]
+        return Assignment(label, ids, best, density, amounts=None if self._grouped else shares)
+
     def perplexity(self, observed: Any, scored: Any) -> float:
         """Document completion: the perplexity of ``scored`` counts, with proportions from ``observed`` ones."""
         posterior = self._documents()
@@ -261,13 +266,6 @@ class HDP(ComponentModel[Any]):
         if self._grouped:
             return super()._held_out(x)
         return completion(self.posterior, self._checked(x).to(self.posterior.device), draws.generator(0))
-
-    def _row_report(self, batch: Batch) -> Tensors:
-        best, label = self.predict_proba(batch.x, batch.groups if self._grouped else None).max(1)
-        return {"cluster": label, "cluster_id": self.component_ids.to(label.device)[label], "probability": best}
-
-    def _summary(self) -> dict[str, Any]:
-        return {**super()._summary(), **({} if self._grouped else {"top_words": self.top_words()})}
 
     def _extras(self) -> Tensors:
         return {**super()._extras(), "vocabulary": text_tensor(json.dumps(self._vocabulary))}

@@ -1,19 +1,20 @@
 """The Dirichlet and Pitman-Yor process mixture."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
 
 from torchbnp._checks import whole
-from torchbnp._source import Batch, Source
+from torchbnp._source import Source
 from torchbnp._state import Tensors
 from torchbnp.clusters import hierarchy
 from torchbnp.clusters.hierarchy import Hierarchy
 from torchbnp.clusters.ids import Memory, name_clusters
 from torchbnp.clusters.outliers import novelty_margin
 from torchbnp.distributed.group import Group
+from torchbnp.errors import DataError
 from torchbnp.families import screening
 from torchbnp.families.base import Family, Sample
 from torchbnp.families.choice import choose_family
@@ -21,9 +22,11 @@ from torchbnp.families.continuous import Continuous
 from torchbnp.families.wrapper import Wrapper
 from torchbnp.inference.job import Inference
 from torchbnp.inference.variational.streaming import StreamingVI
+from torchbnp.io.batches import keeps_order
 from torchbnp.io.sources import Matrix
 from torchbnp.kernels import draws, sparse
 from torchbnp.models import warm_up
+from torchbnp.models.assignment import Assignment
 from torchbnp.models.base import without_autocast
 from torchbnp.models.components import ComponentModel
 from torchbnp.models.copies import usual_copies
@@ -143,6 +146,20 @@ class DPMixture(ComponentModel[Mixture]):
         """At most 6 numbers of clusters that the data supports, coarse to fine. Each suits ``cut``."""
         return list(self._hierarchy().levels)
 
+    @property
+    def joins(self) -> Tensor:
+        """The cluster tree, fine to coarse: (K - 1, 2). A line joins the groups of two components, as the first's."""
+        return torch.tensor(self._hierarchy().tree.joins, device=self.posterior.device)
+
+    def component_clusters_at(self, n_clusters: int) -> Tensor:
+        """``component_clusters`` at any level, with no change to the model. Another level's are numbered by size."""
+        if whole("n_clusters", n_clusters) > self._fitted().size:
+            raise ValueError(f"n_clusters is {n_clusters}, but the model has only {self.n_components} components")
+        if n_clusters == self.n_clusters:
+            return self.component_clusters
+        groups = torch.as_tensor(self._hierarchy().tree.groups(n_clusters))
+        return name_clusters(self.posterior, groups, Memory.blank()).cluster_ids.to(self.posterior.device)
+
     def cut(self, n_clusters: int | None = None) -> Self:
         """Use the level of the cluster tree that has ``n_clusters``, or with None the automatic one. No refit."""
         size = self._fitted().size
@@ -176,6 +193,25 @@ class DPMixture(ComponentModel[Mixture]):
     def outliers(self, x: Any) -> Tensor:
         """Which rows belong to no cluster: (N, D) to (N,) booleans. ``predict`` gives those the nearest cluster."""
         return self._from_scores(x, self._outlier_test())
+
+    def fit_predict(self, data: Any, inference: Inference | str | None = None, **options: Any) -> Tensor:
+        """``fit``, with its options, and then each of the (N, D) rows' cluster: (N,)."""
+        if isinstance(data, Iterator) or not keeps_order(data):
+            raise DataError("fit_predict reads the rows again in their order, which this data does not allow; use fit")
+        return self.fit(data, inference, **options).predict(data)
+
+    def assign(self, x: Any) -> Assignment:
+        (labels, size), is_outlier = self._groups("cluster"), self._outlier_test()
+
+        def columns(scores: Scores) -> Tensor:
+            best, label = scores.best_group(labels, size)
+            own = scores.joint[:, :-1].masked_fill(labels[scores.components] != label[:, None], -torch.inf)
+            component = scores.components.gather(1, own.argmax(1, keepdim=True))[:, 0]
+            return torch.stack([label, best, scores.joint.logsumexp(1), is_outlier(scores), component], 1)
+
+        label, best, density, outlier, component = self._from_scores(x, columns).T
+        ids = self.cluster_ids.to(label.device)[label.long()]
+        return Assignment(label.long(), ids, best, density, outlier.bool(), component.long())
 
     def impute(self, x: Any) -> Tensor:
         """(N, D) rows with each NaN replaced by its predictive mean, or in a category by the likeliest code."""
@@ -312,18 +348,3 @@ class DPMixture(ComponentModel[Mixture]):
         self._memory = Memory(*(extras[f"clusters.{name}"] for name in Memory._fields))
         self._just_loaded = _Clusters(torch.zeros(0), None, self._memory, extras.get("clusters.outlying"))
         self._early = warm_up.EarlyRows(*(extras[f"early.{name}"] for name in warm_up.EarlyRows._fields))
-
-    def _row_report(self, batch: Batch) -> Tensors:
-        (labels, size), is_outlier = self._groups("cluster"), self._outlier_test()
-
-        def columns(scores: Scores) -> Tensor:
-            best, label = scores.best_group(labels, size)
-            return torch.stack([label, best, scores.joint.logsumexp(1), is_outlier(scores)], 1)
-
-        label, best, density, outlier = self._from_scores(batch.x, columns).T
-        ids = self.cluster_ids.to(label.device)[label.long()]
-        scored = {"probability": best, "log_density": density, "outlier": outlier.long()}
-        return {"cluster": label.long(), "cluster_id": ids, **scored}
-
-    def _summary(self) -> dict[str, Any]:
-        return {**super()._summary(), "n_clusters": self.n_clusters, "levels": self.levels}

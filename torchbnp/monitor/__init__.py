@@ -1,6 +1,6 @@
-"""Callbacks and pictures."""
+"""Watching a fit in TensorBoard."""
 
-from torchbnp.monitor.callback import Callback
+from torchbnp.inference.callback import Callback
 from torchbnp.monitor.tensorboard import TensorBoard
 
 __all__ = ["Callback", "TensorBoard"]

@@ -7,12 +7,14 @@ from typing import Any
 
 import torch
 
+from torchbnp.inference.callback import Callback
 from torchbnp.inference.job import Progress
 from torchbnp.io.arrays import as_matrix
 from torchbnp.io.frames import is_frame
 from torchbnp.io.opening import read_matrix
 from torchbnp.kernels import sparse
-from torchbnp.monitor.callback import Callback
+from torchbnp.models import driving
+from torchbnp.monitor import projector, views
 
 _TAGS = {
     "elbo": "fit/bound",
@@ -33,7 +35,9 @@ class TensorBoard(Callback):
         test_data: (N, D) held-out rows, of which 2,000 are scored. Without them, the held-out density is that of
             each minibatch just before it is learned.
         sample: (N, D) rows to show in the projector at the end, by cluster.
+        ids, texts: (N,) for the rows of ``sample``, which the projector shows with them.
         image_shape: (height, width) or (height, width, 3), to show the features or means as images at the end.
+        purge_step: for a fit that goes on from a checkpoint, its first step. Older events from there on are hidden.
     """
 
     def __init__(
@@ -42,9 +46,16 @@ class TensorBoard(Callback):
         test_data: Any = None,
         *,
         sample: Any = None,
+        ids: Sequence[Any] | None = None,
+        texts: Sequence[str] | None = None,
         image_shape: Sequence[int] | None = None,
+        purge_step: int | None = None,
     ):
-        self._log_dir = log_dir
+        self._log_dir, self._purge_step = log_dir, purge_step
+        self._names = {name: list(own) for name, own in (("id", ids), ("text", texts)) if own is not None}
+        for name, own in self._names.items():
+            if sample is None or len(own) != (sample.shape[0] if hasattr(sample, "shape") else len(own)):
+                raise ValueError(f"{name}s must have one entry for each row of sample")
         self._test: Any = None
         self._sample, self._image_shape = sample, image_shape
         self._test_data = test_data
@@ -56,9 +67,9 @@ class TensorBoard(Callback):
 
         if self._test_data is not None:
             # Only now, since named columns are matched with the model's.
-            test = as_matrix(read_matrix(self._test_data, model._read_options(model._layout)), missing=True)
+            test = as_matrix(read_matrix(self._test_data, driving.read_options(model)), missing=True)
             self._test = sparse.take(test, slice(0, None, max(1, -(-test.shape[0] // _TEST_ROWS))))
-        self._writer = SummaryWriter(os.fspath(self._log_dir), flush_secs=5)
+        self._writer = SummaryWriter(os.fspath(self._log_dir), purge_step=self._purge_step, flush_secs=5)
         self._last: Progress | None = None
         self._costly_seconds, self._costly_step = 0.0, 0
 
@@ -81,22 +92,22 @@ class TensorBoard(Callback):
         if model.n_components:
             self._writer.add_histogram("model/component_sizes", model.counts, step)
         if self._test is not None:
-            self._writer.add_scalar(_TAGS["held_out"], model._held_out(self._test), step)
+            self._writer.add_scalar(_TAGS["held_out"], driving.held_out(model, self._test), step)
         self._costly_seconds, self._costly_step = self._costly_seconds + time.perf_counter() - started, step
 
     def _log_views(self, model: Any, step: int) -> None:
-        from torchbnp.monitor import plots
-
         if self._sample is not None:
-            points, labels = plots.view(model, self._sample)
-            self._writer.add_embedding(points.float(), labels.tolist(), global_step=step, tag="rows by cluster")
+            points, labels, rows = views.view(model, self._sample)
+            names = {name: own[: rows.stop : rows.step] for name, own in self._names.items()}
+            projector.write(self._log_dir, points.numpy(), {"cluster": labels.tolist(), **names})
         if self._image_shape is not None:
-            images = plots.tiles(model, self._image_shape)[0]
+            images = views.tiles(model, self._image_shape)[0]
             zoom = max(1, 64 // images.shape[1])
             images = images.repeat_interleave(zoom, 1).repeat_interleave(zoom, 2)
             images = torch.nn.functional.pad(images, (0, 0, 2, 2, 2, 2), value=1.0)
             self._writer.add_images("model/images", images, step, dataformats="NHWC")
-        if words := model._summary().get("top_words"):
+        if views.noun(model) == "topic":
+            words = model.top_words()
             # Indented, so that TensorBoard shows the words as they are and never as Markdown.
             order = model.counts.argsort(descending=True).tolist()
             lines = ["    " + " ".join(f"{topic}: {' '.join(words[topic])}".split()) for topic in order]

@@ -1,15 +1,13 @@
 """How well clusters agree with given labels, from a table of counts, so that no row has to be kept."""
 
-from collections.abc import Hashable, Mapping
+from typing import Any
 
 import numpy as np
 
 
-def agreement(tally: Mapping[tuple[Hashable, Hashable], int]) -> dict[str, float]:
-    """The adjusted Rand index and the normalised mutual information, from counts of (label, cluster) pairs."""
-    cells = np.array(list(tally.values()), dtype=np.float64)
-    sides = [np.unique([str(pair[side]) for pair in tally], return_inverse=True)[1] for side in (0, 1)]
-    labels, clusters = (np.bincount(side, cells) for side in sides)
+def agreement(tally: Any) -> dict[str, float]:
+    """The adjusted Rand index and the normalised mutual information, from sparse (clusters, labels) counts."""
+    cells, labels, clusters = (counts[counts > 0] for counts in (tally.data, tally.sum(0), tally.sum(1)))
     total = cells.sum()
 
     def pairs(counts: np.ndarray) -> float:

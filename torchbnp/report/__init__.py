@@ -1,0 +1,1 @@
+"""Labels, descriptions, pictures and the page, written against the models' public interface."""
