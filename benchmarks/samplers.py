@@ -1,4 +1,4 @@
-"""The samplers: distance from the exact posterior, agreement between chains, and the cost of a sweep beside scikit-learn's EM."""
+"""The samplers: distance from the exact posterior, agreement between chains, and the cost of a sweep."""
 
 import warnings
 from pathlib import Path
@@ -75,7 +75,7 @@ def local() -> None:
 
 def galaxy_chain(x: np.ndarray, seed: int, init: str) -> np.ndarray:
     """The number of components at each kept sweep."""
-    sampler = bnp.CollapsedGibbs(sweeps=2200, burn_in=200, init=init)
+    sampler = bnp.CollapsedGibbs(sweeps=1700, burn_in=200, init=init)
     return bnp.DPMixture().fit(x, sampler, seed=seed).trace.kept("n_components").double().numpy()
 
 

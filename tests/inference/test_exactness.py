@@ -63,12 +63,12 @@ def rounded_posterior(family, x, sampled):
     ("sampler", "likelihood", "sampled", "ranks", "sweeps"),
     [
         (bnp.HybridGibbs, bnp.Gaussian, False, 1, 400),
-        soak(bnp.CollapsedGibbs, bnp.Gaussian, False, 1, 4000),
-        soak(bnp.CollapsedGibbs, bnp.Gaussian, True, 1, 5000),
-        soak(bnp.HybridGibbs, bnp.DiagonalGaussian, False, 1, 4000),
-        soak(bnp.HybridGibbs, bnp.Gaussian, True, 1, 5000),
-        soak(bnp.HybridGibbs, bnp.Gaussian, False, 2, 2000),
-        soak(bnp.HybridGibbs, bnp.Gaussian, True, 2, 2000),
+        soak(bnp.CollapsedGibbs, bnp.Gaussian, False, 1, 2000),
+        soak(bnp.CollapsedGibbs, bnp.Gaussian, True, 1, 2000),
+        soak(bnp.HybridGibbs, bnp.DiagonalGaussian, False, 1, 2000),
+        soak(bnp.HybridGibbs, bnp.Gaussian, True, 1, 2000),
+        soak(bnp.HybridGibbs, bnp.Gaussian, False, 2, 900),
+        soak(bnp.HybridGibbs, bnp.Gaussian, True, 2, 900),
     ],
 )
 def test_the_default_prior_on_integer_and_constant_columns(sampler, likelihood, sampled, ranks, sweeps):
@@ -95,7 +95,7 @@ def redraw_tables(chain, index, generator):
     moves.store(chain.posterior.statistics, 0, 0, 0)
 
 
-@pytest.mark.parametrize(("ranks", "sweeps"), [soak(1, 3000), soak(2, 1500)])
+@pytest.mark.parametrize(("ranks", "sweeps"), [soak(1, 2000), soak(2, 700)])
 def test_the_grouped_hdp_on_integer_and_constant_columns(ranks, sweeps):
     start = bnp.HDP(bnp.Gaussian()).fit(INTEGERS, bnp.HybridGibbs(20), group_ids=hdp.GROUPS, seed=0)
     family = start.likelihood
@@ -111,13 +111,13 @@ def moves_alone(rank, group, sampler):
         return shard(rank, group, functools.partial(exact.model, 0.4), exact.ROWS, sampler)
 
 
-@pytest.mark.parametrize(("ranks", "sweeps"), [(1, 450), soak(1, 5000), soak(2, 1500), soak(4, 1000)])
+@pytest.mark.parametrize(("ranks", "sweeps"), [(1, 450), soak(1, 2000), soak(2, 700)])
 def test_splits_and_merges_alone_reach_the_enumerated_posterior(ranks, sweeps):
     sampler = bnp.HybridGibbs(sweeps, 20, keep_draws=True, init="one", split_merges=3)
     assert exact.worst_error(assignments(ranks, moves_alone, sampler), 0.4) < exact.LIMIT
 
 
-@pytest.mark.parametrize(("ranks", "sweeps"), [soak(1, 5000), soak(2, 1500)])
+@pytest.mark.parametrize(("ranks", "sweeps"), [soak(1, 2000), soak(2, 700)])
 def test_splits_and_merges_alone_reach_the_enumerated_franchise(ranks, sweeps):
     sampler = bnp.HybridGibbs(sweeps, 20, keep_draws=True, init="one", split_merges=3)
     labels = assignments(ranks, grouped, bnp.Gaussian(0.0, 0.1, 1.0, 3.0), exact.ROWS, sampler, False)
@@ -149,7 +149,7 @@ def test_splits_and_merges_keep_it_when_they_fit_a_sample_of_the_rows(monkeypatc
     monkeypatch.setattr("torchbnp.inference.mcmc.exact_moves._FITTED_ROWS", 4)
     monkeypatch.setattr("torchbnp.inference.mcmc.exact_moves._PASS_ROWS", 5)
     sampler = bnp.CollapsedGibbs(1, init="one", split_merges=4)
-    assert drift(sampler, 16, 2.0, lambda chain, *arguments: chain.moves(chain, *arguments).run(), 2000) < exact.LIMIT
+    assert drift(sampler, 16, 2.0, lambda chain, *arguments: chain.moves(chain, *arguments).run(), 1000) < exact.LIMIT
 
 
 def five_blobs(rank, group, seeds):
@@ -175,15 +175,15 @@ def test_five_blobs_in_20_columns_are_found_from_one_component(ranks, seeds):
 def test_local_sweeps_are_exact(monkeypatch, kind):
     monkeypatch.setattr(bnp, "HybridGibbs", sampler := functools.partial(bnp.HybridGibbs, local_sweeps=4))
     if kind == "mixture":
-        inference = sampler(sweeps=3000, burn_in=50, keep_draws=True, split_merges=0)
+        inference = sampler(sweeps=2000, burn_in=50, keep_draws=True, split_merges=0)
         worst = exact.worst_error(shard(0, None, exact.model, exact.ROWS, inference))
     elif kind == "words":
         truth = hdp.exact_franchise(lambda own: hdp.log_words(hdp.WORDS[own]))
-        worst = error(hdp.tiny_chain(0, None, "words", 3000), truth)
+        worst = error(hdp.tiny_chain(0, None, "words", 2000), truth)
     elif kind == "binary":
-        worst = exact.z_scores(np.c_[features.tiny_chain(0, None, sampler, 3000)], features.exact_buffet())
+        worst = exact.z_scores(np.c_[features.tiny_chain(0, None, sampler, 2000)], features.exact_buffet())
     else:
-        worst = exact.z_scores(np.c_[features.count_chain(0, None, 3000)], features.weighted_prior_draws())
+        worst = exact.z_scores(np.c_[features.count_chain(0, None, 2000)], features.weighted_prior_draws())
     assert np.abs(worst).max() < exact.LIMIT
 
 

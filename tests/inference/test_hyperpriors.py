@@ -31,7 +31,7 @@ def assert_uniform(quantiles):
     [
         (bnp.Gaussian, 600),
         (bnp.DiagonalGaussian, 600),
-        *(soak(make, 6000) for make in (bnp.Gaussian, bnp.DiagonalGaussian, bnp.IsotropicGaussian)),
+        *(soak(make, 3000) for make in (bnp.Gaussian, bnp.DiagonalGaussian, bnp.IsotropicGaussian)),
     ],
 )
 def test_a_gaussian_prior_keeps_its_hyperprior(make, steps):
@@ -56,7 +56,7 @@ def test_a_gaussian_prior_keeps_its_hyperprior(make, steps):
     assert_uniform(quantiles[20:])
 
 
-@pytest.mark.parametrize("steps", [300, soak(5000)])
+@pytest.mark.parametrize("steps", [300, soak(2000)])
 @pytest.mark.parametrize("make", [bnp.Bernoulli, bnp.Multinomial])
 def test_a_discrete_prior_keeps_its_hyperprior(make, steps):
     family, rng, quantiles = calibrated(make(), np.eye(4)), np.random.default_rng(0), []

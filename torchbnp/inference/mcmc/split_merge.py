@@ -34,10 +34,10 @@ class SplitMergeChain(MixtureChain):
 
     @functools.cached_property
     def _features(self) -> Tensor | None:
-        """The rows' (N, S) features, if the compiled loop is to be used."""
+        """The rows' (S, N) features, if the compiled loop is to be used."""
         rows, narrow = self.rows, self.posterior.statistics.shape[1] <= _NARROW
         if narrow and rows.device.type == "cpu" and not sparse.is_sparse(rows) and len(rows) >= _MANY_ROWS:
-            return self.posterior.family.features(rows).contiguous()
+            return self.posterior.family.features(rows).T.contiguous()
         return None
 
     def sweep(self, index: int, generator: Generator) -> None:
