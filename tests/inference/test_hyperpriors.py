@@ -116,6 +116,20 @@ def test_alpha_keeps_its_prior(name, monkeypatch):
     assert_uniform(quantiles)
 
 
+def test_the_concentrations_of_topics_keep_their_hyperprior_when_left_out(monkeypatch):
+    monkeypatch.setattr("torchbnp.inference.mcmc.franchise.FranchiseChain.sweep", lambda *arguments: None)
+    chain = exact.chain_of(bnp.HDP(), np.c_[SIZES - 1, np.ones(3)], bnp.HybridGibbs(sweeps=1, init="one"))
+    posterior, rng, quantiles = chain.posterior, np.random.default_rng(0), []
+    assert 1 not in (chain.alpha, posterior.process.alpha)
+    for step in range(1200):
+        dishes = exact.seat(rng, MODELS["hdp"][1](rng, chain.alpha), posterior.process.alpha)
+        posterior.statistics = torch.as_tensor(np.bincount(dishes)).double()[:, None]
+        posterior.ids = torch.arange(dishes.max() + 1)
+        chain.resample_concentrations(draws.generator(step))
+        quantiles.append(-np.expm1([-chain.alpha, -posterior.process.alpha / 10]))
+    assert_uniform(quantiles)
+
+
 def test_given_values_stay_and_each_draw_has_its_own_prior():
     x, sampler = blobs(20)[0], bnp.CollapsedGibbs(sweeps=6, burn_in=2, keep_draws=True)
     for make in (bnp.Gaussian, bnp.DiagonalGaussian):

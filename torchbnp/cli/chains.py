@@ -32,7 +32,7 @@ def summary(model: Model[Any], sample: Tensor | None, so_far: dict[str, Any]) ->
         found["training_log_density"] = model._held_out(sample)
     if (trace := model.trace) is None:
         return found
-    names = [name for name in _WORDS if name != "alpha" or getattr(model.inference, "alpha_prior", None)]
+    names = [name for name in _WORDS if name != "alpha" or len(trace.kept(name).unique()) > 1]
     kept = {name: trace.kept(name)[None] for name in names if len(trace.kept(name)) >= FEWEST_DRAWS}
     # Halves that are each constant, but differ, have an infinite R-hat, which JSON cannot hold.
     found["r_hat"] = {name: min(r_hat(values), 1e6) for name, values in kept.items()}

@@ -1,5 +1,6 @@
 """The franchise's two kinds of customers: the tokens of documents, and rows with group ids."""
 
+import math
 from typing import Any
 
 import torch
@@ -12,6 +13,9 @@ from torchbnp.inference.mcmc.exact_moves import GroupedMoves
 from torchbnp.inference.mcmc.franchise import FranchiseChain
 from torchbnp.inference.variational.topics import sweep
 from torchbnp.kernels import blocks, draws, sparse
+from torchbnp.kernels.concentration import resample_concentration
+
+_ALPHA_PRIOR, _GAMMA_PRIOR = (1.0, 1.0), (1.0, 0.1)  # shapes and rates, for concentrations that are left out
 
 
 class TokenChain(FranchiseChain):
@@ -53,6 +57,21 @@ class TokenChain(FranchiseChain):
     def store(self, statistics: Tensor, tables: Tensor) -> None:
         self.posterior.statistics = torch.cat([tables[:, None], statistics[:, 1:]], 1)
         self.posterior.constant = self.log_restaurants()
+
+    @property
+    def has_free_concentrations(self) -> bool:
+        return self.posterior.process.learns_within or self.posterior.process.learns_gamma
+
+    def resample_concentrations(self, generator: Generator) -> None:
+        process, size, tables = self.posterior.process, self.posterior.size, float(self.posterior.tables.sum())
+
+        def log_likelihood(gamma: float) -> float:
+            return size * math.log(gamma) + math.lgamma(gamma) - math.lgamma(gamma + tables)
+
+        if process.learns_within and self.settings.alpha_prior is None:
+            self.resample_alpha(*_ALPHA_PRIOR, generator)
+        if process.learns_gamma:
+            process.set_alpha(resample_concentration(process.alpha, log_likelihood, *_GAMMA_PRIOR, generator))
 
     def log_joint(self) -> float:
         return self.posterior.elbo()

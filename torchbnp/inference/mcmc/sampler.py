@@ -152,6 +152,13 @@ class Chain(ABC, Generic[P]):
     def alpha(self) -> float:
         return self.posterior.process.alpha
 
+    @property
+    def has_free_concentrations(self) -> bool:
+        return False
+
+    def resample_concentrations(self, generator: Generator) -> None:
+        """A transition of the concentrations that the user left out, for a process that lets them."""
+
     def adapt(self) -> None:
         """Learn the prior's free values, during burn-in."""
         self.posterior.adapt_prior()
@@ -187,7 +194,9 @@ class Sweeps(Rounds):
             if settings.alpha_prior is not None:
                 shape, rate = settings.alpha_prior
                 chain.resample_alpha(shape, rate, generator)
-        if learning or settings.alpha_prior is not None:
+            if settings.sample_prior:
+                chain.resample_concentrations(generator)
+        if learning or settings.alpha_prior is not None or chain.has_free_concentrations:
             job.share_posterior()
         self._trace.append([chain.log_joint(), posterior.size, chain.alpha])
         if settings.keep_draws and index >= settings.discarded and (index - settings.discarded) % settings.thin == 0:
