@@ -31,7 +31,8 @@ def distance() -> None:
         0.0,
     )
     for name, discount in [*((name, 0.0) for name in SAMPLERS), ("collapsed", 0.4), ("hybrid", 0.4)]:
-        inference = SAMPLERS[name](sweeps=DRAWS + 50, burn_in=50, keep_draws=True)
+        gibbs_alone = {"split_merges": 0} if name in ("collapsed", "hybrid") else {}
+        inference = SAMPLERS[name](sweeps=DRAWS + 50, burn_in=50, keep_draws=True, **gibbs_alone)
         _distance(name, exact.model(discount).fit(exact.ROWS, inference, seed=0).draws.assignments, discount)
 
 

@@ -217,6 +217,23 @@ def test_samplers_run_on_two_nodes_and_sum_through_their_leaders():
     assert targets == ({1, 2}, {0}, {0, 3}, {2})
 
 
+def lopsided(rank, group):
+    """Sorted rows, so that in most moves one rank has none of the rows concerned."""
+    scores = []
+    for name in ("sparse multinomial", "sparse bernoulli", "projected", "tied", "mixed"):
+        (make, data), own = FAMILIES[name], np.flatnonzero((LABELS > 0) == rank)
+        model = bnp.DPMixture(make()).fit(data()[own], bnp.HybridGibbs(12, init="one"), seed=0, process_group=group)
+        scores.append(ari(LABELS, model.predict(data(), "component")))
+    return scores
+
+
+@pytest.mark.soak
+def test_splits_and_merges_serve_every_family_on_ranks_that_hold_different_clusters():
+    first, second = on_ranks(2, lopsided)
+    assert first == second
+    assert min(first) > 0.9
+
+
 def test_what_is_not_offered_is_refused_by_name():
     with pytest.raises(ValueError, match="SplitMerge does not serve a Pitman-Yor"):
         exact.model(0.3).fit(exact.ROWS, "split_merge")
