@@ -11,6 +11,7 @@ import torchbnp as bnp
 from tests import exact
 from tests.helpers import same_state
 from tests.ranks import on_ranks
+from torchbnp.inference.variational.features import learner
 
 
 def recovered(model, truth):
@@ -29,14 +30,34 @@ ROWS, ALPHA, C = np.array([[1.6, 0.2], [1.4, -1.5], [-0.2, -1.2]]), 0.7, 2.0
 HISTORIES = np.array(list(itertools.product([0, 1], repeat=3))[1:])
 
 
-def exact_buffet():
-    """The posterior means of the number of features and of each row's, summed over how many have each history."""
+def log_joints(rows):
+    """Each way to say how many features have each history, and its log joint with the rows."""
     numbers = np.array([n for n in itertools.product(range(5), repeat=7) if sum(n) <= 9])
     users = HISTORIES.sum(1)
     weights = scipy.stats.poisson.logpmf(numbers, ALPHA * C * scipy.special.beta(users, 3 - users + C)).sum(1)
     covariances = np.einsum("nh,hi,hj->nij", numbers, HISTORIES, HISTORIES) + 0.25 * np.eye(3)
-    weights -= np.linalg.slogdet(covariances)[1] + np.einsum("id,nij,jd->n", ROWS, np.linalg.inv(covariances), ROWS) / 2
+    weights -= np.linalg.slogdet(covariances)[1] + np.einsum("id,nij,jd->n", rows, np.linalg.inv(covariances), rows) / 2
+    return numbers, weights - 3 * math.log(2 * math.pi)
+
+
+def exact_buffet():
+    """The posterior means of the number of features and of each row's."""
+    numbers, weights = log_joints(ROWS)
     return scipy.special.softmax(weights) @ np.c_[numbers.sum(1), numbers @ HISTORIES]
+
+
+@pytest.mark.parametrize("rows", [ROWS, 0.1 * ROWS, np.array([[3, 0.1], [2.9, 0], [3.1, -0.1]]), 2 * ROWS])
+def test_the_bound_is_just_below_the_enumerated_evidence(rows):
+    model = bnp.IBP(ALPHA, C, likelihood=bnp.LinearGaussian(0.5, 1.0)).fit(rows, seed=0)
+    assert 0 < scipy.special.logsumexp(log_joints(rows)[1]) - model.elbo < 5
+
+
+def test_the_bound_of_one_certain_feature_is_its_joint():
+    rows = np.array([[2.5, 0.1], [2.4, 0], [0.1, -0.1]])
+    model = bnp.IBP(ALPHA, C, likelihood=bnp.LinearGaussian(0.5, 1.0)).fit(rows, seed=0)
+    numbers, joints = log_joints(rows)
+    assert model.n_components == 1
+    assert model.elbo == pytest.approx(joints[(numbers == (HISTORIES == [1, 1, 0]).all(1)).all(1)][0], abs=0.01)
 
 
 def tiny_chain(rank, group, sampler, sweeps):
@@ -123,6 +144,31 @@ def test_a_stream_finds_a_late_feature_and_learns_the_noise(tmp_path):
     assert float(model.likelihood.noise.sqrt()) == pytest.approx(0.5, abs=0.02)
     model.save(tmp_path / "model")
     assert same_state(bnp.load(tmp_path / "model").partial_fit(x[:50]), model.partial_fit(x[:50]))
+
+
+def fit_without_first_births(rank, group):
+    x, _, truth = bnp.datasets.cambridge()
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(learner.FeatureLearner, "infer", infer_without_births)
+        rows = x if group is None else x[rank::2]
+        models = [bnp.IBP().fit(rows, bnp.StreamingVI(passes=n), seed=0, process_group=group) for n in (1, None)]
+    return models[0].n_components, *recovered(models[1], truth)
+
+
+def infer_without_births(self, posterior, batch, generator, infer=learner.FeatureLearner.infer):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(learner, "_BIRTH_ROUNDS", 0)
+        return infer(self, posterior, batch, generator)
+
+
+@pytest.mark.parametrize("ranks", [1, pytest.param(2, marks=pytest.mark.soak)])
+def test_later_passes_add_the_features_that_the_first_missed(ranks):
+    for first, worst, size in (
+        [fit_without_first_births(0, None)] if ranks == 1 else on_ranks(2, fit_without_first_births)
+    ):
+        assert first == 0
+        assert worst > 0.9
+        assert size <= 6
 
 
 def test_log_prob_is_just_below_the_enumerated_density():

@@ -18,6 +18,8 @@ from torchbnp.kernels import features
 from torchbnp.posterior.features import BinaryFeatures
 
 _BIRTH_ROUNDS, _ITERATIONS = 4, 6
+# A pass has this many places for new features. Each rank takes some at random, so that ranks seldom share one.
+_PLACES, _MOST_BIRTHS = 256, 32
 
 
 def _sums(x: Tensor, weights: Tensor, uses: Tensor) -> Tensors:
@@ -60,9 +62,9 @@ def _worth(posterior: BinaryFeatures, precision: Tensor) -> Tensor:
 class _Minibatch:
     """The posterior of one minibatch, whose prior is ``central``."""
 
-    def __init__(self, central: BinaryFeatures, x: Tensor, weights: Tensor):
+    def __init__(self, central: BinaryFeatures, x: Tensor, weights: Tensor, *, first: bool):
         self.central, self.local, self._x, self._weights = central, central.fork(), x, weights
-        self._first = not central.rows
+        self._first = first  # whether the variances are still to be learned
 
     def before(self) -> Tensors:
         new, central = self.local.size - self.central.size, self.central
@@ -114,12 +116,37 @@ class _Minibatch:
         return uses
 
 
+def _with_births(posterior: BinaryFeatures, residuals: Tensor, weights: Tensor, generator: Generator) -> BinaryFeatures:
+    """``posterior`` and the features that pay on these (N, D) residuals, as if all rows used them as often."""
+    blank, more, used = posterior.fork(), posterior.fork(), weights > 0
+    if used.any():
+        blank.keep(blank.ids[:0])
+        blank.constant = 0 * blank.constant
+        minibatch = _Minibatch(blank, residuals[used], weights[used], first=False)
+        minibatch.run(generator)
+        more.append({"statistics": minibatch.local.statistics[:_MOST_BIRTHS] * (posterior.rows / weights.sum())})
+    return more
+
+
+def _select(sums: Tensors, kept: Tensor) -> Tensors:
+    chosen = {name: sums[name][kept] for name in ("gram", "cross", "entropy", "log_empty")}
+    return {**chosen, "gram": chosen["gram"][:, kept], "constant": sums["constant"]}
+
+
+def _scatter(sums: Tensors, places: Tensor, size: int) -> Tensors:
+    """The inverse of ``_select``, with zeros for the others of ``size`` features."""
+    sources = places.new_full((size,), len(places)).index_copy_(0, places, torch.arange(len(places)).to(places))
+    padded = {name: torch.cat([value, value.new_zeros(1, *value.shape[1:])]) for name, value in sums.items()}
+    gram = torch.nn.functional.pad(sums["gram"], (0, 1, 0, 1))
+    return _select({**padded, "gram": gram, "constant": sums["constant"]}, sources)
+
+
 class FeatureLearner(Learner[BinaryFeatures]):
     def infer(self, posterior: BinaryFeatures, batch: Batch, generator: Generator) -> Update:
         batch = batch.rows(batch.weights.nonzero()[:, 0]).to(posterior.device)
         if not len(batch.weights):
             return Update({}, {}, 0 * posterior.constant)
-        minibatch = _Minibatch(posterior, batch.x.double(), batch.weights)
+        minibatch = _Minibatch(posterior, batch.x.double(), batch.weights, first=not posterior.rows)
         minibatch.run(generator)
         local, before, size = minibatch.local, minibatch.before(), posterior.size
         added = {name: getattr(local, name) - before[name] for name in local.additive}
@@ -155,20 +182,41 @@ class FeatureLearner(Learner[BinaryFeatures]):
         return bool(len(keeper))
 
     def sweeper(self, posterior: BinaryFeatures, round_: int, generator: Generator) -> Callable[[Batch], Tensors]:
+        """Odd passes also sum the rows' uses of a table with more features, which their first batch proposes."""
+        size, tables = posterior.size, list[BinaryFeatures]()
+        free = size + torch.randperm(_PLACES, generator=generator).to(posterior.device)
+
         def sweep(batch: Batch) -> Tensors:
-            x = batch.x.to(posterior.device).double()
-            return _sums(x, batch.weights.to(x.device), posterior.uses(x))
+            x, weights = batch.x.to(posterior.device).double(), batch.weights.to(posterior.device)
+            sums = _sums(x, weights, uses := posterior.uses(x))
+            if round_ % 2 == 0:
+                return sums
+            if not tables:
+                tables.append(_with_births(posterior, x - uses @ posterior.means, weights, generator))
+            more = tables[0]
+            tried = _sums(x, weights, more.uses(x)) if more.size > size else sums
+            places = torch.cat([torch.arange(size, device=x.device), free[: more.size - size]])
+            return sums | {f"trial.{name}": value for name, value in _scatter(tried, places, size + _PLACES).items()}
 
         return sweep
 
     def replace(self, posterior: BinaryFeatures, totals: Tensors, floor: float, generator: Generator) -> None:
+        more, size = posterior.fork(), posterior.size
+        self._take(posterior, totals)
+        tried = {name.removeprefix("trial."): value for name, value in totals.items() if name.startswith("trial.")}
+        if tried and len(born := size + tried["gram"].diagonal()[size:].nonzero()[:, 0]):
+            more.append({"statistics": more.statistics.new_zeros(len(born), more.statistics.shape[1])})
+            self._take(more, _select(tried, torch.cat([torch.arange(size, device=born.device), born])))
+            if more.elbo() > posterior.elbo():
+                posterior.restore(more.snapshot())
+
+    def _take(self, posterior: BinaryFeatures, totals: Tensors) -> None:
         precision = _solve(posterior, totals)
         if not self._merge(posterior, totals["gram"]):
             while posterior.size and (worth := _worth(posterior, precision)).min() < 0:
                 kept = torch.arange(posterior.size, device=worth.device) != worth.argmin()
                 posterior.keep(kept)
-                totals = {name: value if name == "constant" else value[kept] for name, value in totals.items()}
-                totals["gram"] = totals["gram"][:, kept]
+                totals = _select(totals, kept)
                 precision = _solve(posterior, totals)
         posterior.adapt_prior()
 
