@@ -14,6 +14,7 @@ from tests.cli.running import ROOT
 from tests.helpers import ari, log_crp, partitions
 from tests.ranks import on_ranks
 from torchbnp._source import Batch
+from torchbnp.inference.variational.features.learner import FeatureLearner
 from torchbnp.inference.variational.learner import Moves
 from torchbnp.inference.variational.topics import learner, moves, sweep, trials
 from torchbnp.kernels import draws, topics
@@ -172,6 +173,21 @@ def test_the_number_of_topics_comes_from_the_data(size, start, monkeypatch):
     assert recovered(model, truth) >= 0.9
     assert model.n_components <= 1.15 * size
     assert np.diff(bounds).min() >= 0
+
+
+@pytest.mark.parametrize("model", [bnp.HDP, bnp.IBP])
+@pytest.mark.parametrize("round_", range(4))
+def test_a_rank_without_rows_sums_zeros_of_the_same_shapes(model, round_):
+    x = torch.tensor(planted(3, documents=40)[0][:, :200].toarray()).double()
+    posterior = model().fit(x, bnp.StreamingVI(passes=1), seed=0).posterior
+    kind = learner.TopicLearner if model is bnp.HDP else FeatureLearner
+    some, none, empty = (
+        kind(Moves()).sweeper(posterior, round_, draws.generator(len(rows)))(Batch.of(rows))
+        for rows in (x, x[:0], 0 * x[:3])
+    )
+    assert {name: v.shape for name, v in some.items()} == {name: v.shape for name, v in none.items()}
+    assert not any(value.any() for value in none.values())
+    assert all(value.isfinite().all() for value in empty.values())
 
 
 def from_one_seed(rank, group):

@@ -17,7 +17,7 @@ _MOST_SEEDS = 128
 _ROUNDS = 12
 # Real documents repeat their own words, for which the bound alone would buy a topic for every few of them. So a topic
 # must add this many nats for each token of the data. A minibatch asks more, since passes can still split what it joins.
-_PRICE, _MINIBATCH_PRICE = 2e-4, 2e-3
+_PRICE, _MINIBATCH_PRICE = 2e-4, 4e-3
 _DELETIONS = 3  # that may fail before a minibatch stops trying
 _DEAD = 1.0  # a topic with fewer tokens is gone
 

@@ -19,11 +19,11 @@ _NATS_PER_TABLE = 1.0  # a rough cost, which only orders the candidates
 
 def worst_explained(posterior: Topics, x: Tensor, counts: Tensor) -> Tensor:
     """The tenth of the documents, with these (N, K) counts, that would gain most from a topic of their own."""
-    lengths, rows = sparse.row_sums(x).clamp_min(1.0), sparse.row_of_values(x)
+    lengths = sparse.row_sums(x).clamp_min(1.0)
     means = posterior.family.means(posterior.statistics).float()
     expected = torch.sparse.sampled_addmm(x, counts, means, beta=0.0).values().clamp_min(1e-30)
     gaps = sparse.row_sums(sparse.with_values(x, torch.xlogy(x.values(), x.values() / expected)))
-    return (gaps / lengths).topk(1 + len(lengths) // 10).indices[: len(rows)]
+    return (gaps / lengths).topk(min(len(lengths), 1 + len(lengths) // 10)).indices
 
 
 def seeds(posterior: Topics, x: Tensor, weights: Tensor, count: int, generator: Generator) -> Tensor:
@@ -39,9 +39,9 @@ def without(posterior: Topics, price: float, generator: Generator) -> Topics:
     Each topic is fitted as if it were a document, by the other topics. Of those that seem to lose less than
     ``price`` by that a random number go, the best first, so that one which is needed does not spoil every trial.
     """
-    words, size = posterior.statistics[:, 1:].float(), posterior.size
-    means = posterior.family.means(posterior.statistics).float()
-    blend = 1 - torch.eye(size, device=words.device)
+    words, size = posterior.statistics[:, 1:], posterior.size
+    means = posterior.family.means(posterior.statistics)  # in float64, since all ranks must choose the same topics
+    blend = 1 - torch.eye(size).to(words)
     for _ in range(_BLENDING_STEPS):
         ratios = words / (blend @ means)
         blend = (blend * (ratios @ means.T)).clamp_min_(1e-12).fill_diagonal_(0.0)
@@ -59,7 +59,7 @@ def without(posterior: Topics, price: float, generator: Generator) -> Topics:
             kept[k], needed = False, torch.maximum(needed, blend[k])
     blend = blend[~kept][:, kept]
     moved = means[kept] * (blend.T @ (words[~kept] / (blend @ means[kept])))
-    tables = posterior.tables[~kept] @ torch.nn.functional.normalize(blend, p=1, dim=1).double()
+    tables = posterior.tables[~kept] @ torch.nn.functional.normalize(blend, p=1, dim=1)
     fewer = posterior.fork()
     fewer.keep(kept)
     fewer.statistics = fewer.statistics + torch.cat([tables[:, None], moved], 1)
