@@ -7,6 +7,7 @@ import torchbnp as bnp
 from tests.families.cases import CASES, LABELS
 from tests.helpers import ari, blobs, mixture_of, same_state
 from tests.inference.test_streaming import curved
+from torchbnp.inference.variational.nested import vdp
 from torchbnp.inference.variational.nested.cells import Rows, Tree
 from torchbnp.inference.variational.nested.family import Nested, log_tail_sum
 from torchbnp.kernels import draws
@@ -55,7 +56,8 @@ def test_the_free_energy_never_rises(tree):
             nested.update()
             bounds.append(nested.bound())
         state = nested.posterior.snapshot()
-        nested.split(*nested.best_split(torch.arange(nested.posterior.size), generator))
+        splits = nested.try_splits(torch.arange(nested.posterior.size), 2, generator)
+        nested.split(splits.only(splits.gains.argmax()[None]))
         if nested.bound() < bounds[-1]:
             nested.posterior.restore(state)
         bounds.append(nested.bound())
@@ -84,6 +86,42 @@ def test_a_fully_expanded_tree_equals_exact_vdp():
 def test_more_slack_gives_a_lower_bound():
     x = curved(5000)
     assert bnp.DPMixture().fit(x, bnp.VDP(True, slack=10)).elbo < bnp.DPMixture().fit(x, bnp.VDP(True, slack=0.01)).elbo
+
+
+@pytest.mark.parametrize("parts", [2, 4])
+def test_a_split_adds_to_the_bound_what_its_trial_said(parts):
+    nested = nested_on(curved(600), tree=False)
+    nested.update()
+    before, splits = nested.bound(), nested.try_splits(torch.arange(1), parts, draws.generator(0))
+    nested.split(splits)
+    assert nested.posterior.size == parts
+    assert nested.bound() - before == pytest.approx(float(splits.gains))
+
+
+@pytest.mark.parametrize("method", ["vdp", "fast_vdp"])
+@pytest.mark.parametrize("side", [5, pytest.param(7, marks=pytest.mark.soak), pytest.param(10, marks=pytest.mark.soak)])
+def test_growth_goes_on_until_every_blob_of_a_grid_is_found(method, side):
+    y = np.arange(100 * side**2) % side**2
+    x = 10 * np.c_[y // side, y % side] + np.random.default_rng(0).normal(size=(len(y), 2))
+    assert ari(y, bnp.DPMixture().fit(x, method).predict(x)) > 0.97
+
+
+def test_the_tree_keeps_to_its_budget_and_the_last_cycle_reads_the_rows(monkeypatch):
+    sizes, update = [], Nested.update
+    monkeypatch.setattr(Nested, "update", lambda n, **tail: (sizes.append(len(n.cells.weights)), update(n, **tail)))
+    monkeypatch.setattr(vdp, "_CHEAP_FEATURES", 0)
+    bnp.DPMixture().fit(curved(2000), "fast_vdp")
+    assert 200 < max(sizes[:-1]) < 500  # 250, and the rows of the last nodes that were too small to keep
+    assert sizes[-1] == 2000
+
+
+@pytest.mark.parametrize("method", ["vdp", "fast_vdp"])
+def test_wide_rows_are_clustered_with_the_default_family(method):
+    rng, y = np.random.default_rng(0), np.arange(600) % 12
+    x = rng.normal(size=(12, 96))[y] + rng.normal(size=(600, 96))
+    model = bnp.DPMixture().fit(x, method)
+    assert ari(y, model.predict(x)) > 0.97
+    assert (model.n_seen, float(model.counts.sum())) == (600, pytest.approx(600))
 
 
 @pytest.mark.parametrize("method", ["vdp", "fast_vdp"])

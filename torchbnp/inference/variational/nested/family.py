@@ -2,7 +2,7 @@
 
 import math
 import operator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Generator, Tensor
@@ -15,6 +15,7 @@ from torchbnp.posterior.mixture import Mixture
 _REACH = 36.0  # responsibilities are exact to float64, so that no update can lower the bound
 _PARTIAL_UPDATES = 12
 _PROBED_ROWS = 2**13
+_EMPTY = 1e-9  # a part with this share of the largest one's rows has none
 
 
 def log_tail_sum(alpha: float) -> float:
@@ -27,6 +28,18 @@ class _Shares(NamedTuple):
     products: Products
     pairs: pairs.Pairs
     mass: Tensor  # (P,) rows' worth
+
+
+class Splits(NamedTuple):
+    """Ways to divide C components into M parts each."""
+
+    components: Tensor  # (C,) positions
+    parts: Tensor  # (C, M, S)
+    entropy: Tensor  # (C,) that sharing among the parts adds
+    gains: Tensor  # (C,) to the bound, of each split on its own
+
+    def only(self, chosen: Tensor) -> "Splits":
+        return Splits(*(values[chosen] for values in self))
 
 
 class Nested:
@@ -46,6 +59,14 @@ class Nested:
         if beyond:
             own += self.tail @ posterior.family.expected(0 * self.tail) + beyond * log_tail_sum(posterior.process.alpha)
         return float(own + posterior.process.bound(posterior.counts, beyond)) + self.tail_entropy
+
+    def snapshot(self) -> tuple[Any, ...]:
+        """All that ``restore`` needs, as long as the cells stay as they are."""
+        return self.posterior.snapshot(), self.tail, self.tail_entropy, self._shares, self._dtype
+
+    def restore(self, state: tuple[Any, ...]) -> None:
+        buffers, self.tail, self.tail_entropy, self._shares, self._dtype = state
+        self.posterior.restore(buffers)
 
     def _coefficients(self) -> Tensor:
         """Equation 4, with the whole tail as one last component. The sticks are always in order of size."""
@@ -89,8 +110,8 @@ class Nested:
             if not self.bound() >= bound:
                 family.restore(before)
 
-    def best_split(self, candidates: Tensor, generator: Generator) -> tuple[int, Tensor, float]:
-        """Steps 2b and 2c for all candidates at once: the best one, its (2, S) halves, and the entropy they add."""
+    def try_splits(self, candidates: Tensor, size: int, generator: Generator) -> Splits:
+        """Steps 2b and 2c for all candidates at once, which are in order, each halved until it has ``size`` parts."""
         posterior, family = self.posterior, self.posterior.family
         slot = candidates.new_full((posterior.size + 1,), -1).index_copy_(
             0, candidates, torch.arange(len(candidates)).to(candidates)
@@ -100,39 +121,39 @@ class Nested:
             own = pairs.nonzero(slot[found.components] >= 0)
             chosen = pairs.regroup(found.rows[own], slot[found.components[own]], len(candidates))
             shares.append((products.paired(chosen), mass[own]))
-        halves, whole = (
-            family.propose(posterior.statistics[candidates], 2, generator),
-            family.log_evidence(posterior.statistics[candidates]),
-        )
+        statistics = posterior.statistics[candidates]
+        parts, whole = statistics[:, None], family.log_evidence(statistics)
+        while parts.shape[1] < size:
+            parts = family.propose(parts.flatten(0, 1), 2, generator).reshape(len(candidates), -1, parts.shape[2])
         gains = torch.full_like(whole, -torch.inf)
         for iteration in range(_PARTIAL_UPDATES):
-            coefficients = family.expected(halves)
-            coefficients[..., 0] += (halves[..., 0] + 1).digamma()
-            # The first sharing is hard, through the bisector of the main axis.
-            contrast = ((coefficients[:, 1] - coefficients[:, 0]) * (1 if iteration else 1e3)).to(self._dtype)
-            halves, entropy = torch.zeros_like(halves), torch.zeros_like(whole)
+            coefficients = family.expected(parts)
+            coefficients[..., 0] += (parts[..., 0] + 1).digamma()
+            # The first sharing is hard: through the bisectors of the main axes.
+            contrasts = (coefficients[:, 1:] - coefficients[:, :1]).transpose(0, 1) * (1 if iteration else 1e3)
+            parts, entropy = torch.zeros_like(parts), torch.zeros_like(whole)
             for paired, mass in shares:
-                parts, added = paired.divided(mass, contrast[None])
-                halves, entropy = halves + parts, entropy + added
-            before, gains = (
-                gains,
-                family.log_evidence(halves).sum(1) - whole + entropy + self._stick_gains(candidates, halves),
-            )
-            if gains.max() - before.max() < max(1e-3 * posterior.counts[candidates[gains.argmax()]], 0.1 * gains.max()):
+                sums, added = paired.divided(mass, contrasts.to(self._dtype).contiguous())
+                parts, entropy = parts + sums, entropy + added
+            before = gains
+            gains = family.log_evidence(parts).sum(1) - whole + entropy + self._stick_gains(candidates, parts)
+            if (gains - before < torch.maximum(1e-3 * statistics[:, 0], 0.1 * gains.abs())).all():
                 break
-        best = int(gains.argmax())
-        return int(candidates[best]), halves[best], float(entropy[best])
+        return Splits(candidates, parts, entropy, gains)
 
-    def _stick_gains(self, candidates: Tensor, halves: Tensor) -> Tensor:
+    def _stick_gains(self, candidates: Tensor, parts: Tensor) -> Tensor:
         counts, process, beyond = self.posterior.counts, self.posterior.process, float(self.tail[0])
-        first = counts.repeat(len(candidates), 1).scatter_(1, candidates[:, None], halves[:, :1, 0])
-        return process.bound(torch.cat([first, halves[:, 1:, 0]], 1), beyond) - process.bound(counts, beyond)
+        first = counts.repeat(len(candidates), 1).scatter_(1, candidates[:, None], parts[:, :1, 0])
+        return process.bound(torch.cat([first, parts[:, 1:, 0]], 1), beyond) - process.bound(counts, beyond)
 
-    def split(self, component: int, halves: Tensor, entropy: float) -> None:
-        posterior, index = self.posterior, self.posterior.ids.new_tensor([component])
-        halves = halves[halves[:, 0].argsort(descending=True)]
-        posterior.put(index, statistics=halves[:1], entropy=posterior.entropy[index] + entropy)
-        posterior.append({"statistics": halves[1:]})
+    def split(self, splits: Splits) -> None:
+        """Each component becomes its largest part, and the other parts that have rows become components."""
+        posterior, index = self.posterior, splits.components
+        parts = splits.parts.take_along_dim(splits.parts[..., :1].argsort(1, descending=True), 1)
+        filled = parts[:, 1:, 0] > _EMPTY * parts[:, :1, 0]
+        largest = parts[:, 0] + (parts[:, 1:] * ~filled[..., None]).sum(1)
+        posterior.put(index, statistics=largest, entropy=posterior.entropy[index] + splits.entropy)
+        posterior.append({"statistics": parts[:, 1:][filled]})
 
     def owners(self) -> Tensor:
         """The component with the highest responsibility for each cell."""

@@ -11,29 +11,39 @@ from torchbnp._state import Tensors
 from torchbnp.inference.job import Inference, Job, Rounds, run_rounds
 from torchbnp.inference.variational.mixture.moves import dissolve_empty
 from torchbnp.inference.variational.nested.cells import Rows, Tree
-from torchbnp.inference.variational.nested.family import Nested
+from torchbnp.inference.variational.nested.family import Nested, Splits
+from torchbnp.inference.variational.streaming import StreamingVI
 from torchbnp.kernels import draws
 from torchbnp.posterior.mixture import Mixture
 
 # One pass over the rows makes all the first levels, while each later one takes its own.
 _FIRST_LEVELS, _FIRST_LEVELS_OF_LARGE_DATA, _LARGE = 6, 8, 2**17
-_NODES_PER_CANDIDATE = 8
-_MOST_CYCLES, _CYCLES_PER_CHECK = 30, 3  # a check learns the prior, or looks for nodes to expand
+_MOST_CYCLES, _CYCLES_PER_ADAPTATION = 30, 3
 _SETTLED = 0.1  # of what the round has gained; later rounds go on improving these components anyway
+_NEAR_BEST = 0.25  # splits that gain this share of the best one's gain are made in the same round
+# A component is final once it has failed each of these tries: the parts, and the nodes that it is opened into first.
+# Halving gains next to nothing on a row or a grid of clusters, where more parts gain much.
+_TRIES = ((2, 16), (4, 64), (8, 128))
+_STALE = 0.2  # a component whose count has changed by this share begins its tries again
 _SLACK_PER_COLUMN = 0.02
-_TRIES = 2  # splits in a row that must fail, since the candidates and their axes are a sample
+# With the default slack the tree may have a cell for this many rows, or else this many features in all its cells.
+_ROWS_PER_CELL, _CHEAP_FEATURES = 8, 2**21
 
 
 @dataclass(frozen=True)
 class VDP(Inference):
     """Greedy growth from one component, for rows in memory on one process. It is deterministic.
 
+    With ``TiedGaussian`` it refines the components of one streaming pass instead, and makes no tree.
+
     Args:
         tree: share responsibilities within the nodes of a tree (Fast-VDP).
-        slack: a node is expanded while sharing costs its rows more than this many nats each. More is faster, and
-            gives a lower bound. None is 0.02 for each column; 0 expands the tree down to single rows.
-        candidates: components that are tried for each split.
-        tolerance: growth stops when a split gains less than this, in nats a row.
+        slack: a node is expanded while sharing costs its rows more than this many nats each, the costliest first,
+            within a budget of nodes that falls as slack rises. More is faster, and gives a lower bound. None is 0.02
+            for each column; 0 expands the tree down to single rows.
+        candidates: components that are tried for a split in each round.
+        tolerance: growth stops when no split gains this much, in nats a row. A slack above the default raises it
+            in proportion.
     """
 
     distributed, default_seed = False, 0
@@ -63,32 +73,39 @@ class VDP(Inference):
             raise ValueError(f"VDP(tree=True) does not serve {type(posterior.family).__name__}; use VDP(tree=False)")
         growth = Growth(job, posterior, self)
         run_rounds(job, growth)
-        growth.converge()
-        # The model that users hold has no tail, so its rows go to the components.
-        growth.nested.update(tail=False)
+        growth.finish()
         dissolve_empty(posterior)
         posterior.restart_trials(2, draws.generator(job.seed))
 
 
 class Growth(Rounds):
-    """A round is steps 2 to 4: try the best split, update everything, and keep it if the bound has risen."""
+    """A round is steps 2 to 4: try splits, update everything, and keep them if the bound has risen."""
 
     def __init__(self, job: Job, posterior: Mixture, settings: VDP):
         batch = job.hold_rows()
+        # Round components come by the thousand, and no single split of them pays. They start from a streaming pass.
+        self._grows = posterior.family.sphere() is None
+        if not self._grows and not posterior.size:
+            StreamingVI(passes=1)._run(job.quiet())
         posterior.n_seen = posterior.n_seen.new_tensor(len(batch.weights))
         batch = batch if batch.weights.all() else batch.rows(batch.weights.nonzero()[:, 0])
         rows, weights = posterior.family.encode(batch.x), batch.weights
         posterior.constant = posterior.family.log_base(rows) @ weights
-        self._posterior, self._settings, self._failures = posterior, settings, int(job.resumed.get("failures", 0))
+        self._posterior, self._settings, self._rows = posterior, settings, Rows(posterior, rows, weights)
         self._generator = draws.generator(job.seed, job.step)
         levels = _FIRST_LEVELS if len(weights) < _LARGE else _FIRST_LEVELS_OF_LARGE_DATA
-        self._tree = Tree(posterior, rows, weights, levels, self._generator) if settings.tree else None
-        cells = self._tree or Rows(posterior, rows, weights)
-        self._slack = _SLACK_PER_COLUMN * rows.shape[1] if settings.slack is None else settings.slack
+        self._tree = Tree(posterior, rows, weights, levels, self._generator) if settings.tree and self._grows else None
+        cells, usual = self._tree or self._rows, _SLACK_PER_COLUMN * rows.shape[1]
+        self._slack = usual if settings.slack is None else settings.slack
+        budget = max(len(weights) / _ROWS_PER_CELL, _CHEAP_FEATURES / posterior.statistics.shape[1])
+        self._budget = budget * usual / self._slack if self._slack else math.inf
         while self._tree is not None and not self._slack and self._tree.divisible.any():
             self._tree.expand(self._tree.divisible.nonzero()[:, 0], self._generator)
         self._generator = draws.generator(job.seed, job.step, 1)
         self._least_gain = settings.tolerance * float(weights.sum())
+        if self._tree is not None:
+            # A coarse tree gives away more than small splits could gain.
+            self._least_gain *= max(1.0, self._slack / usual)
         if not posterior.size:
             sums = [
                 products.label_sums(torch.zeros_like(own := cells.weights[block], dtype=torch.int64), 1, own)
@@ -96,66 +113,104 @@ class Growth(Rounds):
             ]
             posterior.append({"statistics": torch.stack(sums).sum(0)})
         self.nested = Nested(posterior, cells)
-        self.converge()
+        self._converge()
+        self._changed, self._cramped = True, False  # since the nodes were last checked; whether the budget has bound
 
     def finished(self) -> bool:
-        return self._failures >= _TRIES
+        age = int(self._posterior.trial_age.min())
+        if age >= len(_TRIES):
+            return True
+        # Further tries need more nodes than the budget has left the components.
+        return self._cramped and age > 0 and len(self.nested.cells.weights) < _TRIES[age][1] * self._posterior.size
 
     def state(self) -> Tensors:
-        return {"failures": torch.tensor(self._failures)}
+        return {}  # a component's ``trial_age`` is its failed tries, and its ``peak`` its count at the first of them
 
     def advance(self) -> dict[str, float]:
-        posterior, nested = self._posterior, self.nested
-        race = draws.uniform((posterior.size,), posterior.counts, self._generator).log() / posterior.counts
-        candidates = race.topk(min(self._settings.candidates, posterior.size)).indices.sort().values
-        self._open_up(candidates)
-        state, bound = posterior.snapshot(), nested.bound()
-        nested.split(*nested.best_split(candidates, self._generator))
-        gained = self.converge(bound)
-        # Expansions help the old components too, so those are scored again on the new tree before they are judged.
-        new_state, new_bound = posterior.snapshot(), nested.bound()
-        if gained and new_bound > bound + self._least_gain:
-            posterior.restore(state)
+        posterior, nested, ages = self._posterior, self.nested, self._posterior.trial_age
+        if not self._grows:
+            posterior.trial_age = torch.full_like(ages, len(_TRIES))
+            return {"elbo": nested.bound()}
+        due = (ages == ages.min()).nonzero()[:, 0]
+        race = draws.uniform(due.shape, posterior.counts, self._generator).log() / posterior.counts[due]
+        candidates = due[race.topk(min(self._settings.candidates, len(due))).indices].sort().values
+        parts, nodes = _TRIES[int(ages.min())]
+        if self._refine() | self._open_up(candidates, nodes):
             nested.update()
-            bound = nested.bound()
-            posterior.restore(new_state)
-        self._failures = 0 if new_bound > bound + self._least_gain else self._failures + 1
-        if self._failures:
-            posterior.restore(state)
-        if self._failures or gained:
-            nested.update()
+        splits = nested.try_splits(candidates, parts, self._generator)
+        best = float(splits.gains.max())
+        chosen = splits.gains >= min(best, max(self._least_gain, _NEAR_BEST * best))
+        # Among few components a split may pay only once its neighbours and the prior have followed.
+        hopeful = best > 0 or (parts == 2 and posterior.size <= self._settings.candidates)
+        kept = hopeful and self._keep_if_better(splits.only(chosen))
+        failed = candidates[(splits.gains < self._least_gain) | (not kept)]
+        if not ages.min():
+            posterior.put(candidates, peak=posterior.counts[candidates])
+        posterior.put(failed, trial_age=ages.min() + 1)
+        if kept:
+            posterior.put(candidates[chosen], trial_age=0.0)
+            posterior.trial_age = posterior.trial_age * (
+                (posterior.counts - posterior.peak).abs() < _STALE * posterior.peak + 1
+            )
         return {"elbo": nested.bound()}
 
-    def _open_up(self, candidates: Tensor) -> None:
-        """Step 2a, for the candidates that have too few nodes to be split well."""
-        tree = self._tree
-        while tree is not None:
-            owners = self.nested.owners()
-            coarse = torch.isin(owners, candidates) & (torch.bincount(owners)[owners] < _NODES_PER_CANDIDATE)
-            if not self._expand(tree, (coarse[: len(tree.sizes)] & tree.divisible).nonzero()[:, 0]):
-                return
-            self.nested.update()
+    def _keep_if_better(self, splits: Splits) -> bool:
+        """Steps 3 and 4."""
+        nested, before = self.nested, self.nested.snapshot()
+        bound = nested.bound()
+        nested.split(splits)
+        self._converge(bound)
+        self._changed = nested.bound() > bound + self._least_gain
+        if not self._changed:
+            nested.restore(before)
+        return self._changed
 
-    def _expand(self, tree: Tree, nodes: Tensor) -> bool:
+    def finish(self) -> None:
+        """Converge, and give the tail's rows to the components, since the model that users hold has no tail."""
+        self._converge()
+        if self._cramped:
+            # One cycle on the rows themselves wins back much of what the budget has cost.
+            self.nested.cells = self._rows
+        self.nested.update(tail=False)
+        self._posterior.peak = torch.zeros_like(self._posterior.peak)
+
+    def _open_up(self, candidates: Tensor, least: int) -> bool:
+        """Step 2a, until each candidate has ``least`` nodes. Returns whether the tree grew."""
+        tree, grew = self._tree, False
+        while tree is not None and tree.divisible.any() and not self._cramped:
+            owners = self.nested.owners()
+            coarse = torch.isin(owners, candidates) & (torch.bincount(owners)[owners] < least)
+            nodes = (coarse[: len(tree.sizes)] & tree.divisible).nonzero()[:, 0]
+            if not self._expand(tree, nodes, tree.weights[nodes]):
+                break
+            grew = True
+        return grew
+
+    def _refine(self) -> bool:
+        """Expand the nodes whose rows lose more than the slack by sharing. Returns whether the tree grew."""
+        tree, changed, self._changed = self._tree, self._changed, False
+        if tree is None or not changed or self._cramped or not tree.divisible.any():
+            return False
+        nodes = tree.divisible.nonzero()[:, 0]
+        costs = self.nested.sharing_costs(tree, nodes, self._generator)
+        costly = costs > self._slack
+        self._changed = self._expand(tree, nodes[costly], (costs * tree.weights[nodes])[costly])
+        return self._changed
+
+    def _expand(self, tree: Tree, nodes: Tensor, urgency: Tensor) -> bool:
+        if len(nodes) > (room := max(0, self._budget - len(tree.weights))):
+            nodes, self._cramped = nodes[urgency.topk(int(room)).indices].sort().values, True
         if len(nodes):
             tree.expand(nodes, self._generator)
         return bool(len(nodes))
 
-    def converge(self, start: float = math.inf) -> bool:
-        """Step 3, in a round that began with the bound ``start``, or else to the end. Returns whether the tree grew."""
-        nested, tree, bound, grew = self.nested, self._tree, -torch.inf, False
+    def _converge(self, start: float = math.inf) -> None:
+        """Step 3, in a round that began with the bound ``start``, or else to the end."""
+        nested, bound = self.nested, -math.inf
         for cycle in range(_MOST_CYCLES):
             nested.update()
-            if cycle % _CYCLES_PER_CHECK == 0 or start == math.inf:
+            if cycle % _CYCLES_PER_ADAPTATION == 0 or start == math.inf:
                 nested.adapt()
             before, bound = bound, nested.bound()
-            enough = max(self._least_gain, _SETTLED * (bound - start))
-            check = bound - before < enough or (cycle + 1) % _CYCLES_PER_CHECK == 0
-            if tree is not None and check and tree.divisible.any():
-                nodes = tree.divisible.nonzero()[:, 0]
-                if self._expand(tree, nodes[nested.sharing_costs(tree, nodes, self._generator) > self._slack]):
-                    nested.update()
-                    grew, bound = True, nested.bound()
-            if bound - before < enough:
+            if bound - before < max(self._least_gain, _SETTLED * (bound - start)):
                 break
-        return grew
