@@ -34,8 +34,12 @@ def test_imports_point_up_and_form_no_cycle():
     assert [(a, b) for a, b in edges if layer(a) < layer(b)] == []
 
 
-def test_reports_and_monitors_use_no_private_member_of_a_model():
-    paths = [path for name, path in SOURCES.items() if name.startswith(("torchbnp.report", "torchbnp.monitor"))]
+def test_reports_monitors_and_commands_use_no_private_member_of_a_model():
+    paths = [
+        path
+        for name, path in SOURCES.items()
+        if name.startswith(("torchbnp.report", "torchbnp.monitor", "torchbnp.cli"))
+    ]
     assert [path.name for path in paths if re.search(r"model\._\w", path.read_text())] == []
 
 

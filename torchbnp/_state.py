@@ -73,7 +73,8 @@ class Stateful(nn.Module):
                 destination[prefix + name] = value.clone(memory_format=torch.contiguous_format)
 
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any, **kwargs: Any) -> None:
-        for name, old in self._buffers.items():
-            if old is not None and prefix + name in state_dict:
-                self._buffers[name] = old.new_empty(state_dict[prefix + name].shape)
+        with torch.inference_mode(False):  # or no gradient could ever pass through them
+            for name, old in self._buffers.items():
+                if old is not None and prefix + name in state_dict:
+                    self._buffers[name] = old.new_empty(state_dict[prefix + name].shape)
         super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)

@@ -17,7 +17,7 @@ def cambridge(n: int = 1000, noise: float = 0.5, seed: int = 0) -> tuple[Tensor,
     Returns:
         The (n, 36) float32 images, the (n, 4) boolean uses, and the (4, 36) features.
     """
-    features = torch.zeros(4, 2, 3, 2, 3)
+    features = torch.zeros(4, 2, 3, 2, 3, dtype=torch.float32)
     for at, shape in enumerate(_SHAPES):
         features[at, at // 2, :, at % 2] = torch.tensor([[float(pixel) for pixel in line] for line in shape])
     features, generator = features.view(4, 36), draws.generator(seed)

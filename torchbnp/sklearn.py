@@ -21,7 +21,7 @@ class DPClustering(ClusterMixin, BaseEstimator):
     Args:
         likelihood, alpha, discount, inference: as for ``DPMixture``.
         n_clusters: the level of the cluster tree, as far as there are components. None is automatic.
-        random_state: an int or a ``RandomState``, for a repeatable ``fit``.
+        random_state: an int or a ``RandomState``, which seeds ``fit`` and ``partial_fit``.
 
     Attributes:
         model_: the fitted ``DPMixture``.
@@ -58,6 +58,9 @@ class DPClustering(ClusterMixin, BaseEstimator):
     def _new_model(self) -> DPMixture:
         return DPMixture(self.likelihood, self.alpha, self.discount, inference=self.inference)
 
+    def _seed(self) -> int | None:
+        return None if self.random_state is None else int(check_random_state(self.random_state).randint(2**31))
+
     def _take(self, model: DPMixture, X: Any) -> Self:
         self.model_ = model.cut(None if self.n_clusters is None else min(self.n_clusters, model.n_components))
         self.n_clusters_, self.n_components_ = model.n_clusters, model.n_components
@@ -67,14 +70,16 @@ class DPClustering(ClusterMixin, BaseEstimator):
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
         """Learn from (N, D) rows, starting afresh."""
         X = self._rows(X, reset=True)
-        seed = None if self.random_state is None else int(check_random_state(self.random_state).randint(2**31))
-        return self._take(self._new_model().fit(X, sample_weight=sample_weight, seed=seed, progress=False), X)
+        return self._take(self._new_model().fit(X, sample_weight=sample_weight, seed=self._seed(), progress=False), X)
 
     def partial_fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
         """Make one streaming update with (N, D) rows."""
         first = not hasattr(self, "model_")
         X = self._rows(X, reset=first)
-        return self._take((self._new_model() if first else self.model_).partial_fit(X, sample_weight=sample_weight), X)
+        model = self._new_model() if first else self.model_
+        if first:
+            model._stream_seed = self._seed() or 0
+        return self._take(model.partial_fit(X, sample_weight=sample_weight), X)
 
     def _ask(self, method: str, X: Any) -> np.ndarray:
         check_is_fitted(self, "model_")

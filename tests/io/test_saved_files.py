@@ -24,3 +24,17 @@ def test_a_saved_file_gives_its_recorded_answers(path):
     assert model.counts.tolist() == record["counts"]
     if record["streams"]:
         assert model.partial_fit(x).n_seen == record["n_seen"] + len(x)
+
+
+@pytest.mark.parametrize("name", ["v1_dp_arcs", "v1_dp_wide"])
+def test_an_old_model_keeps_its_clusters_until_it_is_cut_or_updated(name):
+    path = ROOT / "tests/saved" / name
+    model, record = bnp.load(path.with_suffix(".safetensors")), json.loads(path.with_suffix(".json").read_text())
+    x = torch.tensor(record["x"], dtype=torch.float64)
+    assert model.levels and not model.outliers(x).all()
+    for _ in range(2):
+        assert model.cluster_ids[model.predict(x)].tolist() == record["ids"]
+        torch.testing.assert_close(model.log_prob(x).tolist(), record["log_prob"])
+        model.load_state_dict(model.state_dict())
+    assert (model.cut(None).component_clusters.tolist() == record["component_clusters"]) == (name == "v1_dp_arcs")
+    assert set(model.partial_fit(x).cluster_ids.tolist()) & set(record["ids"])

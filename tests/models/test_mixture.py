@@ -146,3 +146,8 @@ def test_an_unfitted_model_says_so(use):
 def test_a_bad_setting_is_named(settings):
     with pytest.raises(ValueError, match=next(iter(settings))):
         bnp.DPMixture(**settings)
+
+
+def test_a_wider_frame_of_numbered_columns_is_refused():
+    with pytest.raises(ValueError, match="3 columns"):
+        bnp.DPMixture().fit(pd.DataFrame(X), seed=0).predict(pd.DataFrame(np.c_[X, X[:, 0]]))

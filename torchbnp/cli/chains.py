@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchbnp.distributed.group import Group
 from torchbnp.inference.mcmc.diagnostics import FEWEST_DRAWS, effective_sample_size, r_hat
-from torchbnp.models import chains
+from torchbnp.models import chains, driving
 from torchbnp.models.base import Model
 
 _MOST_R_HAT, _LEAST_EFFECTIVE = 1.05, 100
@@ -29,7 +29,7 @@ def summary(model: Model[Any], sample: Tensor | None, so_far: dict[str, Any]) ->
     """More for summary.json: the fit to a ``sample`` of the rows if none were held out, and a chain's diagnostics."""
     found: dict[str, Any] = {}
     if "held_out_log_density" not in so_far and sample is not None:
-        found["training_log_density"] = model._held_out(sample)
+        found["training_log_density"] = driving.held_out(model, sample)
     if (trace := model.trace) is None:
         return found
     names = [name for name in _WORDS if name != "alpha" or len(trace.kept(name).unique()) > 1]

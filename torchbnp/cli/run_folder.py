@@ -15,6 +15,7 @@ from torchbnp.cli.settings import defaults, flat
 from torchbnp.cli.stopping import Stopped
 from torchbnp.io import model_file
 from torchbnp.io.atomic import replacing
+from torchbnp.models import driving
 from torchbnp.models.base import Model
 
 _CHECKPOINT, _MANIFEST = "checkpoint.safetensors", "run.json"
@@ -102,10 +103,7 @@ class RunFolder:
         if max(steps) < 0:
             return None
         state = self._group.broadcast(state, steps.index(max(steps)))
-        layout = model._layout
-        model.load_state_dict({name: value for name, value in state.items() if not name.startswith("checkpoint.")})
-        model._forget()
-        model._layout = layout
+        driving.resume(model, {name: value for name, value in state.items() if not name.startswith("checkpoint.")})
         return {
             name.removeprefix("checkpoint."): value for name, value in state.items() if name.startswith("checkpoint.")
         }
@@ -116,7 +114,7 @@ class RunFolder:
     def save_checkpoint(self, model: Model[Any], state: Tensors) -> None:
         """A model file that also holds the algorithm's state. Raises ``Stopped`` afterwards if a signal has come."""
         tensors = {**model.state_dict(), **{f"checkpoint.{name}": value for name, value in state.items()}}
-        model_file.write(self.path / _CHECKPOINT, tensors, {"model": model._kind, "run": self._identity})
+        model_file.write(self.path / _CHECKPOINT, tensors, {"model": driving.kind(model), "run": self._identity})
         self._saved_at = time.monotonic()
         if self._launch.stop.since is not None:
             raise Stopped(f"stopped at a checkpoint; to go on, repeat the command with resume=true run_dir={self.path}")

@@ -88,7 +88,7 @@ class AxisAligned(Continuous):
         extra = self._group_size * ((dof / 2).digamma() - scale.log()).sum(-1) - len(self.jitter) / kappa[..., 0]
         return self._coefficients(mean, dof / scale, extra / 2)
 
-    def _student(self, statistics: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    def student(self, statistics: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """The predictive Student t's (K, D) mean, (K, G) spread, and (K,) constant and power."""
         kappa, mean, scale, dof = self._posterior(statistics)
         size, spread = self._group_size, scale * (1 + 1 / kappa)
@@ -96,7 +96,7 @@ class AxisAligned(Continuous):
         return mean, spread, constant, (dof[:, 0] + size) / 2
 
     def predictive(self, rows: Tensor, statistics: Tensor) -> Tensor:
-        mean, spread, constant, power = self._student(statistics)
+        mean, spread, constant, power = self.student(statistics)
         if spread.shape[1] == 1:
             distances = rows.square().sum(1, keepdim=True) - 2 * rows @ mean.T + mean.square().sum(1)
             tails = (distances.clamp_min(0) / spread.T).log1p()

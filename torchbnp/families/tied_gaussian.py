@@ -46,7 +46,7 @@ class TiedGaussian(IsotropicGaussian):
         return centers, (statistics[:, -1] - statistics[:, 0] * centers.norm(dim=1).square()).clamp_min(0)
 
     def predictor_among(self, statistics: Tensor) -> Callable[[Tensor, Tensor], Tensor]:
-        mean, spread, constant, power = self._student(statistics)
+        mean, spread, constant, power = self.student(statistics)
         squares = mean.square().sum(1)
 
         def predict(rows: Tensor, at: Tensor) -> Tensor:

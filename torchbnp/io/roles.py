@@ -181,9 +181,9 @@ def _as_before(table: str, columns: Sequence[Column], options: ReadOptions) -> l
     if expected is None or not (wanted := expected.sources or expected.names):
         return None
     found, absent = matching(wanted, names)
-    if not absent:
-        return found
     numbers = [column.name for column in columns if column.kind == "number" and column.name]
+    if not absent:  # columns that are only numbered have no names to choose by, so more of them is another width
+        return None if is_numbering(wanted) and is_numbering(numbers) and len(numbers) > len(wanted) else found
     unnamed = is_numbering(wanted) or is_numbering([name for name in numbers if name.isdigit()] or numbers)
     other_form = len(absent) == len(wanted) and (unnamed or any(column.kind == "vector" for column in columns))
     if expected.names is None or other_form or (options.documents and any(c.kind == "prose" for c in columns)):

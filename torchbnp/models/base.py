@@ -1,12 +1,10 @@
 """What all models share: fitting, streaming updates and saving."""
 
 import dataclasses
-import json
-import os
 import secrets
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
-from typing import Any, ClassVar, Generic, Self, TypeVar
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -14,9 +12,8 @@ from torch.distributed import ProcessGroup
 
 from torchbnp._checks import whole
 from torchbnp._source import Source
-from torchbnp._state import Stateful, Tensors
-from torchbnp.distributed.group import Group, tensor_text, text_tensor
-from torchbnp.errors import DataError, NotFittedError
+from torchbnp.distributed.group import Group
+from torchbnp.errors import DataError
 from torchbnp.families import naming
 from torchbnp.families.base import Family, Sample
 from torchbnp.families.linear_poisson import LinearPoisson
@@ -26,7 +23,6 @@ from torchbnp.inference.job import Inference, Job
 from torchbnp.inference.mcmc.results import Draws, Trace
 from torchbnp.inference.naming import resolve
 from torchbnp.inference.variational.streaming import StreamingVI
-from torchbnp.io import model_file
 from torchbnp.io.arrays import as_matrix
 from torchbnp.io.layout import Layout, listed, merged
 from torchbnp.io.opening import first_look, open_source, read_matrix
@@ -34,30 +30,21 @@ from torchbnp.io.tables import ReadOptions
 from torchbnp.kernels import blocks, sparse
 from torchbnp.models import vocabulary
 from torchbnp.models.assignment import Assignment
+from torchbnp.models.stored import P, Stored, eager
 from torchbnp.models.survey import survey
-from torchbnp.posterior.components import Components
-
-P = TypeVar("P", bound=Components)
-
-
-def _plain(value: Any) -> Any:
-    return value.tolist() if hasattr(value, "tolist") else repr(value)
 
 
 def without_autocast(device: torch.device) -> AbstractContextManager[Any]:
     return torch.autocast(device.type, enabled=False) if torch.is_autocast_enabled(device.type) else nullcontext()
 
 
-class Model(Stateful, Generic[P]):
-    """A posterior, and the means to learn, query and store it."""
+class Model(Stored[P]):
+    """A posterior, and the means to learn and query it."""
 
-    _kind: ClassVar[str]  # the name in model files, which a user's subclass keeps
-    _template: Family | str
+    _stream_seed = 0  # of a model that partial_fit starts
     _grouped = False  # whether rows come with group ids
     _accepts_missing = False  # whether NaN cells pass the readers, as unobserved
     _accepts_categories = False  # whether columns may hold the codes of categories
-    posterior: P
-    description: Tensor  # JSON: the settings, which family was chosen, and the algorithm in use
 
     def __init__(self, likelihood: Family | str, inference: Inference | str | None):
         super().__init__()
@@ -68,22 +55,12 @@ class Model(Stateful, Generic[P]):
         # Not a child module: the posterior holds the fitted copy, and the caller's object is never changed.
         self.__dict__["_template"] = likelihood
         self._default = self._inference = resolve(inference or "streaming")
-        self._results: dict[str, Any]
         self._forget()
-        self.declare("description", dtype=torch.uint8)
         self.posterior = self._blank(self._choose_family(None))
         self._describe()
 
-    def _blank(self, family: Family) -> P:
-        """An empty posterior under this model's prior."""
-        raise NotImplementedError
-
     def _choose_family(self, sample: Sample | None) -> Family:
         """A copy of the user's family, or one that suits ``sample``."""
-        raise NotImplementedError
-
-    def _prior_settings(self) -> dict[str, Any]:
-        """The constructor's other arguments, each of which is an attribute."""
         raise NotImplementedError
 
     @property
@@ -135,6 +112,7 @@ class Model(Stateful, Generic[P]):
         """After a sampler with ``keep_draws=True``, the kept sweeps. The model itself is the last sweep."""
         return self._results.get("draws")
 
+    @eager
     def fit(
         self,
         data: Any,
@@ -170,6 +148,7 @@ class Model(Stateful, Generic[P]):
             self._learn(self._begin(source, group, seed), Listeners(self, callbacks, progress))
         return self
 
+    @eager
     def partial_fit(
         self,
         batch: Any,
@@ -185,6 +164,7 @@ class Model(Stateful, Generic[P]):
         the columns which the model has not met are new words: True, or a list of them.
         """
         group = Group(process_group, self.posterior.device)
+        self._check_ranks(group)
         with self._transaction():
             if not isinstance(self._inference, StreamingVI):
                 self._inference = self._default if isinstance(self._default, StreamingVI) else StreamingVI()
@@ -244,11 +224,6 @@ class Model(Stateful, Generic[P]):
 
         return asking.report(self, x, texts, ids, group_ids, process_group, image_shape)
 
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the model as safetensors, atomically. ``torchbnp.load`` opens it."""
-        self._fitted()
-        model_file.write(path, self.state_dict(), {"model": self._kind})
-
     def _density(self, posterior: P, x: Any) -> Tensor:
         """The (N,) log densities of rows under ``posterior``, which is this model's or one of its draws."""
         raise NotImplementedError
@@ -259,41 +234,18 @@ class Model(Stateful, Generic[P]):
             (self._density(self.posterior, x) if self.draws is None else self.draws.log_prob(x)).double().mean()
         )
 
-    def _forget(self) -> None:
-        """Drop all that is kept beside the posterior."""
-        self._results = {}
-        self._memo: dict[str, Any] = {}
-        self._layout = Layout()  # the names and categories of the columns that were learned from
-
-    def _extras(self) -> Tensors:
-        """State that is stored with the model but is no buffer, because it may differ between ranks."""
-        layout = dataclasses.asdict(self._layout)
-        extras = {"columns": layout.pop("names"), **({"layout": layout} if any(layout.values()) else {})}
-        return {name: text_tensor(json.dumps(value)) for name, value in extras.items()}
-
-    def _take_extras(self, extras: Tensors) -> None:
-        """The inverse of ``_extras``."""
-        rest = json.loads(tensor_text(extras["layout"])) if "layout" in extras else {}
-        self._layout = Layout(json.loads(tensor_text(extras["columns"])), **rest)
-
-    def _fitted(self) -> P:
-        if not self.n_seen:
-            raise NotFittedError(f"this {type(self).__name__} is not fitted; call fit or partial_fit first")
-        return self.posterior
-
     @contextmanager
     def _transaction(self) -> Iterator[None]:
         """Learn with no graph and no autocast, and undo everything on an error."""
-        posterior, attributes, state = self.posterior, dict(self.__dict__), self.snapshot()
-        try:
-            with torch.inference_mode(False), torch.no_grad(), without_autocast(posterior.device):
-                self._results = {}
-                yield
-        except BaseException:
-            self.__dict__.update(attributes, _memo={})
-            self.posterior = posterior
-            self.restore(state)
-            raise
+        with (
+            self._undone_on_error(),
+            torch.inference_mode(False),
+            torch.no_grad(),
+            without_autocast(self.posterior.device),
+        ):
+            self._results = {}
+            yield
+            self._stamp()
 
     def _read_options(self, expected: Layout | None = None, width: int = 0) -> ReadOptions:
         """What this model asks of the readers."""
@@ -361,7 +313,7 @@ class Model(Stateful, Generic[P]):
 
     def _update(self, source: Source, group: Group) -> None:
         if not self.n_seen:
-            self._learn(self._begin(source, group, 0, continuing=True))
+            self._learn(self._begin(source, group, self._stream_seed, continuing=True))
             return
         before = self.n_seen
         self._learn(Job(self.posterior, source, group, int(self.posterior.seed), continuing=True, memo=self._memo))
@@ -377,6 +329,7 @@ class Model(Stateful, Generic[P]):
         self.posterior.check(x)
         return x
 
+    @eager
     def _by_block(self, data: Any, compute: Callable[[Tensor], Tensor], width: int) -> Tensor:
         """Apply ``compute`` to checked rows, in blocks that suit ``width`` results a row.
 
@@ -391,39 +344,6 @@ class Model(Stateful, Generic[P]):
                 result = compute(sparse.take(x, block).to(posterior.device))
                 results.append(result.to(x.device, dtype if result.is_floating_point() else result.dtype))
         return torch.cat(results)
-
-    def _describe(self) -> None:
-        template = self._template
-        algorithms = {"default": self._default, "inference": self._inference}
-        description = {
-            "prior": self._prior_settings(),
-            "likelihood": template if isinstance(template, str) else naming.describe(template),
-            "family": naming.describe(self.posterior.family),
-            **{key: {"name": a.name, "settings": dataclasses.asdict(a)} for key, a in algorithms.items()},  # type: ignore[call-overload]
-        }
-        self.description = text_tensor(json.dumps(description, default=_plain)).to(self.posterior.device)
-
-    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
-        super()._save_to_state_dict(destination, prefix, keep_vars)
-        self._memo = {}  # so that a copy made from this state goes on exactly as this model does
-        destination.update({f"{prefix}extras.{name}": value.clone() for name, value in self._extras().items()})
-
-    def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any, **kwargs: Any) -> None:
-        # The stored model may have another family than this one has now, so the modules are rebuilt first.
-        if prefix + "description" in state_dict:
-            described = json.loads(tensor_text(state_dict[prefix + "description"]))
-            template = described["likelihood"]
-            self.__dict__.update(described["prior"])
-            self.__dict__["_template"] = template if isinstance(template, str) else naming.rebuild(template)
-            self._default, self._inference = (
-                resolve(described[key]["name"], **described[key]["settings"]) for key in ("default", "inference")
-            )
-            self.posterior = self._blank(naming.rebuild(described["family"])).to(self.posterior.device)
-            self._forget()
-            names = [key for key in state_dict if key.startswith(prefix + "extras.")]
-            self._take_extras({key.removeprefix(prefix + "extras."): state_dict[key].cpu().clone() for key in names})
-            state_dict = {key: value for key, value in state_dict.items() if key not in names}
-        super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
 
     def extra_repr(self) -> str:
         return f"n_components={self.n_components}, n_seen={self.n_seen}"

@@ -65,6 +65,14 @@ def expect(model: Model[Any], columns: Layout, *, groups: bool) -> None:
     model._take_layout(columns)
 
 
+def resume(model: Model[Any], state: Tensors) -> None:
+    """Take a checkpoint's posterior. Its clusters were those of an unfinished fit, so they are not kept."""
+    columns = model._layout
+    model.load_state_dict(state)
+    model._forget()
+    model._layout = columns
+
+
 def fit(
     model: Model[Any],
     source: Source,

@@ -37,4 +37,5 @@ def from_state(kind: object, state: Tensors, path: str | os.PathLike[str]) -> Mo
 def load(path: str | os.PathLike[str], device: torch.device | str = "cpu") -> Any:
     """Open a file written by ``save``, or a run's checkpoint. Nothing in it is executed or unpickled."""
     state, contents = model_file.read(path)
-    return from_state(contents.get("model"), state, path).to(device)
+    with torch.inference_mode(False):
+        return from_state(contents.get("model"), state, path).to(device)

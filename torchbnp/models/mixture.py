@@ -30,6 +30,8 @@ from torchbnp.models.assignment import Assignment
 from torchbnp.models.base import without_autocast
 from torchbnp.models.components import ComponentModel
 from torchbnp.models.copies import usual_copies
+from torchbnp.models.frozen import FrozenMixture
+from torchbnp.models.stored import eager
 from torchbnp.posterior.mixture import Mixture
 from torchbnp.posterior.shortlist import Scorer, Scores
 from torchbnp.priors.pitman_yor import PitmanYor
@@ -230,6 +232,14 @@ class DPMixture(ComponentModel[Mixture]):
         """
         return -self.log_prob(x).mean() / int(self.posterior.width)
 
+    def freeze(self) -> FrozenMixture:
+        """A copy for serving, at the cut in use, that ``torch.export``, ``torch.compile`` and ``vmap`` can trace.
+
+        It maps (..., D) rows to their (...) clusters, (..., n_clusters) probabilities and (...) log densities.
+        """
+        with torch.inference_mode(False), torch.no_grad():
+            return FrozenMixture(self._fitted(), self.component_clusters, self.cluster_ids)
+
     def sample(self, n: int, seed: int | None = None) -> Tensor:
         """Rows from the posterior predictive: (n, D)."""
         posterior = self._fitted()
@@ -237,6 +247,7 @@ class DPMixture(ComponentModel[Mixture]):
         labels = draws.choice(posterior.process.log_seating(posterior.counts).exp(), whole("n", n, 0), generator)
         return posterior.family.sample(posterior.with_prior(), labels, generator)
 
+    @eager
     def _from_scores(self, x: Any, reduce: Callable[[Scores], Tensor], *, exact: bool = False) -> Tensor:
         known = self._known()
         scorer = Scorer(self.posterior, exact=True) if exact else known.scorer
@@ -294,6 +305,7 @@ class DPMixture(ComponentModel[Mixture]):
         self._clusters = known._replace(hierarchy=built)
         return built
 
+    @eager
     def _current(self) -> Memory:
         if (memory := self._known().memory) is None:
             built = self._hierarchy()
@@ -318,7 +330,7 @@ class DPMixture(ComponentModel[Mixture]):
         needed = warm_up.rows_needed(int(old.width))
         if not partial and old.size and rows > self.n_seen and rows >= min(needed, warm_up.GROWTH * early.started_with):
             rerun = Matrix(early.x.to(old.device), early.weights, 0, old.check)
-            self._learn(self._begin(rerun, group, 0, continuing=True))
+            self._learn(self._begin(rerun, group, self._stream_seed, continuing=True))
             warm_up.hand_on_ids(old, self.posterior, early.x, group)
         else:
             super()._update(source, group)

@@ -74,12 +74,21 @@ class Components(Stateful):
         """Prepare an empty table for data like ``sample``."""
         self.family.calibrate(sample)
         self.width = self.width.new_tensor(sample.x.shape[1])
-        probe = self.family.features(self.family.encode(sample.weights.new_zeros(1, sample.x.shape[1])))
-        self.statistics = sample.weights.new_zeros(0, probe.shape[1])
+        self.statistics = sample.weights.new_zeros(0, self._n_features())
 
     def check(self, x: Tensor, first_row: int = 0) -> None:
         """Refuse (N, D) data that the model cannot have made."""
         self.family.check(x, first_row)
+
+    def check_shapes(self) -> None:
+        """Refuse loaded buffers that do not belong together."""
+        if wrong := [name for name in self.additive + self.tracked if len(getattr(self, name)) != self.size]:
+            raise ValueError(f"there are {self.size} component ids, but not as many entries in {', '.join(wrong)}")
+        if self.size and self.statistics.shape[1:] != (self._n_features(),):
+            raise ValueError(f"statistics of shape {tuple(self.statistics.shape)} do not fit the family")
+
+    def _n_features(self) -> int:
+        return self.family.features(self.family.encode(self.constant.new_zeros(1, int(self.width)))).shape[1]
 
     def with_prior(self) -> Tensor:
         """The statistics, and last those of a component that has no rows yet: (K + 1, S)."""

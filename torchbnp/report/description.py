@@ -35,7 +35,7 @@ def units(gathered: Gathered) -> tuple[Tensor, Tensor, Tensor]:
 
 def _nearest(points: Tensor, present: np.ndarray) -> tuple[Any, Tensor]:
     """For (n, d) points: lists of the nearest of those that are ``present``, and the distance to the first."""
-    at, distances = np.flatnonzero(present), torch.full((len(points),), torch.nan)
+    at, distances = np.flatnonzero(present), torch.full((len(points),), torch.nan, dtype=torch.float32)
     found = np.zeros((len(at), 0), np.int64)
     if len(at) > 1:
         points = points[at].float()

@@ -1,0 +1,188 @@
+"""A model as an ``nn.Module``: its ``state_dict``, and how it gets on with the modules round it."""
+
+import dataclasses
+import functools
+import json
+import os
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any, ClassVar, Generic, TypeVar, cast
+
+import torch
+from torch import Tensor, nn
+
+from torchbnp._state import Stateful, Tensors
+from torchbnp.distributed.group import Group, tensor_text, text_tensor
+from torchbnp.errors import NotFittedError, RankError
+from torchbnp.families import naming
+from torchbnp.families.base import Family
+from torchbnp.inference.job import Inference
+from torchbnp.inference.naming import resolve
+from torchbnp.io import model_file
+from torchbnp.io.layout import Layout
+from torchbnp.posterior.components import Components
+
+P = TypeVar("P", bound=Components)
+F = TypeVar("F", bound=Callable[..., Any])
+
+_REMEDY = "Load a checkpoint on every rank, and give fit and partial_fit the process_group"
+
+
+def eager(method: F) -> F:
+    """Keep torch.compile out of a method whose shapes and branches follow the data."""
+
+    @functools.wraps(method)
+    def call(*args: Any, **kwargs: Any) -> Any:
+        # Disabling it up front would make every program import the compiler.
+        return (torch.compiler.disable(method) if torch.compiler.is_compiling() else method)(*args, **kwargs)
+
+    return cast(F, call)
+
+
+def _plain(value: Any) -> Any:
+    return value.tolist() if hasattr(value, "tolist") else repr(value)
+
+
+class Stored(Stateful, Generic[P]):
+    """A posterior with its settings.
+
+    DistributedDataParallel and AveragedModel copy a parent's buffers in place, which fails or corrupts when shapes
+    change. So a parent sees just one buffer of this module, a fingerprint. If they overwrite it with another model's,
+    the next use of this one says so.
+    """
+
+    _kind: ClassVar[str]  # the name in model files, which a user's subclass keeps
+    _template: Family | str
+    _default: Inference
+    _inference: Inference
+    _description: str  # JSON: the settings, which family was chosen, and the algorithm in use
+    posterior: P
+    fingerprint: Tensor
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.register_buffer("fingerprint", torch.tensor(0), persistent=False)
+        self._own_fingerprint = 0
+
+    def _blank(self, family: Family) -> P:
+        """An empty posterior under this model's prior."""
+        raise NotImplementedError
+
+    def _prior_settings(self) -> dict[str, Any]:
+        """The constructor's other arguments, each of which is an attribute."""
+        raise NotImplementedError
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the model as safetensors, atomically. ``torchbnp.load`` opens it."""
+        self._fitted()
+        model_file.write(path, self.state_dict(), {"model": self._kind})
+
+    def _fitted(self) -> P:
+        self._check_fingerprint()
+        if not int(self.posterior.n_seen):
+            raise NotFittedError(f"this {type(self).__name__} is not fitted; call fit or partial_fit first")
+        return self.posterior
+
+    def _forget(self) -> None:
+        """Drop all that is kept beside the posterior."""
+        self._results: dict[str, Any] = {}
+        self._memo: dict[str, Any] = {}
+        self._layout = Layout()  # the names and categories of the columns that were learned from
+
+    def _extras(self) -> Tensors:
+        """State that is stored with the model but is no buffer, because it may differ between ranks."""
+        layout = dataclasses.asdict(self._layout)
+        extras = {"columns": layout.pop("names"), **({"layout": layout} if any(layout.values()) else {})}
+        return {name: text_tensor(json.dumps(value)) for name, value in extras.items()}
+
+    def _take_extras(self, extras: Tensors) -> None:
+        """The inverse of ``_extras``."""
+        rest = json.loads(tensor_text(extras["layout"])) if "layout" in extras else {}
+        self._layout = Layout(json.loads(tensor_text(extras["columns"])), **rest)
+
+    def _describe(self) -> None:
+        template = self._template
+        algorithms = {"default": self._default, "inference": self._inference}
+        description = {
+            "prior": self._prior_settings(),
+            "likelihood": template if isinstance(template, str) else naming.describe(template),
+            "family": naming.describe(self.posterior.family),
+            **{key: {"name": a.name, "settings": dataclasses.asdict(a)} for key, a in algorithms.items()},  # type: ignore[call-overload]
+        }
+        self._description = json.dumps(description, default=_plain)
+
+    def _stamp(self) -> None:
+        posterior = self.posterior
+        first = posterior.statistics[:1, :4].flatten().tolist() if posterior.size else []
+        self._own_fingerprint = hash((int(posterior.n_seen), posterior.size, *first)) if posterior.size else 0
+        self.fingerprint = self.fingerprint.new_tensor(self._own_fingerprint)
+
+    def _check_fingerprint(self) -> None:
+        if int(self.fingerprint) != self._own_fingerprint:
+            raise RankError(
+                f"this {type(self).__name__} differs from the one whose buffers were copied over it. Under "
+                f"DistributedDataParallel that is rank 0's: {_REMEDY.lower()}. In an AveragedModel, call "
+                "load_state_dict on it after each update_parameters"
+            )
+
+    def _check_ranks(self, group: Group) -> None:
+        """Refuse an update of models that differ between the ranks, on all of them."""
+        own = self._own_fingerprint
+        if group.size == 1:
+            self._check_fingerprint()
+        elif group.reduce(torch.tensor([own, -own]), "MAX").sum():
+            raise RankError(f"the ranks' copies of this {type(self).__name__} differ. {_REMEDY}")
+
+    @contextmanager
+    def _undone_on_error(self) -> Iterator[None]:
+        posterior, attributes, state = self.posterior, dict(self.__dict__), self.snapshot()
+        try:
+            yield
+        except BaseException:
+            self.__dict__.update(attributes, _memo={})
+            self.posterior = posterior
+            self.restore(state)
+            raise
+
+    def named_modules(self, memo: Any = None, prefix: str = "", remove_duplicate: bool = True) -> Any:
+        found = super().named_modules(memo, prefix, remove_duplicate)
+        return (pair for pair in found if not prefix or pair[1] is self)
+
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        self._memo = {}  # so that a copy made from this state goes on exactly as this model does
+        destination[prefix + "description"] = text_tensor(self._description).to(self.posterior.device)
+        destination.update({f"{prefix}extras.{name}": value.clone() for name, value in self._extras().items()})
+
+    def load_state_dict(self, state_dict: Mapping[str, Any], strict: bool = True, assign: bool = False) -> Any:
+        """As for any module, but this one takes the stored family and sizes. If that fails, it stays as it was."""
+        with self._undone_on_error():
+            return super().load_state_dict(state_dict, strict, assign)
+
+    def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any, **kwargs: Any) -> None:
+        own = {key.removeprefix(prefix): value for key, value in state_dict.items() if key.startswith(prefix)}
+        if "description" in own or any(key.startswith("posterior.") for key in own):
+            # All is tried here, since torch would go on to overwrite the children after an error.
+            try:
+                with self._undone_on_error(), torch.inference_mode(False):
+                    self._rebuild(own)
+            except (KeyError, ValueError, TypeError, IndexError, RuntimeError) as error:
+                cause = f"it lacks {error}" if isinstance(error, KeyError) else error
+                raise RuntimeError(f"the state of {type(self).__name__} cannot be loaded: {cause}") from error
+        rest = {prefix + key: v for key, v in own.items() if key != "description" and not key.startswith("extras.")}
+        nn.Module._load_from_state_dict(self, rest, prefix, *args, **kwargs)
+
+    def _rebuild(self, state: Tensors) -> None:
+        self._description = tensor_text(state["description"])
+        described = json.loads(self._description)
+        template = described["likelihood"]
+        self.__dict__.update(described["prior"])
+        self.__dict__["_template"] = template if isinstance(template, str) else naming.rebuild(template)
+        self._default, self._inference = (
+            resolve(described[key]["name"], **described[key]["settings"]) for key in ("default", "inference")
+        )
+        self.posterior = self._blank(naming.rebuild(described["family"])).to(self.posterior.device)
+        self._forget()
+        self._take_extras({k.removeprefix("extras."): v.cpu().clone() for k, v in state.items() if k[:7] == "extras."})
+        self.posterior.load_state_dict({k[10:]: v for k, v in state.items() if k.startswith("posterior.")})
+        self.posterior.check_shapes()
+        self._stamp()
