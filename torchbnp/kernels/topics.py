@@ -166,7 +166,7 @@ def merge_losses(sharing: Sharing, weights: Tensor, first: Tensor, second: Tenso
     # Sharing a document's tokens alike, whatever their words, has the most entropy.
     own = by_topic * by_topic.log()
     losses = a.add_(b).mul_(a.log()).sub_(own[first]).sub_(own[second])
-    pair, exact = at // len(weights), torch.empty(len(at), dtype=torch.float32, device=at.device)
+    pair, exact = at // len(weights), torch.empty(len(at), dtype=torch.float32)
     tensors = ratios.crow_indices(), ratios.col_indices(), ratios.values(), sharing.documents, sharing.words
     topic_scans.merge_losses(
         *_arrays(*(t.cpu() for t in (*tensors, at % len(weights), first[pair], second[pair])), exact)

@@ -183,6 +183,7 @@ class Stored(Stateful, Generic[P]):
         self.posterior = self._blank(naming.rebuild(described["family"])).to(self.posterior.device)
         self._forget()
         self._take_extras({k.removeprefix("extras."): v.cpu().clone() for k, v in state.items() if k[:7] == "extras."})
-        self.posterior.load_state_dict({k[10:]: v for k, v in state.items() if k.startswith("posterior.")})
+        own = {key: value for key, value in state.items() if key.startswith("posterior.")}
+        nn.ModuleDict({"posterior": self.posterior}).load_state_dict(own)
         self.posterior.check_shapes()
         self._stamp()
