@@ -11,6 +11,7 @@ from torchbnp.monitor import projector
 from torchbnp.report import gathering, page, plots
 
 SECONDS: dict[str, float] = defaultdict(float)
+PEAKS: dict[str, float] = {}
 PARTS = {
     "the whole command": [(commands, "train")],
     "fitting": [(training, "_fit")],
@@ -34,6 +35,7 @@ def clock(part: str, owner: Any, name: str) -> None:
             return function(*args, **kwargs)
         finally:
             SECONDS[part] += time.perf_counter() - start
+            PEAKS[part] = megabytes()
 
     setattr(owner, name, timed)
 
@@ -43,7 +45,6 @@ if __name__ == "__main__":
         for place in places:
             clock(part, *place)
     commands.train()
-    header("Part", "Seconds")
+    header("Part", "Seconds", "Peak MB so far")
     for part in PARTS:
-        row(part, SECONDS[part])
-    print(f"\nPeak memory: {megabytes():,.0f} MB")
+        row(part, SECONDS[part], PEAKS.get(part))

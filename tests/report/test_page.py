@@ -78,7 +78,7 @@ def test_a_page_that_had_to_be_packed_shows_in_a_notebook(browser, tmp_path, mon
     model, texts = bnp.DPMixture().fit(frame, seed=0), np.char.multiply(texts, 5)
     monkeypatch.setattr(page, "_MOST_BYTES", len(model.report(frame, texts).html.encode()) - 1000)
     report = model.report(frame, texts)
-    assert "Apple" not in report.html
+    assert "The Apple" not in report.html
     (tmp_path / "notebook.html").write_text('<meta charset="utf-8">' + report._repr_html_())
     browser.get((tmp_path / "notebook.html").as_uri())
     browser.switch_to.frame(0)

@@ -26,6 +26,7 @@ from torchbnp.report.kept import Rows
 _MOST_BYTES = 9_500_000
 # The page is made smaller step by step: the clusters a level that are listed, those in full detail, and their letters.
 _DETAIL = (20_000, 1000, 600), (20_000, 200, 200), (10_000, 100, 80), (2000, 50, 80), (200, 20, 40)
+_ROWS_A_CLUSTER = 10
 _IMAGE_BYTES, _IMAGE_SIDE, _NAMES = 1_000_000, 48, 200
 
 
@@ -71,7 +72,9 @@ def survey(gathered: Gathered) -> Survey:
             points = torch.where(points.isnan(), centers[cells], points)
         points = torch.where(points.isnan(), overall, points)
         scaled, centers = (points - overall) / unit, centers.sub_(overall).div_(unit).nan_to_num_()
-    labels = np.r_[gathered.levels[gathered.n_clusters], -1][cells] + 1
+    # Clusters that have only a row or two in the sample cannot shape the map, so a coarser level does.
+    shaping = [count for count in levels if count <= min(gathered.n_clusters, len(cells) // _ROWS_A_CLUSTER)]
+    labels = np.r_[gathered.levels[max(shaping, default=min(levels))], -1][cells] + 1
     places, homes = projection.project(scaled.clamp(-1e6, 1e6), labels, centers.clamp_(-1e6, 1e6))
     return Survey(levels, sample._replace(values=points.numpy()), cells, places, homes, sample.values[:, width:] > 0)
 
