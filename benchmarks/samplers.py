@@ -76,7 +76,7 @@ def local() -> None:
 
 def galaxy_chain(x: np.ndarray, seed: int, init: str) -> np.ndarray:
     """The number of components at each kept sweep."""
-    sampler = bnp.CollapsedGibbs(sweeps=1700, burn_in=200, init=init)
+    sampler = bnp.CollapsedGibbs(sweeps=1200, burn_in=200, init=init)
     return bnp.DPMixture().fit(x, sampler, seed=seed).trace.kept("n_components").double().numpy()
 
 
