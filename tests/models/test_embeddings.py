@@ -175,3 +175,10 @@ def test_sparse_real_rows_are_clustered_as_they_are():
     assert ari(y, bnp.DPMixture().partial_fit(x[:300]).partial_fit(x[300:]).predict(x)) == 1
     with pytest.raises(bnp.DataError, match="whole numbers"):
         fit(x.ceil())
+
+
+@pytest.mark.parametrize("units", [np.logspace(-3, 3, 48), np.r_[np.ones(44), np.full(4, 1e4)]])
+def test_a_wide_table_in_mixed_units_is_not_led_by_its_largest_columns(units):
+    rng, y = np.random.default_rng(0), np.arange(900) % 3
+    x = rng.normal(size=(900, 48)) + np.pad(3 * rng.normal(size=(3, 16)), ((0, 0), (0, 32)))[y]
+    assert ari(y, fit(x * units).predict(x * units)) == 1

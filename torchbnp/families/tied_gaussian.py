@@ -14,6 +14,9 @@ from torchbnp.kernels import neighbors
 # The rows' worth of belief in the shared variance. A component that is free to be broad collects the odd rows of every
 # cluster; one that cannot be broad at all breaks a loose cluster into single rows.
 _STRENGTH = 30.0
+# An embedding's columns share a unit, and their proportions carry meaning. A table's are standardised: all of them if
+# the quartiles of their spreads differ by the first factor, and any one that is wider than most by the second.
+_MIXED_UNITS, _OTHER_UNIT = 8.0, 50.0
 
 
 class TiedGaussian(IsotropicGaussian):
@@ -29,7 +32,10 @@ class TiedGaussian(IsotropicGaussian):
         super().__init__()
 
     def _units(self, spread: Tensor) -> Tensor:
-        return wide_units(spread)
+        low, high = spread.quantile(spread.new_tensor([0.25, 0.75]))
+        if high > _MIXED_UNITS * low:
+            return spread
+        return wide_units(spread).where(spread < _OTHER_UNIT * high, spread)
 
     def calibrate(self, sample: Sample) -> None:
         super().calibrate(sample)
