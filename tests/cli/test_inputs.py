@@ -132,6 +132,23 @@ def test_a_run_that_the_first_release_stopped_resumes_under_keys_that_came_later
     assert ari(np.load("out/rows.npz")["y"], labels("out/labels.csv")) == 1
 
 
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [
+        ("topics", ["model=hdp", "inference.batch_size=20"]),
+        ("chain", ["inference=hybrid", "inference.sweeps=12"]),
+        ("wide", ["inference.batch_size=20"]),
+    ],
+)
+def test_its_runs_resume_although_the_defaults_have_changed(name, options):
+    shutil.copytree(Path(__file__).parent / f"stopped_{name}", "out")
+    before = bnp.load("out/checkpoint.safetensors")
+    assert here(train, "data.path=out/rows.npz", "run_dir=out", "resume=true", *options) == 0
+    after = bnp.load("out/model.safetensors")
+    assert (after.n_seen, type(after.likelihood), after.alpha) == (60, type(before.likelihood), 1)
+    assert ari(np.load("out/rows.npz")["y"], labels("out/labels.csv")) > 0.9
+
+
 @pytest.mark.soak
 def test_ranks_with_their_own_files_share_codes_and_keep_skipped_lines(tmp_path):
     FRAME.assign(kind="a", u=FRAME.u.drop(59)).to_csv("part0.csv", index=False)

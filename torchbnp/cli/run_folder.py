@@ -88,7 +88,9 @@ class RunFolder:
         # A run from before a key existed ran as that key's default does.
         theirs = {**self._defaults, **theirs}
         for key, value in self._identity.items():
-            if theirs.get(key, value) != value:
+            # The HDP's concentrations were 1 when left out, and are now learned. The checkpoint keeps them at 1.
+            was_default = key in ("model.alpha", "model.gamma") and value is None and theirs.get(key) == 1
+            if theirs.get(key, value) != value and not was_default:
                 change = "the data is not the same" if key == "data" else f"{key} was {theirs[key]} and is now {value}"
                 raise ValueError(f"the run in {path} cannot be resumed: {change}")
 
