@@ -16,6 +16,27 @@ from torchbnp.cli import commands
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
+# What a page says that its code finds, as expressions in that code's names.
+CLAIMS = {
+    "README.md": ["model.n_clusters == 6"],
+    "embeddings.md": [
+        "model.n_components > 100 and 6 in model.levels",
+        "[cluster['size'] for cluster in clusters] == [150] * 6",
+        "all(set(name.split()) < set(themes[at].split()) for name, at in zip(found, (4, 1)))",
+        "broad[0] == broad[1] != broad[2] == broad[3]",
+    ],
+    "training-loop.md": [
+        "len(set(before)) == 3 and after[:3] == before and after[3] not in before",
+        "restored.mixture.cluster_ids[restored.mixture.predict(restored.encoder(sources))].tolist() == after",
+    ],
+    "how-many.md": [
+        "sum(share for k, share in posterior.items() if k > 3) > 0.1",
+        "large.median() == 3",
+        "together[0, 3] > 0.5 > together[0, 2]",
+    ],
+}
+
+
 def blocks(page, language):
     return re.findall(rf"```{language}\n(.*?)```", page.read_text(), re.DOTALL)
 
@@ -32,13 +53,15 @@ def test_python_blocks_run(page, tmp_path, monkeypatch):
             with torch.random.fork_rng():
                 torch.manual_seed(0)
                 exec(code, names)
-    assert page.name != "README.md" or names["model"].n_clusters == 6
+    for claim in CLAIMS.get(page.name, []):
+        assert eval(claim, names), claim
 
 
 def test_training_commands_run(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     np.save("embeddings.npy", x := blobs(30)[0])
     pd.DataFrame(x, columns=["u", "v"]).assign(name="row").to_csv("rows.csv", index=False)
+    pd.DataFrame({"embedding": list(np.asarray(x)), "body": "a late parcel"}).to_parquet("tickets.parquet")
     lines = [line for page in PAGES for block in blocks(page, "sh") for line in block.splitlines()]
     calls = [shlex.split(line) for line in lines if line.startswith("torchbnp-")]
     assert len(calls) >= 4
