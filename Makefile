@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: run test soak lint package
+.PHONY: run test soak lint package docs
 
 run: .venv/.ready
 	$(BIN)/python train.py $(ARGS)
@@ -18,11 +18,14 @@ lint: .venv/.ready
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+docs: .venv/.ready
+	$(BIN)/mkdocs build
+
 package: .venv/.ready
 	.ci/check-package
 
 .venv/.ready: pyproject.toml
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv
 	$(BIN)/python -m pip install --quiet torch==2.13.0
-	$(BIN)/python -m pip install --quiet torch==2.13.0 --editable ".[dev]"
+	$(BIN)/python -m pip install --quiet torch==2.13.0 --editable ".[dev,docs]"
 	touch $@
