@@ -131,3 +131,27 @@ def leftovers(rank, group):
 def test_a_fit_keeps_neither_the_process_group_nor_the_rows_alive():
     # A group that outlives destroy_process_group keeps threads that can abort the process as it exits.
     assert on_ranks(2, leftovers) == [[False, False]] * 2
+
+
+def small_groups(rank, group):
+    """Groups of six wide rows, of which each rank has two: too few to show the groups by themselves."""
+    rng, labels = np.random.default_rng(0), np.repeat(np.arange(150), 6)
+    x = rng.normal(size=(150, 48))[labels] + 0.5 * rng.normal(size=(900, 48))
+    models = [bnp.DPMixture().fit(x[rank::3], bnp.StreamingVI(passes=1), seed=0, process_group=group), bnp.DPMixture()]
+    for batch in np.split(rng.permutation(x), 6):
+        models[1].partial_fit(batch[rank::3], process_group=group)
+    alone = bnp.DPMixture().fit(x, bnp.StreamingVI(passes=1), seed=0)
+    return [
+        (ari(labels, model.predict(x, level="component")), float(model.counts.sum()), float(model.log_prob(x).mean()))
+        for model in (*models, alone)
+    ]
+
+
+@pytest.mark.soak
+def test_ranks_find_the_fine_components_that_one_process_finds():
+    first, *others = on_ranks(3, small_groups)
+    assert all(other == first for other in others)
+    for found, rows, density in first:
+        assert found > 0.97
+        assert rows == pytest.approx(900)
+        assert density == pytest.approx(first[-1][2], abs=0.3)

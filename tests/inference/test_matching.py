@@ -15,6 +15,7 @@ from torchbnp.inference.variational.campbell import Central, address
 from torchbnp.inference.variational.central import RevisingCentral
 from torchbnp.inference.variational.learner import Moves
 from torchbnp.inference.variational.mixture import MixtureLearner, moves
+from torchbnp.inference.variational.mixture.fine import FineLearner
 from torchbnp.kernels import draws
 
 
@@ -113,3 +114,9 @@ def test_thousands_of_new_components_are_matched_from_a_few_scores_each(monkeypa
     homes = RevisingCentral(central, None, "scipy", None)._identify(torch.arange(3000), new, "scipy")
     assert (homes == truth).double().mean() > 0.99
     assert sum(scored) < 10 * 3000
+
+
+def test_rows_for_a_fine_component_that_has_gone_join_their_nearest_or_stand_alone():
+    central, statistics, truth = twins(bnp.TiedGaussian(), 60, 40)
+    strays = {"statistics": statistics, "log_empty": -28 * statistics[:, 0]}
+    assert torch.equal(FineLearner(Moves()).place_strays(central, strays)[0], truth)

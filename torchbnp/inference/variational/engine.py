@@ -15,7 +15,7 @@ from torchbnp.inference.job import Job
 from torchbnp.inference.variational import messages
 from torchbnp.inference.variational.campbell import Central, address
 from torchbnp.inference.variational.learner import Learner
-from torchbnp.inference.variational.minibatches import Cutter, Ledger, Minibatch, Pace
+from torchbnp.inference.variational.minibatches import Cutter, Ledger, Minibatch, Pace, pooled
 from torchbnp.kernels import draws
 
 
@@ -84,18 +84,23 @@ class FirstPass:
             job.share_posterior()
 
     def _open(self, cutter: Cutter) -> None:
-        """The first rows set the prior, so the rank with the largest first batch makes one update alone."""
+        """The first rows set the prior, so their update is made while no other is in flight."""
         job, group = self._job, self._job.group
         with group.together():
             first = cutter.peek()
-        rows = 0 if first is None else int(first.weights.count_nonzero())
-        opener = -int(group.reduce(torch.tensor(rows * group.size - group.rank), "MAX")) % group.size
+        offers = torch.zeros(group.size, dtype=torch.int64)
+        offers[group.rank] = first.x.shape[0] if first is not None and first.weights.any() else 0
+        shares = self._pace.first_shares(group.reduce(offers).tolist(), pooling=self._learner.pools)
         with group.together():
-            minibatch = cutter.take(self._pace.batch_size) if group.rank == opener else None
+            minibatch = cutter.take(shares.get(group.rank, 0))
+        if len(shares) > 1:
+            minibatch = pooled(minibatch, group)
+        with group.together():
             message = self._infer(minibatch) if minibatch else {}
-        message = group.broadcast(message, opener)
+        if len(shares) == 1 and 0 not in shares:
+            message = group.broadcast(message, *shares)
         with group.together():
-            if group.rank == 0 and message:
+            if message and group.rank == 0:
                 self._catch_up(self._service.serve(message))
         job.share_posterior()
 
@@ -108,7 +113,8 @@ class FirstPass:
             # Its own generator, so that watching a fit does not change it.
             score = self._learner.held_out(posterior, batch, draws.generator(batch.key))
             extra["held_out"] = posterior.statistics.new_tensor([score])
-        message = {**address(self._learner.infer(posterior, batch, generator), posterior, batch.x.shape[0]), **extra}
+        update = self._learner.infer(posterior, batch, generator)
+        message = {**address(update, posterior, batch.x.shape[0]), **extra}
         return messages.trimmed(message) if job.group.size > 1 else message
 
     def _catch_up(self, state: Tensors) -> None:

@@ -37,6 +37,7 @@ class Learner(ABC, Generic[P]):
 
     batch_size = 4096  # rows, when the user names none
     grows = False  # whether a mature posterior gains from larger minibatches, with memory still bounded
+    pools = False  # whether the first minibatch must be full, even if that takes the rows of several ranks
     window = 5  # passes over which gains are judged: enough for a trial split to show its worth
     tolerance = 5e-3  # a pass that gains less than this, in nats for each unit of ``mass``, has stalled
 
@@ -68,7 +69,7 @@ class Learner(ABC, Generic[P]):
         """Put a full pass in the place of the last, whose bound was ``floor``, and make the moves that it supports."""
 
     def is_settled(self, posterior: P) -> bool:
-        """Whether further passes would gain nothing on a first pass that one process has made."""
+        """Whether further passes would gain nothing on a first pass whose first update was made alone."""
         return False
 
     def explore(self, posterior: P, wider: bool, generator: Generator) -> bool:

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchbnp._source import Batch
 from torchbnp._state import Tensors
+from torchbnp.distributed.group import Group
 
 # Rows that are inferred at the same time cannot learn from each other, nor from the moves made meanwhile. So the rows
 # that a worker misses, because the others have them in flight, are only this share of the rows seen.
@@ -21,7 +22,7 @@ _UPDATES_TO_MATURITY, _MOST_BATCHES = 16, 8
 class Pace(NamedTuple):
     batch_size: int  # of the source's batches, which checkpoints number
     workers: int  # real and simulated
-    opening: bool  # whether one worker makes the first update alone
+    opening: bool  # whether the first update is made while no other is in flight
     elastic: bool  # whether a minibatch may be part of a batch, or several
     half_life: float | None
 
@@ -36,6 +37,14 @@ class Pace(NamedTuple):
             return self.batch_size * (_MOST_BATCHES if clock >= _UPDATES_TO_MATURITY else 1)
         return max(_FEWEST_ROWS, min(self._allowance(n_seen), _MOST_BATCHES * self.batch_size))
 
+    def first_shares(self, offers: list[int], *, pooling: bool) -> dict[int, int]:
+        """The rows that ranks give to the first minibatch, of those that each offers. As few ranks as can fill it."""
+        shares, left = {}, self.batch_size
+        for rank in sorted(range(len(offers)), key=lambda rank: -offers[rank])[: None if pooling else 1]:
+            if share := min(offers[rank], left):
+                shares[rank], left = share, left - share
+        return shares
+
     def room(self, n_seen: int, clock: int) -> int:
         """How many of a worker's rows may still be on their way to the centre while it infers the next minibatch."""
         return max(0, self._allowance(n_seen) - self.rows(n_seen, clock))
@@ -44,6 +53,22 @@ class Pace(NamedTuple):
 class Minibatch(NamedTuple):
     batch: Batch
     spans: list[tuple[int, int]]  # for each batch in it, the key and how many rows have been taken; -1 for all
+
+
+def pooled(own: Minibatch | None, group: Group) -> Minibatch | None:
+    """On rank 0, the minibatches of all ranks as one.
+
+    This is the only place where inference sends rows. A cluster with a row or two on each rank shows in no summary
+    that a rank could make by itself.
+    """
+    message = {}
+    if own is not None:
+        message = {"x": own.batch.x.to_dense(), "weights": own.batch.weights, "spans": torch.tensor(own.spans)}
+    parts = list(filter(None, map(group.unpack, group.gather_packed(message))))
+    if not parts:
+        return None
+    x, weights, spans = (torch.cat([part[name] for part in parts]) for name in ("x", "weights", "spans"))
+    return Minibatch(Batch.of(x, int(spans[0, 0]), weights), [(key, taken) for key, taken in spans.tolist()])
 
 
 class Cutter:

@@ -12,6 +12,7 @@ from torch import Generator, Tensor
 from torchbnp._source import Batch
 from torchbnp._state import Tensors
 from torchbnp.families.sphere import Sphere
+from torchbnp.inference.variational import matching
 from torchbnp.inference.variational.learner import Update
 from torchbnp.inference.variational.mixture import grouping, moves
 from torchbnp.inference.variational.mixture.learner import MixtureLearner, encode
@@ -51,7 +52,7 @@ def _sketch(residuals: Tensor, sphere: Sphere, size: int, generator: Generator) 
 
 
 class FineLearner(MixtureLearner):
-    grows, window = False, 1
+    grows, pools, window = False, True, 1
 
     def prepare(self, posterior: Mixture) -> None:
         self.moves = self.moves._replace(splits=False)
@@ -99,7 +100,10 @@ class FineLearner(MixtureLearner):
         return sweep
 
     def place_strays(self, posterior: Mixture, strays: Tensors) -> tuple[Tensor, Tensors]:
-        return torch.full_like(strays["log_empty"], -1, dtype=torch.int64), strays  # the next merges find their homes
+        every = torch.arange(posterior.size, device=posterior.device)
+        listed = matching.candidates(posterior, every, strays["statistics"])
+        gains, best = matching.joining_gains(posterior, listed, strays["statistics"], strays["log_empty"]).max(1)
+        return listed.gather(1, best[:, None])[:, 0].masked_fill(gains < 0, -1), strays
 
     def welcome(self, posterior: Mixture, positions: Tensor, generator: Generator) -> None:
         if len(positions) == posterior.size:
