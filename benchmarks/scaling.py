@@ -1,25 +1,29 @@
-"""Long streams, several ranks, the cost of an update, and runs that are killed."""
+"""Long streams, several ranks, and a slow link between them."""
 
+import contextlib
+import fcntl
 import itertools
-import random
+import os
 import resource
-import shutil
-import tempfile
+import select
+import struct
+import subprocess
+import sys
+import threading
 import time
-from pathlib import Path
+from collections import deque
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+import torch.distributed as dist
 
 import torchbnp as bnp
-from benchmarks.common import arguments, gaussians, header, row, timed
-from tests.cli.failures import has_checkpoint, kill_all, rows_in, started, wait_until
-from tests.cli.running import command, summary, train
+from benchmarks.common import arguments, header, row, timed
+from tests.cli.failures import kill_all
 from tests.ranks import on_ranks
-from torchbnp.distributed import group as transport
-from torchbnp.inference.variational.central import RevisingCentral as Central
-from torchbnp.inference.variational.mixture import MixtureLearner
 
+_TUNSETIFF, _TUN_WITHOUT_HEADERS = 0x400454CA, 0x1001
 BATCH = 4096
 
 
@@ -66,66 +70,67 @@ def ranks(options: Any) -> None:
         row(label, *(rates := on_ranks(2, _rate, slowed)), sum(rates))
 
 
-def _update_cost(rank: int, group: Any, clusters: int) -> list[float]:
-    spent: dict[str, list[float]] = {"absorb": [], "infer": []}
-    sizes: list[tuple[int, int, float]] = []
-    absorb, infer = Central.absorb, MixtureLearner.infer
-
-    def timed_absorb(central: Central, message: Any) -> None:
-        spent["absorb"].append(timed(absorb, central, message)[1])
-        start = time.perf_counter()
-        transport.Group().unpack(update := transport._encode(message))
-        sizes.append((len(update), len(transport._encode(central.posterior.snapshot())), time.perf_counter() - start))
-
-    def timed_infer(*args: Any) -> Any:
-        update, seconds = timed(infer, *args)
-        spent["infer"].append(seconds)
-        return update
-
-    Central.absorb, MixtureLearner.infer = timed_absorb, timed_infer  # type: ignore[method-assign,assignment]
-    model = bnp.DPMixture().fit(
-        gaussians(416 * BATCH, 20, clusters)[0], bnp.StreamingVI(passes=1), seed=0, progress=False
-    )
-    up, down, coding = np.mean(sizes[20:], 0)
-    central, worker = np.mean(spent["absorb"][20:]) + coding, np.mean(spent["infer"][20:])
-    return [model.n_components, up / 1e3, down / 1e3, 1e3 * central, 1e3 * worker, 1 + worker / central]
+def _forward(ends: list[int], seconds: float, stopped: Any) -> None:
+    """Pass packets between two TUN devices, each ``seconds`` late. Not every kernel has netem."""
+    queue: deque[tuple[float, int, bytes]] = deque()
+    while not stopped.is_set():
+        for end in select.select(ends, [], [], max(0, queue[0][0] - time.monotonic()) if queue else 0.1)[0]:
+            queue.append((time.monotonic() + seconds, sum(ends) - end, os.read(end, 2**16)))
+        while queue and queue[0][0] <= time.monotonic():
+            os.write(*queue.popleft()[1:])
 
 
-def update(options: Any) -> None:
-    header("Components", "Update, kB", "Reply, kB", "Central, ms", "Worker, ms", "Workers at saturation (estimate)")
-    for clusters in (10, 100):
-        row(*on_ranks(1, _update_cost, clusters)[0])
+@contextlib.contextmanager
+def _two_hosts(seconds: float) -> Iterator[list[str]]:
+    """Two network namespaces, at 10.77.0.1 and 10.77.0.2, joined by a link with this delay in each direction."""
+    names = [f"bnp{os.getpid()}-{at}" for at in range(2)]
+    with contextlib.ExitStack() as stack:
+        ends = []
+        for at, name in enumerate(names):
+            subprocess.run(["ip", "netns", "add", name], check=True)
+            stack.callback(subprocess.run, ["ip", "netns", "delete", name])
+            ends.append(os.open("/dev/net/tun", os.O_RDWR))
+            stack.callback(os.close, ends[-1])
+            fcntl.ioctl(ends[-1], _TUNSETIFF, struct.pack("16sH22x", name.encode(), _TUN_WITHOUT_HEADERS))
+            for step in (
+                f"link set {name} netns {name}",
+                f"-n {name} link set {name} name wire mtu 60000 up",
+                f"-n {name} addr add 10.77.0.{at + 1}/24 dev wire",
+                f"-n {name} link set lo up",
+            ):
+                subprocess.run(["ip", *step.split()], check=True)
+        link = threading.Thread(target=_forward, args=(ends, seconds, stopped := threading.Event()))
+        link.start()
+        stack.callback(link.join)
+        stack.callback(stopped.set)
+        yield names
 
 
-def kills(options: Any) -> None:
-    """Four runs are each killed five times. Every other kill is aimed at the writing of a checkpoint."""
-    rng, path = random.Random(0), options.data.resolve() / "sda_synthetic.npz"
-    run = f"data.path={path}", "run_dir=out", "inference.batch_size=100", "checkpoint_seconds=0.05", "progress=false"
-    header("Ranks", "Kills", "while writing", "Rows seen", "Sum of counts", "Held-out density")
-    with tempfile.TemporaryDirectory() as name:
-        out = Path(name) / "out"
-        for size, count in ((1, 0), (1, 5), (1, 5), (2, 5), (2, 5)):
-            shutil.rmtree(out, ignore_errors=True)
-            torn = 0
-            for kill in range(count):
-                stamp = (out / "checkpoint.safetensors").stat().st_mtime_ns if has_checkpoint(out)() else 0
-                with started(command(*run, "resume=true", ranks=size), name) as process:
-                    wait_until(
-                        lambda s=stamp: (
-                            has_checkpoint(out)() and (out / "checkpoint.safetensors").stat().st_mtime_ns > s
-                        ),
-                        process,
-                    )
-                    time.sleep(rng.uniform(0, 0.8))
-                    if kill % 2:
-                        wait_until(lambda: any(out.glob(".checkpoint*")), process, step=0)
-                    kill_all(process)
-                torn += any(out.glob(".checkpoint*"))
-            train(name, *run, "resume=true", ranks=size)
-            row(size, count, torn, *rows_in(out), summary(out)["held_out_log_density"])
+def agent() -> None:
+    """One rank of ``delay``, under torchrun."""
+    dist.init_process_group("gloo")
+    print(_rate(dist.get_rank(), dist.group.WORLD, None), flush=True)
+    dist.destroy_process_group()
 
 
-PARTS = {"length": length, "ranks": ranks, "update": update, "kills": kills}
+def delay(options: Any) -> None:
+    """It needs the right to make network namespaces."""
+    header("Delay each way, ms", "Rows a second: rank 0", "rank 1", "together")
+    environment = {**os.environ, "GLOO_SOCKET_IFNAME": "wire", "OMP_NUM_THREADS": "1"}
+    for milliseconds in (0, 20):
+        with _two_hosts(milliseconds / 1e3) as names, contextlib.ExitStack() as stack:
+            agents = []
+            for node, name in enumerate(names):
+                launch = f"-m torch.distributed.run --nnodes=2 --node-rank={node} --master-addr=10.77.0.1 --no-python"
+                work = sys.executable, "-c", "from benchmarks.scaling import agent; agent()"
+                arguments = ["ip", "netns", "exec", name, sys.executable, *launch.split(), *work]
+                agents.append(subprocess.Popen(arguments, env=environment, stdout=subprocess.PIPE))
+                stack.callback(kill_all, agents[-1])
+            rates = [float(each.communicate(timeout=120)[0]) for each in agents]
+        row(milliseconds, *rates, sum(rates))
+
+
+PARTS = {"length": length, "ranks": ranks, "delay": delay}
 
 if __name__ == "__main__":
     chosen = arguments(__doc__, list(PARTS))

@@ -1,7 +1,9 @@
-"""Figure 3 of Campbell et al. (2015): the density on sda_synthetic as workers are added."""
+"""Quality as workers are added: figure 3 of Campbell et al. (2015) on sda_synthetic, and then real sets."""
 
 from pathlib import Path
 from typing import Any
+
+from sklearn.metrics import adjusted_rand_score
 
 import torchbnp as bnp
 from benchmarks.common import SEEDS, arguments, density, header, load, medians, row, timed
@@ -41,5 +43,27 @@ def workers(folder: Path) -> None:
             row(label, f"{count} simulated", *_runs(0, None, data, paper, {"passes": 1, "simulated_workers": count}))
 
 
+def _real_fit(rank: int, group: Any, folder: Path, name: str, settings: Any) -> list[float]:
+    data = load(folder, name)
+    model = bnp.DPMixture().fit(
+        data["X"][rank :: group.size()], bnp.StreamingVI(**settings), seed=0, process_group=group, progress=False
+    )
+    x, y = (data["X_test"], data["y_test"]) if "X_test" in data else (data["X"], data["y"])
+    return [] if rank else [density(model, x), adjusted_rand_score(y, model.predict(x)), model.n_components]
+
+
+def real(folder: Path) -> None:
+    header("Set", "Passes", "Workers", "Density", "ARI", "Components")
+    for name, passes in (("mnist_pca20", 1), ("cifar100_pca64", 1), ("embeddings/banking77", None)):
+        for size, simulated in ((1, 1), (2, 1), (8, 1), (1, 48)):
+            settings = {"passes": passes, "simulated_workers": simulated}
+            label = f"{simulated} simulated" if simulated > 1 else size
+            row(name, passes, label, *on_ranks(size, _real_fit, folder, name, settings)[0])
+
+
+PARTS = {"workers": workers, "real": real}
+
 if __name__ == "__main__":
-    workers(arguments(__doc__).data)
+    chosen = arguments(__doc__, list(PARTS))
+    for part in chosen.only:
+        PARTS[part](chosen.data)
