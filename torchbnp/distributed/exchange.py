@@ -10,6 +10,7 @@ from torchbnp.distributed.group import Group, failure, raise_failure
 from torchbnp.distributed.nodes import Nodes
 
 _IDLE_SECONDS = 0.5
+_FULL = 1 / 16  # the share of the room at which an outbox leaves. The rest is for delays on the way
 LINGER_SECONDS = 1.0  # the longest that a message waits for others to join it
 
 
@@ -89,7 +90,7 @@ class Exchange:
             else:
                 self._outbox = self._service.combine(self._outbox, message)
             own = self._posted = self._posted + self._service.load(message)
-            if self._service.urgent(message) or 2 * self._service.load(self._outbox) >= self._room():
+            if self._service.urgent(message) or self._service.load(self._outbox) >= _FULL * self._room():
                 self._leaves_at = 0.0
             self._changed.notify_all()
             self._changed.wait_for(lambda: self._failure or own - self._delivered <= self._room())

@@ -15,6 +15,8 @@ from torchbnp.distributed.group import Group
 # that a worker misses, because the others have them in flight, are only this share of the rows seen.
 _IN_FLIGHT = 1 / 16
 _FEWEST_ROWS = 64
+# Beyond its first rows a posterior changes slowly, and workers run further ahead of a slow link or a busy centre.
+_FIRST_ROWS, _LATER_IN_FLIGHT = 2**16, 1 / 2
 # After this many updates of a lone worker, one more hardly moves the posterior, and several batches make a minibatch.
 _UPDATES_TO_MATURITY, _MOST_BATCHES = 16, 8
 
@@ -26,8 +28,9 @@ class Pace(NamedTuple):
     elastic: bool  # whether a minibatch may be part of a batch, or several
     half_life: float | None
 
-    def _allowance(self, n_seen: int) -> int:
-        return int(_IN_FLIGHT * min(n_seen, self.half_life or math.inf) / max(self.workers - 1, 1))
+    def _allowance(self, n_seen: int, later_share: float = _IN_FLIGHT) -> int:
+        later = max(0, (seen := min(n_seen, self.half_life or math.inf)) - _FIRST_ROWS)
+        return int((_IN_FLIGHT * (seen - later) + later_share * later) / max(self.workers - 1, 1))
 
     def rows(self, n_seen: int, clock: int) -> int:
         """The size of the next minibatch."""
@@ -47,7 +50,7 @@ class Pace(NamedTuple):
 
     def room(self, n_seen: int, clock: int) -> int:
         """How many of a worker's rows may still be on their way to the centre while it infers the next minibatch."""
-        return max(0, self._allowance(n_seen) - self.rows(n_seen, clock))
+        return max(0, self._allowance(n_seen, _LATER_IN_FLIGHT) - self.rows(n_seen, clock))
 
 
 class Minibatch(NamedTuple):
