@@ -71,6 +71,7 @@ if __name__ == "__main__":
     for case in arguments(__doc__, list(CASES)).only:
         (*_, down, _), (components, size, worker, up, rate) = on_ranks(2, _replay, *CASES[case])
         served = min(rate, LINK_BYTES / max(up, down))
-        machines = served * max(worker, LINGER_SECONDS)
-        figures = 1e3 * worker, up / 1e3, down / 1e3, rate, served, served * worker, machines, 8 * machines
+        # A machine sends one update for each wait in its outbox, or fewer if its workers make fewer.
+        combined = (served * max(worker, ranks * LINGER_SECONDS) for ranks in (1, 8))
+        figures = 1e3 * worker, up / 1e3, down / 1e3, rate, served, served * worker, *combined
         row(components, CASES[case][1], size, *figures)
