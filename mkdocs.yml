@@ -43,7 +43,7 @@ nav:
 theme:
   name: readthedocs
   highlightjs: false  # it would be fetched from the network
-  navigation_depth: 2
+  navigation_depth: 3
 extra_css: [site.css]
 markdown_extensions:
   - pymdownx.highlight: {noclasses: true}
