@@ -16,7 +16,7 @@ SCANNED = 2048  # among this many points or fewer, a full scan is as fast as an 
 _SMALL = 2**24  # multiplications, below which torch's own scan is as fast as the compiled one
 _PROBES = (3, 12)  # cells that a query looks in at first, and then in all if it found nothing near
 _TRAINING_POINTS_PER_CELL, _TRAINING_STEPS = 40, 4
-_SAMPLE, _SAMPLE_SHARE = 256, 0.95
+_SAMPLE, _SAMPLE_SHARE = 256, 0.98
 _TILE = 2**19  # products that are made at a time, so that they are read from the cache
 # Bytes round a product to about a thousandth of the squared lengths, so they can rank only what is much further apart.
 _COARSE_ENOUGH = 0.05
@@ -183,7 +183,7 @@ class Index:
 def among(points: Tensor, count: int, first: int = 0) -> Tensor:
     """The nearest others to each of (M, D) float32 points from position ``first`` on: (M - first, min(count, M - 1)).
 
-    Nineteen points in twenty are content with a neighbour as near as a sample of them has; the rest scan all points.
+    Nearly all points are content with a neighbour as near as a sample of them has; the rest scan all points.
     """
     queries, own = points[first:], torch.arange(first, len(points), device=points.device)[:, None]
     if len(queries) * points.numel() < _SMALL or not points.is_cpu:

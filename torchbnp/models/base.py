@@ -41,6 +41,7 @@ def without_autocast(device: torch.device) -> AbstractContextManager[Any]:
 class Model(Stored[P]):
     """A posterior, and the means to learn and query it."""
 
+    _is_learning = False
     _stream_seed = 0  # of a model that partial_fit starts
     _grouped = False  # whether rows come with group ids
     _accepts_missing = False  # whether NaN cells pass the readers, as unobserved
@@ -243,8 +244,11 @@ class Model(Stored[P]):
             torch.no_grad(),
             without_autocast(self.posterior.device),
         ):
-            self._results = {}
-            yield
+            self._results, self._is_learning = {}, True
+            try:
+                yield
+            finally:
+                self._is_learning = False
             self._stamp()
 
     def _read_options(self, expected: Layout | None = None, width: int = 0) -> ReadOptions:

@@ -290,6 +290,7 @@ class DPMixture(ComponentModel[Mixture]):
         if self._just_loaded is not None:
             # A stored model keeps the clusters that it was stored with, whichever release found them.
             stored = torch.equal(self._memory.component_ids, self.posterior.ids.cpu())
+            stored &= self._just_loaded.outlying is None or len(self._just_loaded.outlying) > 0  # not from mid-fit
             self._clusters = self._just_loaded._replace(statistics=statistics) if stored else None
             self._just_loaded = None
         if self._clusters is None or self._clusters.statistics is not statistics:
@@ -343,12 +344,14 @@ class DPMixture(ComponentModel[Mixture]):
         return self.posterior.family.learns_scale and not self.posterior.family.accepts_sparse
 
     def _extras(self) -> Tensors:
-        memory = self._current() if self.posterior.size else self._memory
+        # A checkpoint's clusters would be thrown away, and among thousands of components they take seconds.
+        finished = self.posterior.size and not self._is_learning
+        memory = self._current() if finished else self._memory
         # Rows that differ between ranks are left out, so that all ranks store the same model.
         early = warm_up.EarlyRows.blank() if self._early_is_shared else self._early
         return {
             **super()._extras(),
-            "clusters.outlying": self._outlying() if self.posterior.size else torch.zeros(0, dtype=torch.bool),
+            "clusters.outlying": self._outlying() if finished else torch.zeros(0, dtype=torch.bool),
             "clusters.cut": torch.tensor(self._cut),
             **{f"clusters.{name}": value for name, value in memory._asdict().items()},
             **{f"early.{name}": value for name, value in early._asdict().items()},

@@ -15,7 +15,7 @@ from torchbnp.kernels import neighbors, sparse
 from torchbnp.posterior.mixture import OWN, Mixture
 
 _WIDE_PARTS = 6
-_HELD_OUT_ROWS = 1024
+_HELD_OUT_ROWS, _HELD_OUT_SCORES = 1024, 2**20
 
 
 def encode(posterior: Mixture, batch: Batch) -> tuple[Tensor, Tensor, Tensor]:
@@ -118,7 +118,7 @@ class MixtureLearner(Learner[Mixture]):
         return sums
 
     def held_out(self, posterior: Mixture, batch: Batch, generator: Generator) -> float:
-        some = batch.rows(slice(_HELD_OUT_ROWS))
+        some = batch.rows(slice(min(_HELD_OUT_ROWS, max(64, _HELD_OUT_SCORES // posterior.size))))
         rows, weights, _ = encode(posterior, some)
         return float(posterior.log_joint(rows).logsumexp(1) @ weights / weights.sum())
 
