@@ -37,6 +37,7 @@ def workers(folder: Path) -> None:
     row("defaults", "48 simulated", *_runs(0, None, data, False, {"simulated_workers": 48}))
     for matching in (True, False):
         settings = {"passes": 1, "simulated_workers": 48, "splits": False, "merges": False, "matching": matching}
+        settings["batch_size"] = 4096  # so that all workers start at once, and find the same components
         row(f"one pass, no central moves, {matching=}", "48 simulated", *_runs(0, None, data, False, settings))
     for label, paper in (("paper's", True), ("one pass", False)):
         for count in (1, 48):
@@ -49,7 +50,7 @@ def _real_fit(rank: int, group: Any, folder: Path, name: str, settings: Any) -> 
         data["X"][rank :: group.size()], bnp.StreamingVI(**settings), seed=0, process_group=group, progress=False
     )
     x, y = (data["X_test"], data["y_test"]) if "X_test" in data else (data["X"], data["y"])
-    return [] if rank else [density(model, x), adjusted_rand_score(y, model.predict(x)), model.n_components]
+    return [] if rank else [density(model, x[:4000]), adjusted_rand_score(y, model.predict(x)), model.n_components]
 
 
 def real(folder: Path) -> None:
