@@ -18,7 +18,7 @@ MOST_LEVELS = 6
 _SAMPLE = 512  # components whose silhouettes are averaged, and points drawn from the Gaussian
 _MOST_DRAWS = 6  # of fewer points than that
 _STEP = 1.2  # between the counts of clusters that are scored at first
-_PLATEAU = 0.95  # of the highest score
+_SHARP, _PLATEAU = 0.95, 0.8  # of the highest score. Without the plateau the digits lose 0.04 of ARI
 _PEAK, _APART = 1.3, 1.5  # a level beats all counts within the first factor, and other levels by the second
 
 
@@ -95,10 +95,12 @@ def scan(tree: Tree, score: Callable[[np.ndarray], float]) -> dict[int, float]:
 
 
 def best(scores: dict[int, float]) -> int:
-    """The middle of the plateau round the highest score, on which the order of the counts is noise."""
+    """The highest score if it is a sharp peak. Otherwise the middle of the plateau round it, whose order is noise."""
     counts = sorted(scores)
     low = high = counts.index(max(scores, key=scores.__getitem__))
-    floor = _PLATEAU * scores[counts[low]]
+    floor, beside = _PLATEAU * scores[counts[low]], counts[max(low - 1, 0) : low] + counts[low + 1 : low + 2]
+    if all(scores[count] < _SHARP * scores[counts[low]] for count in beside):
+        return counts[low]
     while low > 0 and scores[counts[low - 1]] >= floor:
         low -= 1
     while high + 1 < len(counts) and scores[counts[high + 1]] >= floor:

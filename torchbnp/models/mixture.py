@@ -48,8 +48,8 @@ class _Clusters(NamedTuple):
 class DPMixture(ComponentModel[Mixture]):
     """A mixture with as many components as the data supports, grouped into clusters.
 
-    Components model the density, and a cluster that is not Gaussian takes several. Clusters are the groups of
-    components that no valley of the density separates.
+    Components model the density, and a cluster that is not Gaussian takes several. Clusters are groups of
+    components, at the best of the ``levels`` of a tree.
 
     Args:
         likelihood: "auto", a family such as ``Gaussian()``, or a family's name.

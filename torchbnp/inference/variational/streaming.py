@@ -34,7 +34,7 @@ _LEARNERS: dict[type, type[Learner[Any]]] = {
 
 @dataclass(frozen=True)
 class StreamingVI(Inference):
-    """Minibatch posteriors, merged into a central one. There is no learning rate and no limit on K.
+    """Minibatch posteriors, merged into a central one. There is no learning rate, and no K to choose.
 
     Args:
         batch_size: rows in a minibatch. None chooses by model, and lets the rows in flight follow the rows seen.
