@@ -7,8 +7,8 @@ import numpy as np
 
 import torchbnp as bnp
 from benchmarks.common import arguments, header, load, row, save, sweep_seconds, timed
-from tests.models.test_features import planted, recovered
-from tests.ranks import on_ranks
+from benchmarks.harness.planted import planted, recovered
+from benchmarks.harness.ranks import on_ranks
 
 
 def _successes(rank: int, group: Any, data: str, inference: str) -> int:

@@ -22,7 +22,7 @@ from torch.distributed import TCPStore
 
 import torchbnp as bnp
 from benchmarks.common import gaussians, header, row
-from tests.cli.failures import rows_in
+from benchmarks.harness.failures import rows_in
 from torchbnp.cli.commands import train
 
 _PRELOADED = ["torchbnp.cli.commands", "torchbnp.cli.training", "benchmarks.common", "scipy.optimize", "numba"]

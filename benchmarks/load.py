@@ -8,7 +8,7 @@ import torch
 
 import torchbnp as bnp
 from benchmarks.common import arguments, header, row, timed
-from tests.ranks import on_ranks
+from benchmarks.harness.ranks import on_ranks
 from torchbnp._source import Batch
 from torchbnp.distributed import group as transport
 from torchbnp.distributed.exchange import LINGER_SECONDS, Exchange

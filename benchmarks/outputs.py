@@ -19,7 +19,7 @@ PARTS = {
     "labelling, in all": [(labels.Labelling, "write")],
     "labelling: scoring": [(DPMixture, "assign")],
     "labelling: gathering descriptions": [(gathering.Gathered, "add")],
-    "describing the levels, and the map": [(page, "survey")],
+    "describing the levels, and the map": [(page, "overview")],
     "report.html": [(page, "build"), (page.Page, "save")],
     "report.png": [(plots, "report"), (outputs, "write_figure")],
     "the projector": [(projector, "write")],

@@ -10,9 +10,9 @@ from sklearn.mixture import GaussianMixture
 
 import torchbnp as bnp
 from benchmarks.common import arguments, gaussians, header, load, row, sweep_seconds, timed
-from tests import exact
-from tests.inference.test_samplers import hybrid_shard
-from tests.ranks import on_ranks
+from benchmarks.harness import exact
+from benchmarks.harness.exact import hybrid_shard
+from benchmarks.harness.ranks import on_ranks
 from torchbnp.inference.mcmc.samplers import SAMPLERS
 
 DRAWS = 5000

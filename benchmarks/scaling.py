@@ -20,8 +20,8 @@ import torch.distributed as dist
 
 import torchbnp as bnp
 from benchmarks.common import arguments, header, row, timed
-from tests.cli.failures import kill_all
-from tests.ranks import on_ranks
+from benchmarks.harness.failures import kill_all
+from benchmarks.harness.ranks import on_ranks
 
 _TUNSETIFF, _TUN_WITHOUT_HEADERS = 0x400454CA, 0x1001
 BATCH = 4096

@@ -7,7 +7,7 @@ from sklearn.metrics import adjusted_rand_score
 
 import torchbnp as bnp
 from benchmarks.common import SEEDS, arguments, density, header, load, medians, row, timed
-from tests.ranks import on_ranks
+from benchmarks.harness.ranks import on_ranks
 
 
 def _fit(data: dict[str, Any], paper: bool, seed: int, part: slice, group: Any, settings: Any) -> list[float]:

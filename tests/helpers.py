@@ -61,25 +61,6 @@ def mixture_of(groups, family, alpha=1.0, discount=0.0):
     return posterior
 
 
-def partitions(size):
-    """Every partition of ``size`` rows, as labels in order of first appearance."""
-    found = [(0,)]
-    for _ in range(size - 1):
-        found = [(*labels, label) for labels in found for label in range(max(labels) + 2)]
-    return found
-
-
-def log_crp(labels, alpha, discount=0.0):
-    """The probability of a partition, by seating one row at a time."""
-    counts, total = {}, 0.0
-    for seated, label in enumerate(labels):
-        if seated:
-            weight = counts[label] - discount if label in counts else alpha + discount * len(counts)
-            total += np.log(weight / (seated + alpha))
-        counts[label] = counts.get(label, 0) + 1
-    return total
-
-
 def same_state(first, second):
     a, b = first.state_dict(), second.state_dict()
     return a.keys() == b.keys() and all(torch.equal(a[name], b[name]) for name in a)

@@ -5,7 +5,7 @@ import subprocess
 import sys
 import tomllib
 
-from tests.cli.running import ROOT
+from benchmarks.harness.running import ROOT
 
 LAYERS = ["kernels", "families", "priors", "posterior", "distributed", "inference", "clusters", "io", "models"]
 LAYERS += ["monitor", "report", "cli"]
@@ -52,3 +52,8 @@ def test_importing_loads_no_heavy_library():
     heavy = {"hydra", "matplotlib", "numba", "plotly", "pyarrow", "scipy", "tensorboard"}
     code = f"import sys, torchbnp; print(*{heavy} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], cwd=ROOT).strip() == b""
+
+
+def test_benchmarks_import_nothing_from_the_tests():
+    importing = re.compile(r"^\s*(from|import) tests\b", re.MULTILINE)
+    assert [path.name for path in ROOT.glob("benchmarks/**/*.py") if importing.search(path.read_text())] == []

@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 import torch
 
-from tests.cli.running import ENVIRONMENT, ROOT, command, here
+from benchmarks.harness.running import ENVIRONMENT, ROOT, command, here
 from tests.helpers import blobs
 from torchbnp.cli import commands
 

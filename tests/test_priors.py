@@ -6,7 +6,7 @@ import scipy.special
 import scipy.stats
 import torch
 
-from tests.helpers import log_crp, partitions
+from benchmarks.harness.exact import log_crp, partitions
 from torchbnp.priors.pitman_yor import PitmanYor
 
 PROCESSES = [(1.0, 0.0), (4.0, 0.0), (0.7, 0.4)]

@@ -7,7 +7,7 @@ from sklearn.base import BaseEstimator, ClusterMixin
 from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from torchbnp.families import naming
+from torchbnp.families import registry
 from torchbnp.families.base import Family
 from torchbnp.inference.job import Inference
 from torchbnp.models.mixture import DPMixture
@@ -47,7 +47,7 @@ class DPClustering(ClusterMixin, BaseEstimator):
 
     def __sklearn_tags__(self) -> Any:
         tags, family = super().__sklearn_tags__(), self.likelihood
-        family = naming.named(family) if isinstance(family, str) and family != "auto" else family
+        family = registry.named(family) if isinstance(family, str) and family != "auto" else family
         tags.input_tags.sparse = getattr(family, "accepts_sparse", False)
         return tags
 

@@ -6,8 +6,8 @@ import safetensors.torch
 import torch
 
 import torchbnp as bnp
-from tests import exact
-from tests.cli.running import here
+from benchmarks.harness import exact
+from benchmarks.harness.running import here
 from tests.helpers import blobs
 from torchbnp.cli import chains
 from torchbnp.cli.commands import train

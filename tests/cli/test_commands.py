@@ -6,11 +6,11 @@ from sklearn.metrics import adjusted_rand_score, normalized_mutual_info_score
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import torchbnp as bnp
-from tests.cli.running import here, labels, summary
+from benchmarks.harness.running import here, labels, summary
 from tests.helpers import ari, blobs
 from tests.models.test_hdp import corpus
 from torchbnp.cli.commands import predict, train
-from torchbnp.inference.naming import ALGORITHMS
+from torchbnp.inference.algorithms import ALGORITHMS
 
 X, Y = blobs(40)
 

@@ -10,9 +10,9 @@ import safetensors.torch
 import torch
 
 import torchbnp as bnp
-from tests.cli import running
-from tests.cli.failures import has_checkpoint, kill_all, pid_of_rank, rows_in, started, wait_until
-from tests.cli.running import ROOT, command, here, labels
+from benchmarks.harness import running
+from benchmarks.harness.failures import has_checkpoint, kill_all, pid_of_rank, rows_in, started, wait_until
+from benchmarks.harness.running import ROOT, command, here, labels
 from tests.helpers import ari, blobs
 from tests.models.test_hdp import corpus
 from torchbnp.cli.commands import train

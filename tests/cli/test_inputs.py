@@ -11,8 +11,8 @@ import pyarrow.parquet as pq
 import pytest
 
 import torchbnp as bnp
-from tests.cli import running
-from tests.cli.running import here, labels, summary
+from benchmarks.harness import running
+from benchmarks.harness.running import here, labels, summary
 from tests.helpers import ari, blobs
 from torchbnp.cli import outputs
 from torchbnp.cli.commands import predict, train

@@ -2,7 +2,7 @@ import numpy as np
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import torchbnp as bnp
-from tests.cli.running import labels, summary, train
+from benchmarks.harness.running import labels, summary, train
 from tests.helpers import ari, blobs
 
 CURVES = {"fit/held_out_log_density", "fit/bound", "fit/matchings_solved", "model/components", "speed/rows_per_second"}

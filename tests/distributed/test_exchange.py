@@ -8,8 +8,8 @@ import torch
 import torch.distributed as dist
 
 import torchbnp as bnp
+from benchmarks.harness.ranks import on_ranks
 from tests.helpers import blobs
-from tests.ranks import on_ranks
 from torchbnp.distributed.exchange import Exchange
 from torchbnp.distributed.group import Group
 

@@ -9,8 +9,8 @@ import pytest
 import torch.distributed as dist
 
 import torchbnp as bnp
+from benchmarks.harness.ranks import on_ranks
 from tests.helpers import ari, blobs
-from tests.ranks import on_ranks
 
 X, Y = blobs(2000, clusters=4)
 

@@ -4,9 +4,9 @@ import scipy.stats
 import torch
 
 import torchbnp as bnp
+from benchmarks.harness.ranks import on_ranks
 from tests.families.test_mixed import table
 from tests.helpers import ari, blobs, calibrated, same_state, statistics_of
-from tests.ranks import on_ranks
 from torchbnp.families.marginalized import Marginalized
 
 GAUSSIANS = [bnp.Gaussian, bnp.DiagonalGaussian, bnp.IsotropicGaussian]

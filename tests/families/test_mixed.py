@@ -10,7 +10,7 @@ from sklearn.datasets import load_digits
 import torchbnp as bnp
 from tests.families import test_contract as contract
 from tests.helpers import ari, blobs, calibrated, same_state, statistics_of
-from torchbnp.families.roles import find_roles
+from torchbnp.families.column_kinds import find_roles
 from torchbnp.kernels import draws
 
 

@@ -8,11 +8,11 @@ import pytest
 import torch
 
 import torchbnp as bnp
-from tests import exact
+from benchmarks.harness import exact
+from benchmarks.harness.ranks import on_ranks
 from tests.helpers import ari, blobs
 from tests.models import test_features as features
 from tests.models import test_hdp as hdp
-from tests.ranks import on_ranks
 from torchbnp.inference.mcmc.franchise import FranchiseChain
 from torchbnp.inference.mcmc.hybrid import HybridChain
 from torchbnp.kernels import draws

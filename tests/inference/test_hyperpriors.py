@@ -9,7 +9,7 @@ import scipy.stats
 import torch
 
 import torchbnp as bnp
-from tests import exact
+from benchmarks.harness import exact
 from tests.families.test_mixed import table
 from tests.helpers import blobs, calibrated, statistics_of
 from torchbnp.kernels import draws

@@ -9,6 +9,7 @@ import scipy.special
 import torch
 
 import torchbnp as bnp
+from benchmarks.harness.exact import log_marginal
 from tests.helpers import batch_of, blobs, mixture_of, statistics_of
 from torchbnp.inference.variational import campbell, matching
 from torchbnp.inference.variational.campbell import Central, address
@@ -17,14 +18,6 @@ from torchbnp.inference.variational.learner import Moves
 from torchbnp.inference.variational.mixture import MixtureLearner, moves
 from torchbnp.inference.variational.mixture.fine import FineLearner
 from torchbnp.kernels import draws
-
-
-def log_marginal(x):
-    """Under the one-column prior with mean 0, kappa 0.1, scale 1 and dof 3."""
-    n = len(x)
-    scale = 1 + ((x - x.mean()) ** 2).sum() + 0.1 * n / (0.1 + n) * x.mean() ** 2
-    gammas = scipy.special.gammaln((3 + n) / 2) - scipy.special.gammaln(1.5)
-    return gammas - n / 2 * np.log(np.pi) + np.log(0.1 / (0.1 + n)) / 2 - (3 + n) / 2 * np.log(scale)
 
 
 @pytest.mark.parametrize("solver", ["scipy", "lapsolver"])
@@ -75,7 +68,7 @@ def test_an_update_finds_components_that_merged_or_split_meanwhile():
     lump = np.concatenate([x[y == 1], x[y == 2]])
     posterior = mixture_of([x[y == 0][:100], x[y == 0][100:], lump], bnp.Gaussian(0.0, 1e-3, 4.0, 6.0))
     halves = torch.stack([statistics_of(posterior.family, x[y == label]) for label in (1, 2)])
-    posterior.put(torch.tensor([2]), guides=halves[None], parts=halves[None])
+    posterior.put(torch.tensor([2]), proposals=halves[None], parts=halves[None])
     late = update_against(posterior, x[:60])
     posterior.clock = posterior.clock + 1
     assert (moves.merge(posterior), moves.split(posterior, draws.generator(0), whole=True)) == (1, 1)
@@ -119,4 +112,4 @@ def test_thousands_of_new_components_are_matched_from_a_few_scores_each(monkeypa
 def test_rows_for_a_fine_component_that_has_gone_join_their_nearest_or_stand_alone():
     central, statistics, truth = twins(bnp.TiedGaussian(), 60, 40)
     strays = {"statistics": statistics, "log_empty": -28 * statistics[:, 0]}
-    assert torch.equal(FineLearner(Moves()).place_strays(central, strays)[0], truth)
+    assert torch.equal(FineLearner(Moves()).place_stale(central, strays)[0], truth)

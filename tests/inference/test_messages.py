@@ -34,7 +34,7 @@ def test_a_combined_update_does_what_its_parts_do_in_turn(trim):
         apart.absorb(update)
     together.absorb(messages.combined(messages.combined(*updates[:2]), messages.combined(*updates[2:])))
     assert together.posterior.size == 5
-    for name in (*posterior.additive, "guides", "ids", "constant", "clock", "n_seen"):
+    for name in (*posterior.additive, "proposals", "ids", "constant", "clock", "n_seen"):
         torch.testing.assert_close(getattr(together.posterior, name), getattr(apart.posterior, name))
 
 

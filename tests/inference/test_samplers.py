@@ -6,12 +6,13 @@ import scipy.stats
 import torch
 
 import torchbnp as bnp
-from tests import exact
+from benchmarks.harness import exact
+from benchmarks.harness.exact import hybrid_shard
+from benchmarks.harness.ranks import on_ranks
 from tests.families.cases import CASES, LABELS
 from tests.families.test_mixed import table
 from tests.helpers import ari, blobs, calibrated, same_state
 from tests.inference.test_exactness import place
-from tests.ranks import on_ranks
 from torchbnp.inference.mcmc import leaders, restaurant
 from torchbnp.inference.mcmc.samplers import SAMPLERS
 from torchbnp.io.arrays import as_tensor
@@ -36,12 +37,6 @@ def test_the_hybrid_sampler_as_printed_fails_that_test(monkeypatch):
         leaders, "anchors", lambda turn, uses, priorities, size, group: priorities.new_full((size,), -1)
     )
     assert exact.worst_error(chain(bnp.HybridGibbs, workers=2).draws.assignments) > exact.LIMIT
-
-
-def hybrid_shard(rank, group, discount, sweeps, split_merges=0):
-    rows = np.array_split(exact.ROWS, group.size())[rank]
-    inference = bnp.HybridGibbs(sweeps=sweeps, burn_in=50, keep_draws=True, split_merges=split_merges)
-    return exact.model(discount).fit(rows, inference, seed=0, process_group=group).draws.assignments.numpy()
 
 
 @pytest.mark.parametrize(

@@ -5,8 +5,8 @@ import torch
 from torch.utils.data import DataLoader, TensorDataset
 
 import torchbnp as bnp
-from tests.helpers import ari, blobs, log_crp, mixture_of, partitions, same_state
-from tests.inference.test_matching import log_marginal
+from benchmarks.harness.exact import log_crp, log_marginal, partitions
+from tests.helpers import ari, blobs, mixture_of, same_state
 from torchbnp.inference.variational.mixture.sweep import Sweep
 from torchbnp.kernels import blocks
 

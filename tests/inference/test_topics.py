@@ -10,9 +10,10 @@ import torch
 from scipy.special import digamma, entr, gammaln, logsumexp
 
 import torchbnp as bnp
-from tests.cli.running import ROOT
-from tests.helpers import ari, log_crp, partitions
-from tests.ranks import on_ranks
+from benchmarks.harness.exact import log_crp, partitions
+from benchmarks.harness.ranks import on_ranks
+from benchmarks.harness.running import ROOT
+from tests.helpers import ari
 from torchbnp._source import Batch
 from torchbnp.inference.variational.features.learner import FeatureLearner
 from torchbnp.inference.variational.learner import Moves

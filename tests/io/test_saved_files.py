@@ -6,7 +6,7 @@ import pytest
 import torch
 
 import torchbnp as bnp
-from tests.cli.running import ROOT
+from benchmarks.harness.running import ROOT
 
 FILES = sorted((ROOT / "tests/saved").glob("*.safetensors"))
 

@@ -25,7 +25,7 @@ SAVED = {
     "decimal commas": NAMED.to_csv(index=False, sep=";", decimal=",").encode(),
     "quoted decimal commas": NAMED.to_csv(index=False, decimal=",").encode(),
     "declared delimiter": ("sep=;\n" + NAMED.to_csv(index=False, sep=";")).encode(),
-    "title": ("Survey,2026,,,\n,,,,\n" + CLEAN).encode(),
+    "title": ("Overview,2026,,,\n,,,,\n" + CLEAN).encode(),
     "empty rows": CLEAN.replace("\n", "\r\n,,,,\r\n\r\n").encode(),
     "index": NAMED.to_csv().encode(),
     "spaces": CLEAN.replace(",", " , ").encode(),

@@ -5,7 +5,7 @@ import sys
 
 import pytest
 
-from tests.cli.running import ROOT
+from benchmarks.harness.running import ROOT
 
 CODE = "import numpy; from torchbnp.kernels import scans; print(scans.pick(numpy.ones(4), 0.6), scans.__file__)"
 

@@ -92,7 +92,7 @@ def test_the_compiled_sweep_is_the_torch_one():
     posterior = mixture_of([x[y == label] for label in range(3)], bnp.Gaussian())
     rows = posterior.family.encode(torch.tensor(x[np.abs(x - x.mean(0)).max(1) < 2]))
     weights, sweep = torch.linspace(0.5, 2, len(rows)).double(), Sweep(posterior)
-    ours, theirs = sweep.compiled(rows, weights), sweep(rows, weights, wary=True)
+    ours, theirs = sweep.compiled(rows, weights), sweep(rows, weights, test_novelty=True)
     torch.testing.assert_close(ours.sums, theirs.sums)
     assert torch.equal(ours.owners, theirs.owners)
     assert sweep.compiled(rows + 100, weights) is None

@@ -6,9 +6,9 @@ import torch
 from torch import nn
 
 import torchbnp as bnp
+from benchmarks.harness.ranks import on_ranks
 from examples import autoencoder, frozen_encoder, novelty
 from tests.helpers import blobs, same_state
-from tests.ranks import on_ranks
 
 X = torch.as_tensor(blobs(columns=4)[0])
 

@@ -8,23 +8,11 @@ import scipy.stats
 import torch
 
 import torchbnp as bnp
-from tests import exact
+from benchmarks.harness import exact
+from benchmarks.harness.planted import planted, recovered
+from benchmarks.harness.ranks import on_ranks
 from tests.helpers import same_state
-from tests.ranks import on_ranks
 from torchbnp.inference.variational.features import learner
-
-
-def recovered(model, truth):
-    """The worst of the true features' best correlations with a found one, and the number of features."""
-    correlations = np.corrcoef(np.asarray(truth), model.components.numpy())[: len(truth), len(truth) :]
-    return float(correlations.max(1).min()), model.n_components
-
-
-def planted(seed, rows=1000):
-    rng = np.random.default_rng(seed)
-    truth, uses = rng.normal(size=(8, 64)), rng.random((rows, 8)) < rng.uniform(0.1, 0.6, 8)
-    return uses @ truth + 0.7 * rng.normal(size=(rows, 64)), uses, truth
-
 
 ROWS, ALPHA, C = np.array([[1.6, 0.2], [1.4, -1.5], [-0.2, -1.2]]), 0.7, 2.0
 HISTORIES = np.array(list(itertools.product([0, 1], repeat=3))[1:])

@@ -10,9 +10,10 @@ import scipy.special
 import torch
 
 import torchbnp as bnp
-from tests import exact
-from tests.helpers import ari, blobs, log_crp, partitions, same_state
-from tests.ranks import on_ranks
+from benchmarks.harness import exact
+from benchmarks.harness.exact import log_crp, partitions
+from benchmarks.harness.ranks import on_ranks
+from tests.helpers import ari, blobs, same_state
 
 ALPHA, GAMMA = 1.5, 0.8
 GROUPS = np.array([0, 0, 0, 1, 1, 2])

@@ -9,10 +9,10 @@ import torch.distributed as dist
 from torch import nn
 
 import torchbnp as bnp
+from benchmarks.harness.ranks import on_ranks
 from tests.families.cases import CASES
 from tests.helpers import ari, blobs, embeddings, same_state
 from tests.models.test_as_a_layer import Network, X, fitted
-from tests.ranks import on_ranks
 from torchbnp.sklearn import DPClustering
 
 DAMAGE = {

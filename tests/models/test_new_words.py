@@ -5,8 +5,8 @@ import scipy.sparse
 import torch
 
 import torchbnp as bnp
+from benchmarks.harness.ranks import on_ranks
 from tests.helpers import ari, same_state
-from tests.ranks import on_ranks
 
 WORDS = [f"z{a}{b}" for a in "abc" for b in "abcdefghijklmnopqrst"]
 LABELS = np.arange(150) % 3

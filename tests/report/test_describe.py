@@ -7,8 +7,8 @@ from sklearn.metrics import silhouette_score
 from torch.utils.data import DataLoader
 
 import torchbnp as bnp
+from benchmarks.harness.ranks import on_ranks
 from tests.helpers import blobs, same_state
-from tests.ranks import on_ranks
 from tests.report.cases import WORDS, table
 from torchbnp.monitor.views import view
 from torchbnp.report import projection, words

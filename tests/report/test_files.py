@@ -7,8 +7,8 @@ import pytest
 from tensorboard.backend.event_processing.plugin_event_accumulator import EventAccumulator
 
 import torchbnp as bnp
-from tests.cli import running
-from tests.cli.running import here, labels
+from benchmarks.harness import running
+from benchmarks.harness.running import here, labels
 from tests.report.cases import HOSTILE, WORDS, hostile_file, table
 from torchbnp.cli.commands import predict, train
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import torchbnp as bnp
-from tests.cli.running import here
+from benchmarks.harness.running import here
 from tests.report.cases import HOSTILE, hostile_file, table
 from torchbnp.cli.commands import train
 from torchbnp.report import page

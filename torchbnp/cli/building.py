@@ -5,12 +5,12 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from torchbnp.cli.settings import suggestion
-from torchbnp.families import naming
+from torchbnp.families import registry
+from torchbnp.inference.algorithms import ALGORITHMS, resolve
 from torchbnp.inference.job import Inference
-from torchbnp.inference.naming import ALGORITHMS, resolve
 from torchbnp.models.base import Model
-from torchbnp.models.features import IBP, GammaPoisson
 from torchbnp.models.hdp import HDP
+from torchbnp.models.ibp import IBP, GammaPoisson
 from torchbnp.models.mixture import DPMixture
 
 _MODELS: dict[str, Callable[..., Model[Any]]] = {"dp": DPMixture, "ibp": IBP, "gamma_poisson": GammaPoisson, "hdp": HDP}
@@ -36,7 +36,7 @@ def build_model(config: Mapping[str, Any], inference: Inference) -> Model[Any]:
     prior = {key: value for key, value in settings.pop("prior", {}).items() if value is not None}
     if prior:
         name = "gaussian" if settings["likelihood"] == "auto" else settings["likelihood"]
-        _arguments("model.likelihood", {"name": name, **prior}, type(naming.named(name)))
-        settings["likelihood"] = naming.named(name, **prior)
+        _arguments("model.likelihood", {"name": name, **prior}, type(registry.named(name)))
+        settings["likelihood"] = registry.named(name, **prior)
     constructor = _MODELS[config["name"]]
     return constructor(**_arguments("model", settings, constructor), inference=inference)

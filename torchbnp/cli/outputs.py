@@ -94,7 +94,7 @@ def write_descriptions(
     gathered: Gathered, accounts: Sequence[dict[str, Any]], history: Sequence[Progress], folder: Path
 ) -> list[str]:
     """clusters.csv, the two reports and the projector. Returns lines about the largest clusters."""
-    found = page.survey(gathered)
+    found = page.overview(gathered)
     table, sample = found.levels[gathered.n_clusters].table, found.sample
     with replacing(folder / "clusters.csv") as file:
         file.write(sheets.header(table.column_names) + sheets.lines(description.as_sheet(table)))

@@ -7,11 +7,11 @@ from torch import Tensor
 
 from torchbnp.errors import DataError
 from torchbnp.families.base import Family, Sample
+from torchbnp.families.column_kinds import find_roles
 from torchbnp.families.continuous import Continuous
 from torchbnp.families.gaussian import Gaussian
 from torchbnp.families.marginalized import Marginalized
 from torchbnp.families.mixed import Mixed
-from torchbnp.families.roles import find_roles
 from torchbnp.families.sparse_gaussian import SparseGaussian
 from torchbnp.families.tied_gaussian import TiedGaussian
 from torchbnp.kernels import sparse

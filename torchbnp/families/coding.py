@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchbnp._state import Stateful
-from torchbnp.families.roles import Roles
+from torchbnp.families.column_kinds import Roles
 from torchbnp.kernels import sparse
 
 _STRAY = 1e-6  # the probability that a variable's cells spell no code; they then have a Cauchy density

@@ -11,11 +11,11 @@ from torch import Generator, Tensor
 from torchbnp._checks import flag, require_memory, whole
 from torchbnp.families.amounts import Amounts, LogScale, observed_moments
 from torchbnp.families.base import Family, Sample
+from torchbnp.families.categorical import Levels
 from torchbnp.families.coding import Coding
+from torchbnp.families.column_kinds import find_roles
 from torchbnp.families.continuous import Continuous
-from torchbnp.families.levels import Levels
 from torchbnp.families.marginalized import Marginalized
-from torchbnp.families.roles import find_roles
 from torchbnp.families.sphere import Sphere
 from torchbnp.families.wrapper import Wrapper
 from torchbnp.kernels import blocks, forms
@@ -163,11 +163,11 @@ class Mixed(Wrapper):
     def encode(self, x: Tensor) -> Tensor:
         x = x.double()
         y, slopes = self.scale(x)
-        codes, log_base, strays = self.coding.encode(x)
-        if len(strays):
+        codes, log_base, unexpected = self.coding.encode(x)
+        if len(unexpected):
             warnings.warn(
-                f"columns {strays.tolist()} were taken for flags or categories, but now have other values, which count "
-                "as rare and do not affect a row's cluster; to learn from them fit again on rows that have them",
+                f"columns {unexpected.tolist()} were taken for flags or categories, but now have other values, which "
+                "count as rare and do not affect a row's cluster; to learn from them, fit again on such rows",
                 stacklevel=2,
             )
         own = x[:, self.hurdles]

@@ -5,24 +5,24 @@ from typing import Any
 
 from torch import Tensor
 
-from torchbnp.families import naming
+from torchbnp.families import registry
 from torchbnp.families.base import Family
 from torchbnp.families.gaussian import Gaussian
 
 
 class Wrapper(Family):
-    """Holds a copy of another family, given as itself, by name or as ``naming.describe`` writes it."""
+    """Holds a copy of another family, given as itself, by name or as ``registry.describe`` writes it."""
 
     def __init__(self, gaussian: Family | str | dict[str, Any] | None = None):
         super().__init__()
         if isinstance(gaussian, dict):
-            gaussian = naming.rebuild(gaussian)
+            gaussian = registry.rebuild(gaussian)
         elif isinstance(gaussian, str):
-            gaussian = naming.named(gaussian)
+            gaussian = registry.named(gaussian)
         self.gaussian: Family = Gaussian() if gaussian is None else copy.deepcopy(gaussian)
 
     def settings(self) -> dict[str, Any]:
-        return {**super().settings(), "gaussian": naming.describe(self.gaussian)}
+        return {**super().settings(), "gaussian": registry.describe(self.gaussian)}
 
     def extra_repr(self) -> str:
         return ""

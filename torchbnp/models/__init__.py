@@ -1,7 +1,7 @@
 """What users hold."""
 
-from torchbnp.models.features import IBP, GammaPoisson
 from torchbnp.models.hdp import HDP
+from torchbnp.models.ibp import IBP, GammaPoisson
 from torchbnp.models.loading import load
 from torchbnp.models.mixture import DPMixture
 

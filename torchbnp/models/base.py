@@ -14,14 +14,14 @@ from torchbnp._checks import whole
 from torchbnp._source import Source
 from torchbnp.distributed.group import Group
 from torchbnp.errors import DataError
-from torchbnp.families import naming
+from torchbnp.families import registry
 from torchbnp.families.base import Family, Sample
 from torchbnp.families.linear_poisson import LinearPoisson
 from torchbnp.families.multinomial import Multinomial
+from torchbnp.inference.algorithms import resolve
 from torchbnp.inference.callback import Callback, Listeners
 from torchbnp.inference.job import Inference, Job
 from torchbnp.inference.mcmc.results import Draws, Trace
-from torchbnp.inference.naming import resolve
 from torchbnp.inference.variational.streaming import StreamingVI
 from torchbnp.io.arrays import as_matrix
 from torchbnp.io.layout import Layout, listed, merged
@@ -30,8 +30,8 @@ from torchbnp.io.tables import ReadOptions
 from torchbnp.kernels import blocks, sparse
 from torchbnp.models import vocabulary
 from torchbnp.models.assignment import Assignment
+from torchbnp.models.first_sample import first_sample
 from torchbnp.models.stored import P, Stored, eager
-from torchbnp.models.survey import survey
 
 
 def without_autocast(device: torch.device) -> AbstractContextManager[Any]:
@@ -50,7 +50,7 @@ class Model(Stored[P]):
     def __init__(self, likelihood: Family | str, inference: Inference | str | None):
         super().__init__()
         if isinstance(likelihood, str) and likelihood != "auto":
-            likelihood = naming.named(likelihood)
+            likelihood = registry.named(likelihood)
         if not isinstance(likelihood, Family | str):
             raise ValueError(f"likelihood must be 'auto' or a family such as Gaussian(); got {likelihood!r}")
         # Not a child module: the posterior holds the fitted copy, and the caller's object is never changed.
@@ -291,7 +291,7 @@ class Model(Stored[P]):
         seed = self._inference.default_seed if seed is None else seed
         chosen = secrets.randbits(62) if seed is None else whole("seed", seed, 0) % 2**63
         seed = int(group.broadcast({"seed": torch.tensor(chosen)})["seed"])
-        sample, total_rows = survey(source, group, seed)
+        sample, total_rows = first_sample(source, group, seed)
         sample = sample._replace(categories=self._layout.categories)
         posterior = self._calibrated(sample, source, group)
         posterior.seed = posterior.seed.new_tensor(seed)

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchbnp.families.frozen import Fixed, frozen
+from torchbnp.families.fixed_densities import Fixed, frozen
 from torchbnp.posterior.mixture import Mixture
 
 

@@ -10,8 +10,8 @@ from torchbnp._state import Tensors
 from torchbnp.errors import ModelFileError
 from torchbnp.io import model_file
 from torchbnp.models.base import Model
-from torchbnp.models.features import IBP, GammaPoisson
 from torchbnp.models.hdp import HDP
+from torchbnp.models.ibp import IBP, GammaPoisson
 from torchbnp.models.mixture import DPMixture
 
 MODELS: dict[str, Callable[[], Model[Any]]] = {

@@ -14,10 +14,10 @@ from torch import Tensor, nn
 from torchbnp._state import Stateful, Tensors
 from torchbnp.distributed.group import Group, tensor_text, text_tensor
 from torchbnp.errors import NotFittedError, RankError
-from torchbnp.families import naming
+from torchbnp.families import registry
 from torchbnp.families.base import Family
+from torchbnp.inference.algorithms import resolve
 from torchbnp.inference.job import Inference
-from torchbnp.inference.naming import resolve
 from torchbnp.io import model_file
 from torchbnp.io.layout import Layout
 from torchbnp.posterior.components import Components
@@ -105,8 +105,8 @@ class Stored(Stateful, Generic[P]):
         algorithms = {"default": self._default, "inference": self._inference}
         description = {
             "prior": self._prior_settings(),
-            "likelihood": template if isinstance(template, str) else naming.describe(template),
-            "family": naming.describe(self.posterior.family),
+            "likelihood": template if isinstance(template, str) else registry.describe(template),
+            "family": registry.describe(self.posterior.family),
             **{key: {"name": a.name, "settings": dataclasses.asdict(a)} for key, a in algorithms.items()},  # type: ignore[call-overload]
         }
         self._description = json.dumps(description, default=_plain)
@@ -176,11 +176,11 @@ class Stored(Stateful, Generic[P]):
         described = json.loads(self._description)
         template = described["likelihood"]
         self.__dict__.update(described["prior"])
-        self.__dict__["_template"] = template if isinstance(template, str) else naming.rebuild(template)
+        self.__dict__["_template"] = template if isinstance(template, str) else registry.rebuild(template)
         self._default, self._inference = (
             resolve(described[key]["name"], **described[key]["settings"]) for key in ("default", "inference")
         )
-        self.posterior = self._blank(naming.rebuild(described["family"])).to(self.posterior.device)
+        self.posterior = self._blank(registry.rebuild(described["family"])).to(self.posterior.device)
         self._forget()
         self._take_extras({k.removeprefix("extras."): v.cpu().clone() for k, v in state.items() if k[:7] == "extras."})
         own = {key: value for key, value in state.items() if key.startswith("posterior.")}

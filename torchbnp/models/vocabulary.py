@@ -13,7 +13,7 @@ from torchbnp.io.arrays import as_matrix
 from torchbnp.io.layout import is_numbering, listed
 from torchbnp.io.opening import first_look, read_matrix
 from torchbnp.io.tables import ReadOptions
-from torchbnp.models.survey import MAX_COLUMNS
+from torchbnp.models.first_sample import MAX_COLUMNS
 
 
 def _asked(batch: Any, new_words: Any, known: Sequence[str] | None, width: int, options: ReadOptions) -> list[str]:
@@ -57,7 +57,7 @@ def grow(model: Any, batch: Any, new_words: bool | Sequence[str], group: Group) 
         return batch
     posterior.family.widen(len(words))
     # No earlier row had these words, so their statistics are zeros.
-    for name in {"statistics", "parts", "guides"} & {*posterior.additive, *posterior.tracked}:
+    for name in {"statistics", "parts", "proposals"} & {*posterior.additive, *posterior.tracked}:
         setattr(posterior, name, pad(getattr(posterior, name), (0, len(words))))
     posterior.width, model._memo = posterior.width + len(words), {}
     if options.vocabulary is not None:

@@ -9,8 +9,8 @@ from torch import Tensor
 
 from torchbnp.kernels import sparse
 from torchbnp.models import driving
-from torchbnp.models.features import FeatureModel
 from torchbnp.models.hdp import HDP
+from torchbnp.models.ibp import FeatureModel
 
 _POINTS, _TILES = 4000, 64
 

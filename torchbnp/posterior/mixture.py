@@ -11,10 +11,10 @@ from torchbnp.priors.pitman_yor import PitmanYor
 
 OWN = ("statistics", "log_empty", "entropy")  # the additive buffers that are not a trial's
 LOG_EMPTY_PER_ROW = -28.0  # of a row that belongs to a component for certain, as sweeps round it
-# Guides begin with the weight of this many rows for each column, so that real rows soon outweigh the proposal.
-_GUIDE_ROWS_PER_COLUMN = 4.0
+# Proposals begin with the weight of this many rows for each column, so that real rows soon outweigh the proposal.
+_PROPOSAL_ROWS_PER_COLUMN = 4.0
 # Later they forget, but keep enough rows to estimate a posterior.
-_GUIDE_ROWS_PER_FEATURE = 2.5
+_PROPOSAL_ROWS_PER_FEATURE = 2.5
 # Either way they must outweigh a strong prior, which would give both parts the shape of the whole.
 _OVER_PRIOR = 4.0
 _SKETCH_ROWS = 32
@@ -25,18 +25,18 @@ class Mixture(Components):
     """Components with a Pitman-Yor prior on their weights.
 
     Each component runs a *trial*: the rows that it takes are also shared among M ``parts``, by the posteriors that
-    ``guides`` name. When the parts explain those rows better than their sum does, the component can split.
+    ``proposals`` name. When the parts explain those rows better than their sum does, the component can split.
     """
 
     title = "DPMixture"
     additive = (*Components.additive, "entropy", "parts", "part_entropy")
-    tracked = (*Components.tracked, "guides", "trial_age")
+    tracked = (*Components.tracked, "proposals", "trial_age")
 
     process: PitmanYor
     entropy: Tensor  # (K,) -sum r log r over the component's responsibilities r
     parts: Tensor  # (K, M, S) statistics of the rows taken since the trial began
     part_entropy: Tensor  # (K,) the entropy that sharing among the parts adds
-    guides: Tensor  # (K, M, S)
+    proposals: Tensor  # (K, M, S)
     trial_age: Tensor  # (K,) rounds of moves since the trial began
     # (M, d) sums, with random signs, of the directions in which rows lie from their means. For round components it
     # shows how far rows spread along any line, and so whether there is a valley on it. Others leave it empty.
@@ -45,7 +45,7 @@ class Mixture(Components):
 
     def __init__(self, family: Family, process: PitmanYor):
         super().__init__(family, process)
-        self.declare("guides", "trial_age", "residuals")
+        self.declare("proposals", "trial_age", "residuals")
         self.register_buffer("copies", torch.ones_like(self.constant))
 
     def calibrate(self, sample: Sample) -> None:
@@ -56,30 +56,34 @@ class Mixture(Components):
             self.residuals = sphere.mean.new_zeros(_SKETCH_ROWS, len(sphere.mean))
 
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any, **kwargs: Any) -> None:
+        if prefix + "guides" in state_dict:  # the name in format 1
+            state_dict[prefix + "proposals"] = state_dict.pop(prefix + "guides")
         if prefix + "statistics" in state_dict:
             state_dict = {**{prefix + name: getattr(self, name) for name in _SINCE_FORMAT_2}, **state_dict}
         super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
 
     def _clear_trials(self, parts: int) -> None:
-        self.parts = self.guides = self.statistics.new_zeros(self.size, parts, self.statistics.shape[1])
+        self.parts = self.proposals = self.statistics.new_zeros(self.size, parts, self.statistics.shape[1])
 
     def start_trials(self, index: Tensor, generator: Generator) -> None:
         """Begin new trials for the components at these positions."""
-        if len(index) and self.guides.shape[1]:
+        if len(index) and self.proposals.shape[1]:
             statistics = self.statistics[index]
-            rows = max(_GUIDE_ROWS_PER_COLUMN * min(int(self.width) + 2, 32), _OVER_PRIOR * self.family.prior_rows)
+            rows = max(_PROPOSAL_ROWS_PER_COLUMN * min(int(self.width) + 2, 32), _OVER_PRIOR * self.family.prior_rows)
             weight = (rows / statistics[:, :1, None].clamp_min(1e-12)).clamp(max=1.0)
-            self.guide_trials(index, self.family.propose(statistics, self.guides.shape[1], generator) * weight)
+            self.restart_from(index, self.family.propose(statistics, self.proposals.shape[1], generator) * weight)
 
-    def guide_trials(self, index: Tensor, guides: Tensor) -> None:
-        """Begin new trials from these (len(index), M, S) guides."""
-        self.put(index, guides=guides, parts=0.0, part_entropy=0.0, trial_age=0.0)
+    def restart_from(self, index: Tensor, proposals: Tensor) -> None:
+        """Begin new trials from these (len(index), M, S) proposals."""
+        self.put(index, proposals=proposals, parts=0.0, part_entropy=0.0, trial_age=0.0)
 
-    def sharpen_guides(self) -> None:
-        """Discount the guides' earlier rows, which were shared out when the guides knew less."""
-        rows = max(_GUIDE_ROWS_PER_FEATURE * min(self.guides.shape[2], 200), 2 * _OVER_PRIOR * self.family.prior_rows)
-        least = rows / self.guides[..., 0].sum(1).clamp_min(1e-12)
-        self.guides = self.guides * least.clamp(0.5, 1.0)[:, None, None]
+    def discount_proposals(self) -> None:
+        """Discount the proposals' earlier rows, which were shared out when the proposals knew less."""
+        rows = max(
+            _PROPOSAL_ROWS_PER_FEATURE * min(self.proposals.shape[2], 200), 2 * _OVER_PRIOR * self.family.prior_rows
+        )
+        least = rows / self.proposals[..., 0].sum(1).clamp_min(1e-12)
+        self.proposals = self.proposals * least.clamp(0.5, 1.0)[:, None, None]
 
     def restart_trials(self, parts: int, generator: Generator) -> None:
         """Begin new trials, with this many parts, for all components."""
@@ -88,7 +92,7 @@ class Mixture(Components):
 
     def fade(self, factor: float) -> None:
         super().fade(factor)
-        self.guides, self.residuals = self.guides * factor, self.residuals * factor**0.5
+        self.proposals, self.residuals = self.proposals * factor, self.residuals * factor**0.5
 
     def seating(self) -> Tensor:
         """The log probability that the next row joins each component, or last a new one: (K + 1,)."""

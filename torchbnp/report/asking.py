@@ -90,5 +90,5 @@ def report(
     _gather(gathered, x, texts, ids, group_ids, group)
     with group.together():
         if group.rank == 0:
-            html = page.build(gathered, page.survey(gathered)).html
+            html = page.build(gathered, page.overview(gathered)).html
     return page.Page(tensor_text(group.broadcast({"html": text_tensor(html)})["html"]))

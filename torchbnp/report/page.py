@@ -45,7 +45,7 @@ class Page:
         return f'<iframe {frame} srcdoc="{html.escape(self.html)}"></iframe>'
 
 
-class Survey(NamedTuple):
+class Overview(NamedTuple):
     """All levels' descriptions, and the map."""
 
     levels: dict[int, Level]  # whose means are kept only for images
@@ -56,7 +56,7 @@ class Survey(NamedTuple):
     uses: np.ndarray  # (n, features) whether each row of the sample uses each
 
 
-def survey(gathered: Gathered) -> Survey:
+def overview(gathered: Gathered) -> Overview:
     sample, levels = gathered.sample.in_order(), {}
     for count in gathered.levels:
         own = description.level(gathered, count)
@@ -76,7 +76,7 @@ def survey(gathered: Gathered) -> Survey:
     shaping = [count for count in levels if count <= min(gathered.n_clusters, len(cells) // _ROWS_A_CLUSTER)]
     labels = np.r_[gathered.levels[max(shaping, default=min(levels))], -1][cells] + 1
     places, homes = projection.project(scaled.clamp(-1e6, 1e6), labels, centers.clamp_(-1e6, 1e6))
-    return Survey(levels, sample._replace(values=points.numpy()), cells, places, homes, sample.values[:, width:] > 0)
+    return Overview(levels, sample._replace(values=points.numpy()), cells, places, homes, sample.values[:, width:] > 0)
 
 
 def _numbers(values: Any, digits: int = 4) -> list[Any]:
@@ -138,7 +138,7 @@ def _level(gathered: Gathered, count: int, own: Level, most: int, detailed: int,
     return found
 
 
-def _data(gathered: Gathered, found: Survey, most: int, detailed: int, letters: int) -> dict[str, Any]:
+def _data(gathered: Gathered, found: Overview, most: int, detailed: int, letters: int) -> dict[str, Any]:
     model, layout, shape, images = gathered.model, gathered.layout, gathered.image_shape, 0
     if shape:
         step = -(-max(shape[:2]) // _IMAGE_SIDE)
@@ -186,7 +186,7 @@ def _cells(gathered: Gathered, rows: Rows) -> list[int]:
     return gathered.cell_of[rows.components].tolist()
 
 
-def build(gathered: Gathered, found: Survey, source: str = "", notes: Sequence[str] = ()) -> Page:
+def build(gathered: Gathered, found: Overview, source: str = "", notes: Sequence[str] = ()) -> Page:
     """``source`` names the data, and ``notes`` say how it was read."""
     from plotly.offline import get_plotlyjs
 

@@ -13,8 +13,8 @@ import torch
 from torchbnp.clusters.linkage import roots
 from torchbnp.inference.job import Progress
 from torchbnp.models import driving
-from torchbnp.models.features import FeatureModel
 from torchbnp.models.hdp import HDP
+from torchbnp.models.ibp import FeatureModel
 from torchbnp.models.mixture import DPMixture
 from torchbnp.monitor.views import noun, tiles, view
 from torchbnp.report import projection

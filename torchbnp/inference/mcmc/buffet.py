@@ -12,7 +12,7 @@ from torchbnp.inference.job import Job
 from torchbnp.inference.mcmc import leaders
 from torchbnp.inference.mcmc.sampler import Chain
 from torchbnp.kernels import blocks, draws
-from torchbnp.posterior.features import Features
+from torchbnp.posterior.latent_features import Features
 from torchbnp.posterior.mixture import LOG_EMPTY_PER_ROW
 
 F = TypeVar("F", bound=Features)

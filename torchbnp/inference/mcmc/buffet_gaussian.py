@@ -7,7 +7,7 @@ from torchbnp._state import Tensors
 from torchbnp.inference.mcmc import leaders
 from torchbnp.inference.mcmc.buffet import BuffetChain
 from torchbnp.kernels import draws, features
-from torchbnp.posterior.features import BinaryFeatures
+from torchbnp.posterior.latent_features import BinaryFeatures
 
 
 class GaussianBuffetChain(BuffetChain[BinaryFeatures]):

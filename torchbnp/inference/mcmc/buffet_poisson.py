@@ -7,7 +7,7 @@ from torchbnp._state import Tensors
 from torchbnp.inference.mcmc.buffet import BuffetChain
 from torchbnp.inference.variational.features import proposals
 from torchbnp.kernels import draws, features
-from torchbnp.posterior.features import CountFeatures
+from torchbnp.posterior.latent_features import CountFeatures
 
 _START_ROWS = 4096
 

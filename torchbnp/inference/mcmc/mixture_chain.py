@@ -10,7 +10,7 @@ from torch import Generator, Tensor
 from torchbnp._source import Batch
 from torchbnp.inference.job import Job
 from torchbnp.inference.mcmc.sampler import Chain
-from torchbnp.inference.variational.mixture.fine import _sketch
+from torchbnp.inference.variational.mixture.fine import sketch_residuals
 from torchbnp.kernels import blocks, draws, sparse
 from torchbnp.kernels.concentration import resample_concentration
 from torchbnp.kernels.products import Products
@@ -114,7 +114,7 @@ class MixtureChain(Chain[Mixture]):
             centers, sketch = family.centers(posterior.statistics)[0], torch.zeros_like(posterior.residuals)
             for block in blocks.slices(len(self.labels), len(sphere.mean)):
                 residuals = family.embed(self.rows[block])[:, : len(sphere.mean)] - centers[self.labels[block]]
-                sketch += _sketch(residuals, sphere, len(sketch), generator)
+                sketch += sketch_residuals(residuals, sphere, len(sketch), generator)
             posterior.residuals = self.total(sketch)
 
 

@@ -12,8 +12,8 @@ from torchbnp.inference.mcmc.direct import DirectChain, QuasiDirectChain
 from torchbnp.inference.mcmc.hybrid import HybridChain
 from torchbnp.inference.mcmc.sampler import Chains, Sampler
 from torchbnp.inference.mcmc.split_merge import SplitMergeChain
-from torchbnp.posterior.features import BinaryFeatures, CountFeatures
 from torchbnp.posterior.hierarchical import Grouped, Topics
+from torchbnp.posterior.latent_features import BinaryFeatures, CountFeatures
 from torchbnp.posterior.mixture import Mixture
 
 

@@ -22,13 +22,13 @@ _NARROW, _MANY_ROWS = 24, 20_000
 
 
 class SplitMergeChain(MixtureChain):
-    """The posterior's ``guides`` hold the sub-clusters' statistics, and ``trial_age`` their age."""
+    """The posterior's ``proposals`` hold the sub-clusters' statistics, and ``trial_age`` their age."""
 
     def start(self, generator: Generator) -> None:
         super().start(generator)
         posterior = self.posterior
         # Two for every family, including those whose variational components run no trials. The first sweep fills them.
-        posterior.parts = posterior.guides = posterior.statistics.new_zeros(
+        posterior.parts = posterior.proposals = posterior.statistics.new_zeros(
             posterior.size, 2, posterior.statistics.shape[1]
         )
 
@@ -45,24 +45,24 @@ class SplitMergeChain(MixtureChain):
         sides = self._restricted_gibbs(self.agreed(lambda: self._parameters(generator)), generator)
         moves = self.agreed(lambda: self._moves(generator))
         split, keeper, leaver = moves["split"], moves["keeper"], moves["leaver"]
-        size, halves = posterior.size, posterior.guides
+        size, halves = posterior.size, posterior.proposals
         targets = torch.arange(size, device=split.device).index_copy(0, leaver, keeper)[:, None].repeat(1, 2)
         targets[split, halves[split, :, 0].argmin(1)] = size + torch.arange(len(split), device=split.device)
         if len(split) or len(keeper):
             self.labels = targets.flatten()[2 * self.labels + sides]
-        posterior.guide_trials(keeper, torch.stack([halves[keeper].sum(1), halves[leaver].sum(1)], 1))
-        posterior.put(split, trial_age=0.0, guides=0.0)
+        posterior.restart_from(keeper, torch.stack([halves[keeper].sum(1), halves[leaver].sum(1)], 1))
+        posterior.put(split, trial_age=0.0, proposals=0.0)
         self.take(
             halves.new_zeros(size + len(split), halves.shape[2]).index_add_(0, targets.flatten(), halves.flatten(0, 1))
         )
 
     def _parameters(self, generator: Generator) -> Tensors:
         posterior, family = self.posterior, self.posterior.family
-        stale = (posterior.trial_age >= _PATIENCE) | (posterior.guides[..., 0].amin(1) == 0)
+        stale = (posterior.trial_age >= _PATIENCE) | (posterior.proposals[..., 0].amin(1) == 0)
         posterior.start_trials(stale.nonzero()[:, 0], generator)
-        halves = family.draw(posterior.guides.flatten(0, 1), generator).view_as(posterior.guides)
+        halves = family.draw(posterior.proposals.flatten(0, 1), generator).view_as(posterior.proposals)
         halves = with_weights(
-            halves, draws.log_dirichlet(posterior.guides[..., 0] + posterior.process.alpha / 2, generator)
+            halves, draws.log_dirichlet(posterior.proposals[..., 0] + posterior.process.alpha / 2, generator)
         )
         whole = with_weights(
             family.draw(posterior.statistics, generator), draws.log_dirichlet(posterior.counts, generator)
@@ -70,11 +70,11 @@ class SplitMergeChain(MixtureChain):
         return {"whole": whole, "contrast": halves[:, 1] - halves[:, 0], "age": posterior.trial_age}
 
     def _restricted_gibbs(self, parameters: Tensors, generator: Generator) -> Tensor:
-        """Draw labels among the present components, and (N,) sides within each. Sums the sides into the guides."""
+        """Draw labels among the present components, and (N,) sides within each. Sums the sides into the proposals."""
         posterior = self.posterior
         labels, sides, halves = self._draw(parameters, generator)
-        self.labels, posterior.guides, posterior.trial_age = labels, self.total(halves), parameters["age"] + 1
-        posterior.statistics = posterior.guides.sum(1)
+        self.labels, posterior.proposals, posterior.trial_age = labels, self.total(halves), parameters["age"] + 1
+        posterior.statistics = posterior.proposals.sum(1)
         return sides
 
     def _draw(self, parameters: Tensors, generator: Generator) -> tuple[Tensor, Tensor, Tensor]:
@@ -83,7 +83,7 @@ class SplitMergeChain(MixtureChain):
 
             return sub_clusters.draw(self._features, parameters["whole"], parameters["contrast"], generator)
         posterior = self.posterior
-        labels, sides, halves = torch.empty_like(self.labels), torch.empty_like(self.labels), 0 * posterior.guides
+        labels, sides, halves = torch.empty_like(self.labels), torch.empty_like(self.labels), 0 * posterior.proposals
         for block, products, scores in self.blocks(parameters["whole"]):
             labels[block] = draws.categorical(scores, generator)
             odds = products.label_scores(parameters["contrast"].to(scores.dtype), labels[block])
@@ -103,8 +103,8 @@ class SplitMergeChain(MixtureChain):
         def margin(log_ratios: Tensor) -> Tensor:
             return log_ratios - draws.uniform(log_ratios.shape, log_ratios, generator).log()
 
-        ready = (posterior.trial_age >= _DELAY) & (posterior.guides[..., 0].amin(1) > 0)
-        splits = ready & (margin(log_ratio(posterior.guides)) > 0)
+        ready = (posterior.trial_age >= _DELAY) & (posterior.proposals[..., 0].amin(1) > 0)
+        splits = ready & (margin(log_ratio(posterior.proposals)) > 0)
         first, second = neighbor_pairs(posterior)
         counts = torch.stack([posterior.counts[first], posterior.counts[second]], 1)
         # The probability of the sub-labels that would split the merged component again.

@@ -54,9 +54,9 @@ class RevisingCentral(Central):
         at = posterior.locate(ids)
         intact = (at >= 0) & (posterior.born[at] == born)
         posterior.add(at[intact], select(known, intact))
-        stray = ~intact & (known["statistics"][:, 0] > 0)
-        if stray.any():
-            self._place(*self._learner.place_strays(posterior, select(known, stray)))
+        stale = ~intact & (known["statistics"][:, 0] > 0)
+        if stale.any():
+            self._place(*self._learner.place_stale(posterior, select(known, stale)))
 
     def _identify(self, recent: Tensor, new: Tensors, solver: str) -> Tensor:
         if len(recent) + len(new["statistics"]) <= _MATCHED_IN_FULL:
@@ -65,7 +65,7 @@ class RevisingCentral(Central):
 
     def _place(self, homes: Tensor, values: Tensors) -> Tensor:
         if len(added := super()._place(homes, values)):
-            self._learner.welcome(self.posterior, added, self._generator)
+            self._learner.initialize(self.posterior, added, self._generator)
         return added
 
     def _retire(self, before: Tensor, rows: int) -> None:

@@ -76,20 +76,20 @@ class Learner(ABC, Generic[P]):
         """Switch to or from a wider search, once passes have stalled. Returns False if there is none."""
         return False
 
-    def welcome(self, posterior: P, positions: Tensor, generator: Generator) -> None:
+    def initialize(self, posterior: P, positions: Tensor, generator: Generator) -> None:
         """Prepare the components that have just been added at these positions."""
 
-    def place_strays(self, posterior: P, strays: Tensors) -> tuple[Tensor, Tensors]:
+    def place_stale(self, posterior: P, stale: Tensors) -> tuple[Tensor, Tensors]:
         """Homes for entries of ``Update.known`` whose component has since split or gone.
 
         Returns a position for each, or -1 to make it a component, and the values to add there.
         """
-        statistics = strays["statistics"]
+        statistics = stale["statistics"]
         homes = (statistics @ posterior.family.expected(posterior.statistics).T).argmax(1)
         home, empty = posterior.statistics[homes], posterior.log_empty[homes]
-        together = posterior.matching_scores(home + statistics, empty + strays["log_empty"])
-        apart = posterior.matching_scores(home, empty) + posterior.matching_scores(statistics, strays["log_empty"])
-        return torch.where(together >= apart, homes, -1), strays
+        together = posterior.matching_scores(home + statistics, empty + stale["log_empty"])
+        apart = posterior.matching_scores(home, empty) + posterior.matching_scores(statistics, stale["log_empty"])
+        return torch.where(together >= apart, homes, -1), stale
 
     def mass(self, posterior: P) -> float:
         """The amount of data, by which the bound's gains are judged."""

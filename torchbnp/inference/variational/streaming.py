@@ -18,8 +18,8 @@ from torchbnp.inference.variational.mixture.fine import FineLearner
 from torchbnp.inference.variational.passes import FurtherPasses
 from torchbnp.inference.variational.topics.learner import TopicLearner
 from torchbnp.posterior.components import MAX_COMPONENTS
-from torchbnp.posterior.features import BinaryFeatures
 from torchbnp.posterior.hierarchical import Grouped, Topics
+from torchbnp.posterior.latent_features import BinaryFeatures
 from torchbnp.posterior.mixture import Mixture
 
 _GROWING_COLUMNS = 256  # wider minibatches already dwarf the cost of an update

@@ -15,7 +15,7 @@ from torchbnp.inference.merging import best_merges
 from torchbnp.inference.variational.features import proposals
 from torchbnp.inference.variational.learner import Learner, Update
 from torchbnp.kernels import features
-from torchbnp.posterior.features import BinaryFeatures
+from torchbnp.posterior.latent_features import BinaryFeatures
 
 _BIRTH_ROUNDS, _ITERATIONS = 4, 6
 # A pass has this many places for new features. Each rank takes some at random, so that ranks seldom share one.

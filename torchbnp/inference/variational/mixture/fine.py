@@ -43,7 +43,7 @@ def _sums(posterior: Mixture, rows: Tensor, weights: Tensor, labels: Tensor, siz
     return {"statistics": statistics, "log_empty": counts * LOG_EMPTY_PER_ROW, "entropy": torch.zeros_like(counts)}
 
 
-def _sketch(residuals: Tensor, sphere: Sphere, size: int, generator: Generator) -> Tensor:
+def sketch_residuals(residuals: Tensor, sphere: Sphere, size: int, generator: Generator) -> Tensor:
     """(N, d) to (size, d). Long residuals are cut to the usual length, so that no outlier sets a direction."""
     scales = residuals.norm(dim=1).clamp_min(sphere.spread**0.5).reciprocal()
     return (
@@ -85,7 +85,7 @@ class FineLearner(MixtureLearner):
             0, torch.arange(old, device=homes.device), posterior.statistics[homes[:old]]
         )
         residuals = own.sub_((family.centers(totals)[0] - sphere.mean).float()[labels])
-        shared = {"residuals": _sketch(residuals, sphere, len(posterior.residuals), generator)}
+        shared = {"residuals": sketch_residuals(residuals, sphere, len(posterior.residuals), generator)}
         return Update(known if old else {}, new if old < len(homes) else {}, constant, homes[:old], shared)
 
     def sweeper(self, posterior: Mixture, round_: int, generator: Generator) -> Callable[[Batch], Tensors]:
@@ -99,13 +99,13 @@ class FineLearner(MixtureLearner):
 
         return sweep
 
-    def place_strays(self, posterior: Mixture, strays: Tensors) -> tuple[Tensor, Tensors]:
+    def place_stale(self, posterior: Mixture, stale: Tensors) -> tuple[Tensor, Tensors]:
         every = torch.arange(posterior.size, device=posterior.device)
-        listed = matching.candidates(posterior, every, strays["statistics"])
-        gains, best = matching.joining_gains(posterior, listed, strays["statistics"], strays["log_empty"]).max(1)
-        return listed.gather(1, best[:, None])[:, 0].masked_fill(gains < 0, -1), strays
+        listed = matching.candidates(posterior, every, stale["statistics"])
+        gains, best = matching.joining_gains(posterior, listed, stale["statistics"], stale["log_empty"]).max(1)
+        return listed.gather(1, best[:, None])[:, 0].masked_fill(gains < 0, -1), stale
 
-    def welcome(self, posterior: Mixture, positions: Tensor, generator: Generator) -> None:
+    def initialize(self, posterior: Mixture, positions: Tensor, generator: Generator) -> None:
         if len(positions) == posterior.size:
             posterior.family.adapt(posterior.statistics)
         if posterior.size > self.moves.most:

@@ -42,23 +42,23 @@ class MixtureLearner(Learner[Mixture]):
         # A tenth faster on a small batch. None of these tensors becomes a buffer; they are only added to them.
         with torch.inference_mode():
             # Only a stream of small updates repays the loading of compiled code.
-            swept = (self.memo is not None and sweep.compiled(rows, weights)) or sweep(rows, weights, wary=True)
+            swept = (self.memo is not None and sweep.compiled(rows, weights)) or sweep(rows, weights, test_novelty=True)
             sums, outlying = swept.sums, swept.set_aside
-            departed = self._departed(posterior, sums, sweep)
+            splitting = self._better_apart(posterior, sums, sweep)
         young = float(weights.sum()) > 0.5 * float(posterior.counts.sum())
-        if not young and departed is None and outlying is None:
-            return Update(self._with_guides(sums), {}, constant)
+        if not young and splitting is None and outlying is None:
+            return Update(self._with_proposals(sums), {}, constant)
 
         # A row is novel if a new component would explain it better than all the present ones together.
         outlying = torch.zeros_like(weights, dtype=torch.bool) if outlying is None else outlying
         novel, joint = outlying.clone(), posterior.fork()
-        if departed is not None:
-            novel |= swept.mostly_in(departed)
+        if splitting is not None:
+            novel |= swept.mostly_in(splitting)
         if novel.any():
             index = novel.nonzero()[:, 0]
             found = discover(posterior, sparse.take(rows, index), weights[index], generator)
             joint.start_trials(joint.append(found), generator)
-        if young or departed is not None:
+        if young or splitting is not None:
             sums = self._iterate(posterior, joint, rows, weights)
         else:
             index = outlying.nonzero()[:, 0]
@@ -66,7 +66,7 @@ class MixtureLearner(Learner[Mixture]):
             sums = {name: torch.cat([value[:size] + sums[name], value[size:]]) for name, value in rest.items()}
         used = size + (sums["statistics"][size:, 0] > 0).nonzero()[:, 0]
         new = {name: sums[name][used] for name in OWN} if len(used) else {}
-        return Update(self._with_guides({name: value[:size] for name, value in sums.items()}), new, constant)
+        return Update(self._with_proposals({name: value[:size] for name, value in sums.items()}), new, constant)
 
     def _sweep(self, posterior: Mixture) -> Sweep:
         """Factorising costs more than sweeping a small batch, so partial_fit reuses the last one while it is close."""
@@ -77,11 +77,11 @@ class MixtureLearner(Learner[Mixture]):
         return self.memo["sweep"]
 
     @staticmethod
-    def _with_guides(sums: Tensors) -> Tensors:
-        return {**sums, "guides": sums["parts"]}
+    def _with_proposals(sums: Tensors) -> Tensors:
+        return {**sums, "proposals": sums["parts"]}
 
     @staticmethod
-    def _departed(posterior: Mixture, sums: Tensors, sweep: Sweep) -> Tensor | None:
+    def _better_apart(posterior: Mixture, sums: Tensors, sweep: Sweep) -> Tensor | None:
         """A (K,) mask of the components whose share of this minibatch would do better as a component of its own.
 
         Without this test, mnist_embed streamed in the order of its labels has an ARI of 0.27, not 0.93.
@@ -99,17 +99,17 @@ class MixtureLearner(Learner[Mixture]):
             for s, e in ((posterior.statistics, posterior.log_empty), (sums["statistics"], sums["log_empty"]))
         )
         scores = posterior.matching_scores(*(torch.stack([a, b, a + b]) for a, b in zip(old, taken, strict=True)))
-        departed = suspects.masked_scatter(suspects, scores[0] + scores[1] > scores[2] + 1)
-        return departed if departed.any() else None
+        splitting = suspects.masked_scatter(suspects, scores[0] + scores[1] > scores[2] + 1)
+        return splitting if splitting.any() else None
 
     @staticmethod
     def _iterate(prior: Mixture, joint: Mixture, rows: Tensor, weights: Tensor) -> Tensors:
         """Coordinate ascent on a minibatch that is large enough to move the posterior it started from."""
         old = torch.cat([prior.statistics, torch.zeros_like(joint.statistics[prior.size :])])
-        guides = joint.guides
+        proposals = joint.proposals
         for _ in range(3):
             sums = Sweep(joint)(rows, weights).sums
-            joint.statistics, joint.guides = old + sums["statistics"], guides + sums["parts"]
+            joint.statistics, joint.proposals = old + sums["statistics"], proposals + sums["parts"]
         return sums
 
     def held_out(self, posterior: Mixture, batch: Batch, generator: Generator) -> float:
@@ -117,22 +117,22 @@ class MixtureLearner(Learner[Mixture]):
         rows, weights, _ = encode(posterior, some)
         return float(posterior.log_joint(rows).logsumexp(1) @ weights / weights.sum())
 
-    def welcome(self, posterior: Mixture, positions: Tensor, generator: Generator) -> None:
+    def initialize(self, posterior: Mixture, positions: Tensor, generator: Generator) -> None:
         if len(positions) == posterior.size:
             posterior.adapt_prior(steps=8)
         posterior.start_trials(positions, generator)
         moves.keep_to_budget(posterior, self.moves.most)
 
-    def place_strays(self, posterior: Mixture, strays: Tensors) -> tuple[Tensor, Tensors]:
+    def place_stale(self, posterior: Mixture, stale: Tensors) -> tuple[Tensor, Tensors]:
         # The parts go their own ways, since a component that has split did so along them.
-        parts = strays["parts"]
+        parts = stale["parts"]
         shares = parts[..., 0] / parts[..., 0].sum(1, keepdim=True)
         values = {
             "statistics": parts.flatten(0, 1),
-            "entropy": (shares * (strays["entropy"] + strays["part_entropy"])[:, None]).flatten(),
-            "log_empty": (shares * strays["log_empty"][:, None]).flatten(),
+            "entropy": (shares * (stale["entropy"] + stale["part_entropy"])[:, None]).flatten(),
+            "log_empty": (shares * stale["log_empty"][:, None]).flatten(),
         }
-        return super().place_strays(posterior, {name: value[shares.flatten() > 0] for name, value in values.items()})
+        return super().place_stale(posterior, {name: value[shares.flatten() > 0] for name, value in values.items()})
 
     def revise(self, posterior: Mixture, generator: Generator) -> None:
         moves.dissolve_empty(posterior)
@@ -163,7 +163,7 @@ class MixtureLearner(Learner[Mixture]):
         if posterior.elbo() < floor:
             posterior.restore(unmoved)
             if posterior.elbo() < floor:
-                posterior.restore({**before, "guides": unmoved["guides"]})
+                posterior.restore({**before, "proposals": unmoved["proposals"]})
 
     def _move(self, posterior: Mixture, losses: Tensor | None, generator: Generator) -> None:
         if losses is None and self.moves.merges and posterior.size > neighbors.SCANNED:

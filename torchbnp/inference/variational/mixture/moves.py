@@ -73,7 +73,7 @@ def merge(posterior: Mixture, losses: Tensor | None = None, *, forced: int = 0, 
     posterior.add(keeper, {"entropy": -loss[chosen]})
     # The next trial asks whether later rows want the two apart again.
     halves = torch.stack([statistics[keeper], statistics[leaver]], 1)
-    posterior.guide_trials(keeper, torch.nn.functional.pad(halves, (0, 0, 0, posterior.parts.shape[1] - 2)))
+    posterior.restart_from(keeper, torch.nn.functional.pad(halves, (0, 0, 0, posterior.parts.shape[1] - 2)))
     posterior.fold(keeper, leaver, OWN)
     return len(keeper)
 
@@ -135,7 +135,7 @@ def split(posterior: Mixture, generator: Generator, *, whole: bool) -> int:
     spent = posterior.trial_age >= _TRIAL_ROUNDS
     if not whole:
         spent &= witnessed > 0.75 * posterior.counts
-        posterior.sharpen_guides()
+        posterior.discount_proposals()
     index, again = paid.nonzero()[:, 0], (paid | spent).nonzero()[:, 0]
     if len(index):
         children, entropy = (
@@ -156,7 +156,7 @@ def split(posterior: Mixture, generator: Generator, *, whole: bool) -> int:
 
 def take_sums(posterior: Mixture, sums: Tensors) -> Tensor | None:
     """The global step after a sweep of all rows. Returns the merges' entropy losses, if the sweep measured them."""
-    posterior.restore({**posterior.snapshot(), **sums, "guides": sums.get("parts", posterior.guides)})
+    posterior.restore({**posterior.snapshot(), **sums, "proposals": sums.get("parts", posterior.proposals)})
     return sums.get("merge_losses")
 
 

@@ -19,7 +19,7 @@ _COMPILED_ROWS, _COMPILED_FEATURES = 1024, 2**19
 class Swept(NamedTuple):
     sums: Tensors  # the rows' share of each of the posterior's additive buffers
     set_aside: Tensor | None  # (N,) a mask of the rows that are in no sum, if there are any
-    owners: Tensor | None  # (N,) the component that has more than half of each row, or -1; if the sweep was wary
+    owners: Tensor | None  # (N,) the component that has more than half of each row, or -1; if novelty was tested
 
     def mostly_in(self, components: Tensor) -> Tensor:
         """An (N,) mask of the rows of which one of the components in a (K,) mask has more than half."""
@@ -32,12 +32,12 @@ class Sweep:
 
     def __init__(self, posterior: Mixture, *, trials: bool = True, overlaps: bool = False):
         self._family, self._statistics, self._overlaps = posterior.family.fork(), posterior.statistics, overlaps
-        size, self._guides = posterior.size, posterior.guides if trials else posterior.guides[:, :0]
-        coefficients = self._family.expected(torch.cat([posterior.statistics, self._guides.flatten(0, 1)]))
+        size, self._proposals = posterior.size, posterior.proposals if trials else posterior.proposals[:, :0]
+        coefficients = self._family.expected(torch.cat([posterior.statistics, self._proposals.flatten(0, 1)]))
         self._coefficients = coefficients[:size]
         self._coefficients[:, 0] += posterior.process.expected_log_weights(posterior.counts)[0]
-        parts = coefficients[size:].view(self._guides.shape)
-        parts[..., 0] += (self._guides[..., 0] + 1).log()
+        parts = coefficients[size:].view(self._proposals.shape)
+        parts[..., 0] += (self._proposals[..., 0] + 1).log()
         # Only differences between a component's parts matter, which saves a product.
         self._contrasts = (parts[:, 1:] - parts[:, :1]).transpose(0, 1).contiguous()
         self._cast = 0, self._coefficients, self._contrasts
@@ -78,7 +78,7 @@ class Sweep:
         return self._cast[1:]
 
     def compiled(self, rows: Tensor, weights: Tensor) -> Swept | None:
-        """A wary sweep of a few dense rows on the CPU, in one compiled loop. None if that does not serve them."""
+        """A sweep of a few dense rows on the CPU, in one compiled loop. None for other rows, or if any is novel."""
         few = rows.shape[0] * self._coefficients.shape[1] <= _COMPILED_FEATURES and rows.shape[0] <= _COMPILED_ROWS
         if not (few and rows.is_cpu and len(self._contrasts) == 1 and self._family.has_plain_features(rows)):
             return None
@@ -93,11 +93,11 @@ class Sweep:
         sums = dict(zip(("entropy", "log_empty", "part_entropy"), terms, strict=True))
         return Swept({**sums, "parts": parts, "statistics": parts.sum(1)}, None, owners)
 
-    def __call__(self, rows: Tensor, weights: Tensor, *, wary: bool = False) -> Swept:
-        """Sweep (N, D) encoded rows. If ``wary``, those that a new component would explain better are set aside."""
+    def __call__(self, rows: Tensor, weights: Tensor, *, test_novelty: bool = False) -> Swept:
+        """Sweep (N, D) encoded rows. ``test_novelty`` sets aside those that a new component explains better."""
         coefficients, contrasts = self._for_rows(rows)
         sums: Tensors = {}
-        set_aside, owners = None, torch.full_like(weights, -1, dtype=torch.int64) if wary else None
+        set_aside, owners = None, torch.full_like(weights, -1, dtype=torch.int64) if test_novelty else None
         for block, products in self._family.products(rows, coefficients):
             found, log_shares, log_scores = products.shares(coefficients)
             row_weights, shares = weights[block], log_shares.exp()

@@ -122,7 +122,7 @@ class TopicLearner(Learner[Topics]):
     def held_out(self, posterior: Topics, batch: Batch, generator: Generator) -> float:
         return completion(posterior, sparse.take(batch.x, slice(512)).to(posterior.device), generator)
 
-    def welcome(self, posterior: Topics, positions: Tensor, generator: Generator) -> None:
+    def initialize(self, posterior: Topics, positions: Tensor, generator: Generator) -> None:
         if len(positions) == posterior.size:
             posterior.adapt_prior(10)
 

@@ -7,11 +7,36 @@ import scipy.special
 import scipy.stats
 
 import torchbnp as bnp
-from tests.helpers import log_crp, partitions
-from tests.inference.test_matching import log_marginal
 from torchbnp.inference.mcmc.sampler import Sweeps
 
 ROWS = np.array([-2.0, 1.9, -1.2, 0.1, 2.6, -0.4])[:, None]
+
+
+def partitions(size):
+    """Every partition of ``size`` rows, as labels in order of first appearance."""
+    found = [(0,)]
+    for _ in range(size - 1):
+        found = [(*labels, label) for labels in found for label in range(max(labels) + 2)]
+    return found
+
+
+def log_crp(labels, alpha, discount=0.0):
+    """The probability of a partition, by seating one row at a time."""
+    counts, total = {}, 0.0
+    for seated, label in enumerate(labels):
+        if seated:
+            weight = counts[label] - discount if label in counts else alpha + discount * len(counts)
+            total += np.log(weight / (seated + alpha))
+        counts[label] = counts.get(label, 0) + 1
+    return total
+
+
+def log_marginal(x):
+    """Under the one-column prior with mean 0, kappa 0.1, scale 1 and dof 3."""
+    n = len(x)
+    scale = 1 + ((x - x.mean()) ** 2).sum() + 0.1 * n / (0.1 + n) * x.mean() ** 2
+    gammas = scipy.special.gammaln((3 + n) / 2) - scipy.special.gammaln(1.5)
+    return gammas - n / 2 * np.log(np.pi) + np.log(0.1 / (0.1 + n)) / 2 - (3 + n) / 2 * np.log(scale)
 
 
 def model(discount=0.0):
@@ -120,3 +145,9 @@ def expected_summaries(log_marginals, rows=6):
         known.update({tuple(z == k): log_marginals(z == k) for k in set(z) if tuple(z == k) not in known})
     joints = [log_crp(z, 1.0) + scipy.special.logsumexp(sum(known[tuple(z == k)] for k in set(z))) for z in every]
     return scipy.special.softmax(joints) @ summaries(every)
+
+
+def hybrid_shard(rank, group, discount, sweeps, split_merges=0):
+    rows = np.array_split(ROWS, group.size())[rank]
+    inference = bnp.HybridGibbs(sweeps=sweeps, burn_in=50, keep_draws=True, split_merges=split_merges)
+    return model(discount).fit(rows, inference, seed=0, process_group=group).draws.assignments.numpy()

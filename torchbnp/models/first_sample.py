@@ -12,7 +12,7 @@ MAX_COLUMNS = 2**24
 _SAMPLE_ROWS = 4096
 
 
-def survey(source: Source, group: Group, seed: int) -> tuple[Sample, int | None]:
+def first_sample(source: Source, group: Group, seed: int) -> tuple[Sample, int | None]:
     """A sample of this rank's rows, and the number of rows on all ranks if it is known.
 
     The group's device becomes that of the data.

@@ -12,7 +12,7 @@ from torchbnp.families.linear_poisson import LinearPoisson
 from torchbnp.inference.job import Inference
 from torchbnp.models.assignment import Assignment
 from torchbnp.models.base import Model
-from torchbnp.posterior.features import BinaryFeatures, CountFeatures, Features
+from torchbnp.posterior.latent_features import BinaryFeatures, CountFeatures, Features
 from torchbnp.priors.beta import BetaProcess, GammaProcess
 
 F = TypeVar("F", bound=Features)

@@ -8,7 +8,7 @@ import time
 from pathlib import Path
 
 import torchbnp as bnp
-from tests.cli.running import ENVIRONMENT
+from benchmarks.harness.running import ENVIRONMENT
 
 
 def descendants(pid):

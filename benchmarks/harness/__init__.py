@@ -1,0 +1,1 @@
+"""Ways to start ranks and commands, and exact answers, which the benchmarks and the tests share."""
