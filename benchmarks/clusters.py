@@ -12,7 +12,7 @@ import torchbnp as bnp
 from benchmarks.common import SEEDS, arguments, density, header, load, medians, row, timed
 from torchbnp.cli.bundled import bundled
 
-EMBEDDINGS = ("mnist_embed", "fashion_embed", "mnist_pca20", "news20_minilm", "imagenet50_moco")
+EMBEDDINGS = ("mnist_embed", "fashion_embed", "mnist_pca20")
 
 
 def _scores(model: bnp.DPMixture, data: dict[str, Any]) -> list[float]:

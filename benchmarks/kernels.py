@@ -28,21 +28,13 @@ def full_pass() -> None:
         row(columns, splits, model.n_components, dtype, seconds, rate / 1e9, best / 1e9, f"{rate / best:.0%}")
 
 
-def small_update() -> None:
-    x = torch.as_tensor(gaussians(4096 + 256 * 400, 32, 20)[0]).float()
-    model = bnp.DPMixture().fit(x[:4096], seed=0, progress=False)
-    times = [1e3 * timed(model.partial_fit, batch)[1] for batch in x[4096:].split(256)]
-    header("partial_fit on 256 x 32: components", "Median, ms", "Mean, ms")
-    row(model.n_components, statistics.median(times), statistics.mean(times))
-
-
 def importing() -> None:
     code = "import time, torch; start = time.perf_counter(); import torchbnp; print(time.perf_counter() - start)"
     header("Seconds that torchbnp adds to importing torch")
     row(statistics.median(float(subprocess.check_output([sys.executable, "-c", code])) for _ in range(3)))
 
 
-PARTS = {"pass": full_pass, "update": small_update, "import": importing}
+PARTS = {"pass": full_pass, "import": importing}
 
 if __name__ == "__main__":
     for part in arguments(__doc__, list(PARTS)).only:

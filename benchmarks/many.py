@@ -73,7 +73,12 @@ def command() -> None:
         with tempfile.TemporaryDirectory() as name:
             folder = Path(name)
             brute, start = apart(_write, folder, rows, clusters), time.perf_counter()
-            options = f"data.path={folder / 'x.npy'}", f"run_dir={folder / 'run'}", "inference.passes=1"
+            options = (
+                f"data.path={folder / 'x.npy'}",
+                f"run_dir={folder / 'run'}",
+                "inference.passes=1",
+                "progress=false",
+            )
             process = subprocess.Popen([sys.executable, "-m", "torchbnp", *options], stdout=subprocess.DEVNULL)
             peak, seconds = os.wait4(process.pid, 0)[2].ru_maxrss / 1e3, time.perf_counter() - start
             summary = json.loads((folder / "run/summary.json").read_text())

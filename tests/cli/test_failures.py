@@ -53,6 +53,7 @@ def test_a_signal_saves_a_checkpoint_and_other_ranks_resume_it(tmp_path):
     assert_whole()
 
 
+@pytest.mark.soak
 def test_torchrun_recovers_from_the_death_of_rank_0(tmp_path):
     with started(command(*SLOW, "timeout=5", ranks=2, restarts=1), tmp_path) as process:
         wait_until(has_checkpoint("out"), process)
@@ -61,6 +62,7 @@ def test_torchrun_recovers_from_the_death_of_rank_0(tmp_path):
     assert_whole()
 
 
+@pytest.mark.soak
 def test_a_hung_rank_ends_the_job_and_is_named(tmp_path):
     with started(command(*SLOW, "timeout=3", ranks=2), tmp_path) as process:
         wait_until(has_checkpoint("out"), process)
@@ -228,6 +230,7 @@ def two_hosts():
             subprocess.run(["ip", "netns", "delete", name], capture_output=True)
 
 
+@pytest.mark.soak
 def test_two_machines_with_their_own_shards(two_hosts, tmp_path):
     def agent(node):
         (home := tmp_path / f"machine{node}").mkdir()

@@ -205,6 +205,7 @@ def all_samplers(rank, group):
     return results, targets
 
 
+@pytest.mark.soak
 def test_samplers_run_on_two_nodes_and_sum_through_their_leaders():
     results, targets = zip(*on_ranks(4, all_samplers), strict=True)
     assert all(result == results[0] for result in results)

@@ -60,6 +60,7 @@ def test_samplers_match_the_enumerated_posterior(sampler):
     assert np.abs(exact.z_scores(np.c_[tiny_chain(0, None, sampler, 3000)], exact_buffet())).max() < exact.LIMIT
 
 
+@pytest.mark.soak
 def test_the_hybrid_sampler_matches_it_on_two_ranks():
     (sizes, first), (_, second) = on_ranks(2, tiny_chain, bnp.HybridGibbs, 1200)
     assert np.abs(exact.z_scores(np.c_[sizes, first, second], exact_buffet())).max() < exact.LIMIT
@@ -88,6 +89,7 @@ def count_chain(rank, group, sweeps):
     return model.trace.kept("n_components").numpy(), (model.draws.assignments >= 0).sum(2).numpy()
 
 
+@pytest.mark.soak
 def test_the_gamma_poisson_sampler_matches_its_posterior_on_one_and_two_ranks():
     truth = weighted_prior_draws()
     assert np.abs(exact.z_scores(np.c_[count_chain(0, None, 4000)], truth)).max() < exact.LIMIT

@@ -57,6 +57,7 @@ def tiny_chain(rank, group, kind, sweeps):
 
 
 @pytest.mark.parametrize(("kind", "ranks"), [("words", 1), ("rows", 1), ("words", 2)])
+@pytest.mark.soak
 def test_the_sampler_matches_the_enumerated_franchise(kind, ranks):
     truth = exact_franchise(
         lambda own: log_words(WORDS[own]) if kind == "words" else exact.log_marginal(exact.ROWS[own])

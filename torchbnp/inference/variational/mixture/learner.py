@@ -51,7 +51,7 @@ class MixtureLearner(Learner[Mixture]):
 
         # A row is novel if a new component would explain it better than all the present ones together.
         outlying = torch.zeros_like(weights, dtype=torch.bool) if outlying is None else outlying
-        novel, joint = outlying.clone(), posterior.fork()
+        novel, joint = self._confirmed(posterior, rows, outlying), posterior.fork()
         if splitting is not None:
             novel |= swept.mostly_in(splitting)
         if novel.any():
@@ -79,6 +79,17 @@ class MixtureLearner(Learner[Mixture]):
     @staticmethod
     def _with_proposals(sums: Tensors) -> Tensors:
         return {**sums, "proposals": sums["parts"]}
+
+    @staticmethod
+    def _confirmed(posterior: Mixture, rows: Tensor, outlying: Tensor) -> Tensor:
+        """Ask the predictive density too, whose tails are far wider than the variational score's for small counts.
+
+        Without it, two blobs streamed in minibatches of 20 rows end with up to five components.
+        """
+        if not outlying.any():
+            return outlying.clone()
+        joint = posterior.log_joint(sparse.take(rows, outlying.nonzero()[:, 0]))
+        return outlying.masked_scatter(outlying, joint[:, -1] > joint[:, :-1].logsumexp(1))
 
     @staticmethod
     def _better_apart(posterior: Mixture, sums: Tensors, sweep: Sweep) -> Tensor | None:
