@@ -1,4 +1,4 @@
-"""A full pass against this machine's matrix product, a small partial_fit, and the import."""
+"""A full pass against this machine's matrix product, and the import."""
 
 import itertools
 import statistics

@@ -182,3 +182,16 @@ def test_a_wide_table_in_mixed_units_is_not_led_by_its_largest_columns(units):
     rng, y = np.random.default_rng(0), np.arange(900) % 3
     x = rng.normal(size=(900, 48)) + np.pad(3 * rng.normal(size=(3, 16)), ((0, 0), (0, 32)))[y]
     assert ari(y, fit(x * units).predict(x * units)) == 1
+
+
+@pytest.mark.parametrize("beside", ["a flag", "gaps"])
+def test_the_shortlist_serves_flags_and_gaps(beside):
+    (x, y), rng = embeddings([5] * 350, 96, 0.7), np.random.default_rng(1)
+    x = (
+        np.c_[x, rng.integers(2, size=len(x))]
+        if beside == "a flag"
+        else np.where(rng.random(x.shape) < 0.05, np.nan, x)
+    )
+    found = bnp.DPMixture(missing="marginalize" if beside == "gaps" else "error").fit(x := x.astype(float), seed=0)
+    assert found.n_components > 300 and ari(y, found.predict(x)) > 0.98
+    torch.testing.assert_close(found.log_prob(x), found.log_prob(x, exact=True), atol=1e-3, rtol=0)

@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -18,7 +18,7 @@ from torchbnp.families.continuous import Continuous
 from torchbnp.families.marginalized import Marginalized
 from torchbnp.families.sphere import Sphere
 from torchbnp.families.wrapper import Wrapper
-from torchbnp.kernels import blocks, forms
+from torchbnp.kernels import blocks, forms, neighbors
 from torchbnp.kernels.joined import Joined
 from torchbnp.kernels.products import Products
 
@@ -234,6 +234,21 @@ class Mixed(Wrapper):
         scores = self._head.predictive(own.gaussian, head)
         scores = scores + self.levels.features(own.codes) @ self.levels.probabilities(counts).log().T
         return scores + self.amounts.predictive(own.amounts, own.present, amounts) if len(self.hurdles) else scores
+
+    def predictor_among(self, statistics: Tensor) -> Callable[[Tensor, Tensor], Tensor]:
+        if len(self.hurdles):
+            return super().predictor_among(statistics)
+        head, counts, _ = self._parts(statistics)
+        among, log_chances = self._head.predictor_among(head), self.levels.probabilities(counts).log()
+
+        def predict(rows: Tensor, at: Tensor) -> Tensor:
+            own = self._rows(rows)
+            levels = (
+                neighbors.products(self.levels.features(own.codes.detach()), log_chances, at) if counts.shape[1] else 0
+            )
+            return among(own.gaussian.contiguous(), at) + levels
+
+        return predict
 
     def prior_peak(self) -> float:
         return math.inf if len(self.hurdles) else self._head.prior_peak()
