@@ -49,11 +49,11 @@ def _from_first_rows(local: Mixture, rows: Tensor, weights: Tensor, most: int, g
     # Without this start, five clusters along a line in 30 columns are one.
     large = min(count // _ROWS_PER_LARGE_SEED, _MOST_LARGE_SEEDS, most)
     if 3 * local.size <= large and count < 2 * small * int(local.width):
-        found, bound = local.snapshot(), local.elbo()
+        found, bound = local.snapshot(), _judged(local)
         local.restore(blank)
         _from_seeds(local, rows, weights, seeding.partition(coarse, weights, large, generator), generator, _MANY_STEPS)
         _coarsen(local)
-        if local.elbo() <= bound:
+        if _judged(local) <= bound:
             local.restore(found)
 
 
@@ -84,16 +84,24 @@ def _refine(local: Mixture, rows: Tensor, weights: Tensor, generator: Generator,
             break
 
 
+def _judged(local: Mixture) -> float:
+    """The bound, less a penalty. The prior is fitted to these rows too, which flatters each component by a few nats.
+
+    Without it, two blobs streamed in minibatches of 20 rows end with up to five components.
+    """
+    return local.elbo() - local.statistics.shape[1] ** 0.5 * local.size
+
+
 def _coarsen(local: Mixture) -> bool:
     """Merge all the way down to one component, and go back to the best bound on the way. Says if that is new.
 
     Small components and a prior fitted to them hold each other up: no single merge pays until the prior has moved.
     Without this, generated sets of 40 to 330 rows have a mean ARI of 0.79, not 1.
     """
-    size, best, state = local.size, local.elbo(), local.snapshot()
+    size, best, state = local.size, _judged(local), local.snapshot()
     while moves.merge(local, forced=1 + local.size // 6, hubs=True):
         local.adapt_prior(steps=4)
-        if (bound := local.elbo()) > best:
+        if (bound := _judged(local)) > best:
             best, state = bound, local.snapshot()
     local.restore(state)
     return local.size < size

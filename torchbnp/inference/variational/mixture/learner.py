@@ -84,7 +84,7 @@ class MixtureLearner(Learner[Mixture]):
     def _confirmed(posterior: Mixture, rows: Tensor, outlying: Tensor) -> Tensor:
         """Ask the predictive density too, whose tails are far wider than the variational score's for small counts.
 
-        Without it, two blobs streamed in minibatches of 20 rows end with up to five components.
+        Without it, two blobs streamed in minibatches of 20 rows end with a bound up to 84 nats lower.
         """
         if not outlying.any():
             return outlying.clone()
