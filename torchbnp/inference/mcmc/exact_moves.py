@@ -17,6 +17,7 @@ from torchbnp.kernels import draws, sparse
 
 _FITTED_ROWS, _MOST_STEPS = 1024, 4
 _REFITS = 3  # steps of empirical Bayes
+_SEARCH_EFFORT = 3  # times the usual attempts early in burn-in, before the prior settles on the wrong shape
 _PASS_ROWS = 2**16  # copied at a time
 # The share of moves whose sides are coin tosses. Only these can merge two components that lie on top of each other,
 # because no fit would have divided the rows as they are.
@@ -47,7 +48,9 @@ class Moves(ABC):
 
     def run(self) -> None:
         attempts = self.chain.settings.split_merges
-        for _ in range(len(str(int(self.posterior.n_seen))) if attempts is None else attempts):
+        if attempts is None:
+            attempts = len(str(int(self.posterior.n_seen))) * (_SEARCH_EFFORT if self._searching else 1)
+        for _ in range(attempts):
             self._attempt()
 
     def _pick(self, allowed: Tensor) -> tuple[Tensor, int]:

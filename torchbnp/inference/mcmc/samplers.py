@@ -23,7 +23,7 @@ class ExactSampler(Sampler):
 
     Args:
         split_merges: attempts in each sweep to split or merge whole components, for mixtures and the HDP with groups.
-            None is one for each digit of the number of rows.
+            None is one for each digit of the number of rows, and three times that in the first half of burn-in.
     """
 
     split_merges: int | None = field(default=None, kw_only=True)
