@@ -75,5 +75,6 @@ def among_spheres(means: Tensor, counts: Tensor, near: Near, spread: float, sket
     # The means of few rows lie apart by their own errors.
     apart = distances - spread * (1 / counts[:, None] + 1 / counts[near.positions])
     first, slots = (apart < _APART**2 * variances).nonzero().T
-    ends = first.cpu().numpy(), near.positions[first, slots].cpu().numpy()
+    # SciPy 1.11 gives wrong components for 64-bit indices.
+    ends = first.int().cpu().numpy(), near.positions[first, slots].int().cpu().numpy()
     return connected_components(coo_array((np.ones(len(first)), ends), (len(means),) * 2), directed=False)[1]
