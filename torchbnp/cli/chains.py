@@ -8,11 +8,10 @@ from typing import Any
 from torch import Tensor
 
 from torchbnp.distributed.group import Group
-from torchbnp.inference.mcmc.diagnostics import FEWEST_DRAWS, effective_sample_size, r_hat
+from torchbnp.inference.mcmc.diagnostics import FEWEST_DRAWS, LEAST_EFFECTIVE, MOST_R_HAT, effective_sample_size, r_hat
 from torchbnp.models import chains, driving
 from torchbnp.models.base import Model
 
-_MOST_R_HAT, _LEAST_EFFECTIVE = 1.05, 100
 _WORDS = {"n_components": "the number of components", "log_joint": "the log joint", "alpha": "alpha"}
 _SHOWN_SIZES = 8
 
@@ -65,9 +64,9 @@ def warn(found: dict[str, Any]) -> None:
     if "n_draws" not in found:
         return
     faults = [] if found["r_hat"] else [f"{found['n_draws']} draws are too few for R-hat"]
-    if apart := [_WORDS[name] for name, value in found["r_hat"].items() if value > _MOST_R_HAT]:
-        faults.append(f"R-hat is above {_MOST_R_HAT} for {' and '.join(apart)}")
-    if few := [_WORDS[name] for name, value in found["effective_sample_size"].items() if value < _LEAST_EFFECTIVE]:
-        faults.append(f"the effective sample size is below {_LEAST_EFFECTIVE} for {' and '.join(few)}")
+    if apart := [_WORDS[name] for name, value in found["r_hat"].items() if value > MOST_R_HAT]:
+        faults.append(f"R-hat is above {MOST_R_HAT} for {' and '.join(apart)}")
+    if few := [_WORDS[name] for name, value in found["effective_sample_size"].items() if value < LEAST_EFFECTIVE]:
+        faults.append(f"the effective sample size is below {LEAST_EFFECTIVE} for {' and '.join(few)}")
     if faults:
         print(f"warning: this chain is not reliable: {'; '.join(faults)}. Raise inference.sweeps.", file=sys.stderr)

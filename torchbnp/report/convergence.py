@@ -2,12 +2,10 @@
 
 from typing import Any
 
-from torchbnp.inference.mcmc.diagnostics import FEWEST_DRAWS, effective_sample_size, r_hat
+from torchbnp.inference.mcmc.diagnostics import FEWEST_DRAWS, LEAST_EFFECTIVE, MOST_R_HAT, effective_sample_size, r_hat
 from torchbnp.inference.variational.passes import _MOST_PASSES
 from torchbnp.inference.variational.streaming import StreamingVI
 from torchbnp.models import driving
-
-_MOST_R_HAT, _LEAST_EFFECTIVE = 1.05, 100
 
 
 def _of_chain(trace: Any) -> tuple[bool, str]:
@@ -16,9 +14,9 @@ def _of_chain(trace: Any) -> tuple[bool, str]:
         return False, "The sampler made too few sweeps to tell whether it has settled. Give it more sweeps."
     worst, fewest = max(map(r_hat, kept)), min(map(effective_sample_size, kept))
     figures = f"its {kept[0].shape[1]:,} draws are worth {fewest:.0f} independent ones, and R-hat is {worst:.2f}"
-    if worst <= _MOST_R_HAT and fewest >= _LEAST_EFFECTIVE:
+    if worst <= MOST_R_HAT and fewest >= LEAST_EFFECTIVE:
         return True, f"The sampler has settled: {figures}. This page shows its last draw."
-    wanted = f"{_LEAST_EFFECTIVE} draws and an R-hat of at most {_MOST_R_HAT}"
+    wanted = f"{LEAST_EFFECTIVE} draws and an R-hat of at most {MOST_R_HAT}"
     return False, f"The sampler has not run long enough: {figures}. Give it more sweeps, until it has {wanted}."
 
 

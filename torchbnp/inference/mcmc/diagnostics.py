@@ -7,6 +7,8 @@ from torch import Tensor
 
 FEWEST_DRAWS = 4
 
+MOST_R_HAT, LEAST_EFFECTIVE = 1.05, 100  # beyond either, a chain is reported as poor
+
 
 def _halves(chains: Sequence[Tensor] | Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Each chain cut in two, the mean variance within those, and the estimate of the whole variance."""
