@@ -81,11 +81,7 @@ def test_the_estimators_stream_follows_its_random_state():
     assert seeds[0] == seeds[1] != seeds[2]
 
 
-@pytest.mark.parametrize("case", [name for name in CASES if "sparse" not in name and "mixed" not in name])
-def test_a_frozen_mixture_gives_the_same_answers_when_exported_and_mapped(case):
-    make, data = CASES[case]
-    x = torch.as_tensor(data()).double()
-    model = bnp.DPMixture(make()).fit(x, seed=0)
+def assert_frozen_alike(model, x):
     frozen, expected = model.freeze(), (model.predict(x), model.predict_proba(x), model.log_prob(x))
     model.partial_fit(x[:50])
     exported = torch.export.export(frozen, (x[:7],), dynamic_shapes=({0: torch.export.Dim("rows")},)).module()
@@ -94,10 +90,22 @@ def test_a_frozen_mixture_gives_the_same_answers_when_exported_and_mapped(case):
     torch.compiler.reset()
 
 
-def test_a_table_with_flags_is_not_frozen_wrongly():
-    x = torch.cat([X, (torch.arange(len(X)) % 2)[:, None]], 1)
-    with pytest.raises(ValueError, match="Mixed components cannot be frozen"):
-        bnp.DPMixture().fit(x, seed=0).freeze()
+@pytest.mark.parametrize("case", [name for name in CASES if "sparse" not in name])
+def test_a_frozen_mixture_gives_the_same_answers_when_exported_and_mapped(case):
+    make, data = CASES[case]
+    x = torch.as_tensor(data()).double()
+    assert_frozen_alike(bnp.DPMixture(make()).fit(x, seed=0), x)
+
+
+@pytest.mark.parametrize("likelihood", ["auto", "diagonal_gaussian", "tied_gaussian"])
+def test_a_mixture_with_flags_amounts_and_gaps_can_be_frozen(likelihood):
+    generator = torch.Generator().manual_seed(0)
+    flags = (torch.rand(len(X), 2, generator=generator) < 0.4).double()
+    x = torch.cat([X, flags[:, :1], flags[:, 1:] * torch.randn(len(X), 1, generator=generator).mul(1.5).exp()], 1)
+    x = x.masked_fill(torch.rand(x.shape, generator=generator) < 0.1, torch.nan)
+    model = bnp.DPMixture(likelihood, missing="marginalize").fit(x, seed=0)
+    assert isinstance(model.likelihood, bnp.Mixed) == (likelihood == "auto")
+    assert_frozen_alike(model, x)
 
 
 def test_a_compiled_step_may_update_the_mixture():

@@ -60,7 +60,7 @@ class Levels(Stateful):
     def features(self, codes: Tensor) -> Tensor:
         """(N, V) codes, of which -1 is unobserved, to (N, L)."""
         places = codes.detach().long().clamp_min(0) + self.starts
-        return codes.new_zeros(len(codes), len(self.owners)).scatter_(1, places, (codes >= 0).to(codes.dtype))
+        return codes.new_zeros(codes.shape[0], len(self.owners)).scatter(1, places, (codes >= 0).to(codes.dtype))
 
     def log_normalizers(self, counts: Tensor, strengths: Tensor | None = None) -> Tensor:
         """(..., L) to (..., V)."""

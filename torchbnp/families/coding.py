@@ -9,7 +9,7 @@ from torchbnp._state import Stateful
 from torchbnp.families.column_kinds import Roles
 from torchbnp.kernels import sparse
 
-_STRAY = 1e-6  # the probability that a variable's cells spell no code; they then have a Cauchy density
+_INVALID = 1e-6  # the probability that a variable's cells spell no code; they then have a Cauchy density
 
 
 class Coding(Stateful):
@@ -39,25 +39,25 @@ class Coding(Stateful):
 
     def _totals(self, values: Tensor) -> Tensor:
         """Sum by variable: (N, C) to (N, V)."""
-        return values.new_zeros(len(values), len(self.complete)).index_add(1, self.owners, values)
+        return values.new_zeros(values.shape[0], len(self.complete)).index_add(1, self.owners, values)
 
     def encode(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The (N, V) codes of (N, D) rows, their (N,) log base measure, and the columns that hold stray values.
+        """The (N, V) codes of (N, D) rows, their (N,) log base measure, and an (N, C) mask of invalid cells.
 
-        The code is -1 where the cells are stray or unobserved. A block with a gap is observed only if its 1 is.
+        The code is -1 where the cells are invalid or unobserved. A block with a gap is observed only if its 1 is.
         """
         hidden, cells = x[:, self.columns].isnan(), x[:, self.columns].nan_to_num()
         odd = (cells != cells.round()) | (cells < 0) | (cells >= self.counts)
         marks = self._totals((cells != 0).double())
-        stray, unseen = (
+        invalid, unseen = (
             (self._totals(odd.double()) > 0) | (marks > 1),
             (self._totals(hidden.double()) > 0) & (marks == 0),
         )
-        codes = (self._totals(cells.detach() * self.places) - self.complete).masked_fill(stray | unseen, -1.0)
+        codes = (self._totals(cells.detach() * self.places) - self.complete).masked_fill(invalid | unseen, -1.0)
         cauchy = self._totals((cells.square().log1p() + math.log(math.pi)) * ~hidden)
-        usual = (-_STRAY * (1 + self.complete.double())).log1p()
-        log_base = torch.where(codes >= 0, usual, math.log(_STRAY) - cauchy * stray).masked_fill(unseen, 0.0)
-        return codes, log_base.sum(1), self.columns[(stray[:, self.owners] & (cells != 0)).any(0)]
+        usual = (-_INVALID * (1 + self.complete.double())).log1p()
+        log_base = torch.where(codes >= 0, usual, math.log(_INVALID) - cauchy * invalid).masked_fill(unseen, 0.0)
+        return codes, log_base.sum(1), invalid[:, self.owners] & (cells != 0)
 
     def moments(self, probabilities: Tensor) -> tuple[Tensor, Tensor]:
         """The (N, C) means and variances of the columns, from (N, L or more) probabilities of the levels."""

@@ -11,7 +11,7 @@ from torchbnp.families.base import Sample
 
 _OFTEN, _VERY_OFTEN = 0.05, 0.2  # shares of zeros that make a point mass
 _SPIKE = 3.0  # times as common as any other value; among whole numbers zero may be just one of them
-_STRAY = 0.005  # the share of an amount's values that may be zero or negative by accident
+_ACCIDENTS = 0.005  # the share of an amount's values that may be zero or negative by accident
 _CROWD = 8  # more often-zero columns than this, if they are the majority, are pixels or activations
 _MOST_AMOUNTS = 64  # more columns than this that are never negative are one kind of measurement, too
 _MOST_BLOCK_COLUMNS = 4096
@@ -170,7 +170,7 @@ def find_roles(sample: Sample, *, detect: bool = True) -> Roles:
     often = others & (weigh((x == 0) & ~blank) >= _OFTEN * seen)
     crowd = int(often.sum()) > max(_CROWD, int(others.sum()) / 2)
 
-    amounts, hurdles = others & (negatives <= _STRAY * seen), torch.zeros_like(often)
+    amounts, hurdles = others & (negatives <= _ACCIDENTS * seen), torch.zeros_like(often)
     zeroed = zeros >= _OFTEN * seen
     if zeroed.any() and 0 < int(others.sum()) <= _MOST_AMOUNTS:
         # Set apart, a column loses its correlations, so one that the others predict well needs more zeros.
@@ -182,7 +182,7 @@ def find_roles(sample: Sample, *, detect: bool = True) -> Roles:
         knees = _knees(sample, others, amounts, hurdles, zeroed)
         hurdles |= (knees > 0) & zeroed
 
-    varying = binary & (torch.minimum(zeros, ones) > (_STRAY * seen if crowd else 0))
+    varying = binary & (torch.minimum(zeros, ones) > (_ACCIDENTS * seen if crowd else 0))
     flags = []
     if varying.any() and (declared or _any_varies(sample, x[:, others])):
         # A flag that the first rows never set is a flag all the same, such as a rare level of a block.

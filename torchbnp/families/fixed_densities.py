@@ -7,14 +7,17 @@ import copy
 
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import pad
 
 from torchbnp.families.axis_aligned import AxisAligned
 from torchbnp.families.base import Family
 from torchbnp.families.bernoulli import Bernoulli
+from torchbnp.families.continuous import LOG_PI
 from torchbnp.families.gaussian import Gaussian
+from torchbnp.families.marginalized import Marginalized
+from torchbnp.families.mixed import Mixed
 from torchbnp.families.multinomial import Multinomial
 from torchbnp.families.projected_gaussian import ProjectedGaussian
-from torchbnp.families.wrapper import Wrapper
 
 
 class Fixed(nn.Module):
@@ -56,6 +59,56 @@ class _Aligned(Fixed):
             return constant - power * ((rows.unsqueeze(-2) - mean).square() / spread).log1p().sum(-1)
         distances = rows.square().sum(-1, keepdim=True) - 2 * rows @ mean.T + mean.square().sum(1)
         return constant - power * (distances.clamp_min(0) / spread[:, 0]).log1p()
+
+
+class _FullWithGaps(Fixed):
+    def __init__(self, family: Gaussian, statistics: Tensor):
+        whiteners, constant, power = family.student(statistics)
+        forms = whiteners.mT @ whiteners
+        super().__init__(center=family.center, unit=family.unit, forms=forms, constant=constant, power=power)
+
+    def forward(self, x: Tensor) -> Tensor:
+        center, unit, forms, constant, power = self.take("center", "unit", "forms", "constant", "power")
+        z, gaps = pad(((x - center) / unit).nan_to_num(), (1, 0), value=1.0), pad(x.isnan().to(x.dtype), (1, 0))
+        slopes, own = torch.einsum("kij,...j->...ki", forms, z), gaps.unsqueeze(-2)
+        # Each form's block on the gaps, filled out to its full size with the identity.
+        blocks = forms * own.unsqueeze(-1) * own.unsqueeze(-2) + torch.diag_embed(1 - own)
+        factors = torch.linalg.cholesky_ex(blocks)[0]
+        falls = torch.linalg.solve_triangular(factors, (slopes * own).unsqueeze(-1), upper=False).square().sum((-2, -1))
+        distances, half = ((slopes * z.unsqueeze(-2)).sum(-1) - falls).clamp_min(0), own.sum(-1) / 2
+        volume = (power - half).lgamma() - power.lgamma() + half * LOG_PI - factors.diagonal(0, -2, -1).log().sum(-1)
+        return constant + volume - (power - half) * distances.log1p() - (1 - own[..., 1:]) @ unit.log()
+
+
+class _AlignedWithGaps(Fixed):
+    def __init__(self, family: AxisAligned, statistics: Tensor):
+        mean, spread, _, power = family.student(statistics)
+        half_dof = power[:, None] - mean.shape[1] / spread.shape[1] / 2
+        super().__init__(center=family.center, unit=family.unit, mean=mean, spread=spread, half_dof=half_dof)
+
+    def forward(self, x: Tensor) -> Tensor:
+        center, unit, mean, spread, half_dof = self.take("center", "unit", "mean", "spread", "half_dof")
+        rows, seen = ((x - center) / unit).nan_to_num(), (~x.isnan()).to(x.dtype)
+        if spread.shape[1] > 1:
+            half, squares = seen.unsqueeze(-2) / 2, (rows.unsqueeze(-2) - mean).square() * seen.unsqueeze(-2)
+        else:
+            squares = rows.square().sum(-1, keepdim=True) - 2 * rows @ mean.T + seen @ mean.square().T
+            half, squares = seen.sum(-1)[..., None, None] / 2, squares.clamp_min(0).unsqueeze(-1)
+        volume = (half_dof + half).lgamma() - half_dof.lgamma() - half * (spread.log() + LOG_PI)
+        return (volume - (half_dof + half) * (squares / spread).log1p()).sum(-1) - (seen @ unit.log()).unsqueeze(-1)
+
+
+class _Mixed(Fixed):
+    def __init__(self, family: Mixed, statistics: Tensor):
+        head, counts, amounts = family._parts(statistics)
+        super().__init__(counts=counts, amounts=amounts)
+        self.family = copy.deepcopy(family)
+        self.head = frozen(family.gaussian, head) if len(family.continuous) else None
+
+    def forward(self, x: Tensor) -> Tensor:
+        own = self.family._split(x.reshape(-1, x.shape[-1]))[0]
+        scores = self.family._predict_rest(own, *self.take("counts", "amounts")) + own.log_base
+        return (scores if self.head is None else scores + self.head(own.gaussian)).reshape(*x.shape[:-1], -1)
 
 
 class _Projected(Fixed):
@@ -102,11 +155,12 @@ class _Own(Fixed):
 
 def frozen(family: Family, statistics: Tensor) -> nn.Module:
     """The module for (K, S) statistics."""
-    if isinstance(family, Wrapper):
-        raise ValueError(
-            f"a mixture of {type(family).__name__} components cannot be frozen, since its work depends on each row's "
-            "values; fit it with a Gaussian family named as the likelihood, and with no missing cells"
-        )
+    if isinstance(family, Mixed):
+        return _Mixed(family, statistics)
+    if isinstance(family, Marginalized) and isinstance(family.gaussian, Gaussian):
+        return _FullWithGaps(family.gaussian, statistics[:, :-1])
+    if isinstance(family, Marginalized) and isinstance(family.gaussian, AxisAligned):
+        return _AlignedWithGaps(family.gaussian, statistics[:, :-1])
     if isinstance(family, Gaussian):
         return _Full(family, statistics)
     if isinstance(family, AxisAligned):

@@ -16,6 +16,7 @@ from torchbnp.families.coding import Coding
 from torchbnp.families.column_kinds import find_roles
 from torchbnp.families.continuous import Continuous
 from torchbnp.families.marginalized import Marginalized
+from torchbnp.families.no_columns import NoColumns
 from torchbnp.families.sphere import Sphere
 from torchbnp.families.wrapper import Wrapper
 from torchbnp.kernels import blocks, forms, neighbors
@@ -23,6 +24,7 @@ from torchbnp.kernels.joined import Joined
 from torchbnp.kernels.products import Products
 
 _APART = 4.0  # standard deviations between zero and the amounts, where the components tell them apart
+_NO_COLUMNS = NoColumns()
 
 
 class _Rows(NamedTuple):
@@ -38,43 +40,6 @@ class _Rows(NamedTuple):
     @property
     def present(self) -> Tensor:
         return self.hurdles.clamp_min(0)
-
-
-class _NoColumns(Family):
-    """Stands in for the Gaussian of a table that has no column for it. Its one feature is the count."""
-
-    def calibrate(self, sample: Sample) -> None:
-        pass
-
-    def features(self, rows: Tensor) -> Tensor:
-        return rows.new_ones(len(rows), 1)
-
-    def log_normalizer(self, statistics: Tensor) -> Tensor:
-        return 0 * statistics[..., 0]
-
-    def expected(self, statistics: Tensor) -> Tensor:
-        return torch.zeros_like(statistics)
-
-    def draw(self, statistics: Tensor, generator: Generator) -> Tensor:
-        return torch.zeros_like(statistics)
-
-    def sample(self, statistics: Tensor, labels: Tensor, generator: Generator) -> Tensor:
-        return statistics.new_zeros(len(labels), 0)
-
-    def means(self, statistics: Tensor) -> Tensor:
-        return statistics[:, :0]
-
-    def covariances(self, statistics: Tensor) -> Tensor:
-        return statistics.new_zeros(len(statistics), 0, 0)
-
-    def conditional(self, rows: Tensor, statistics: Tensor, labels: Tensor) -> tuple[Tensor, Tensor]:
-        return rows, rows
-
-    def scan_form(self, rows: Tensor, statistics: Tensor) -> forms.ScanForm:
-        return forms.ScanForm(forms.NO_COLUMNS, rows, statistics[:, :0], statistics.new_zeros(0))
-
-
-_NO_COLUMNS = _NoColumns()
 
 
 def _widened(means: Tensor, covariances: Tensor, centers: Tensor, variances: Tensor) -> tuple[Tensor, Tensor]:
@@ -160,22 +125,26 @@ class Mixed(Wrapper):
         if others.any():
             scale.stretches = others[others > 0].median() / spreads[scale.columns]
 
-    def encode(self, x: Tensor) -> Tensor:
-        x = x.double()
+    def _split(self, x: Tensor) -> tuple[_Rows, Tensor]:
+        """With the Gaussian's columns not yet encoded, and an (N, C) mask of the cells that spell no code."""
         y, slopes = self.scale(x)
         codes, log_base, unexpected = self.coding.encode(x)
-        if len(unexpected):
-            warnings.warn(
-                f"columns {unexpected.tolist()} were taken for flags or categories, but now have other values, which "
-                "count as rare and do not affect a row's cluster; to learn from them, fit again on such rows",
-                stacklevel=2,
-            )
         own = x[:, self.hurdles]
         hurdles = (own != 0).double().masked_fill(own.isnan(), -1.0)
         amounts = (y[:, self.hurdles].nan_to_num() - self.amounts.center) / self.amounts.unit * (hurdles > 0)
         has_density = (~x.isnan()).index_copy(1, self.hurdles, hurdles > 0)[:, self.scale.columns]
         log_base = log_base + (slopes * has_density).sum(1) - hurdles.clamp_min(0) @ self.amounts.unit.log()
-        return torch.cat([self._head.encode(y[:, self.continuous]), codes, hurdles, amounts, log_base[:, None]], 1)
+        return _Rows(y[:, self.continuous], torch.cat([codes, hurdles], 1), amounts, log_base[:, None]), unexpected
+
+    def encode(self, x: Tensor) -> Tensor:
+        own, unexpected = self._split(x.double())
+        if columns := self.coding.columns[unexpected.any(0)].tolist():
+            warnings.warn(
+                f"columns {columns} were taken for flags or categories, but now have other values, which "
+                "count as rare and do not affect a row's cluster; to learn from them, fit again on such rows",
+                stacklevel=2,
+            )
+        return torch.cat([self._head.encode(own.gaussian), *own[1:]], 1)
 
     def _rows(self, rows: Tensor) -> _Rows:
         own = [len(self.levels.starts), len(self.hurdles), 1]
@@ -229,11 +198,13 @@ class Mixed(Wrapper):
         amounts = self.amounts.column.draw(amounts, generator)
         return self._joined(self._head.draw(head, generator), self.levels.draw(counts, generator), amounts)
 
+    def _predict_rest(self, own: _Rows, counts: Tensor, amounts: Tensor) -> Tensor:
+        scores = self.levels.features(own.codes) @ self.levels.probabilities(counts).log().T
+        return scores + self.amounts.predictive(own.amounts, own.present, amounts) if len(self.hurdles) else scores
+
     def predictive(self, rows: Tensor, statistics: Tensor) -> Tensor:
         own, (head, counts, amounts) = self._rows(rows), self._parts(statistics)
-        scores = self._head.predictive(own.gaussian, head)
-        scores = scores + self.levels.features(own.codes) @ self.levels.probabilities(counts).log().T
-        return scores + self.amounts.predictive(own.amounts, own.present, amounts) if len(self.hurdles) else scores
+        return self._head.predictive(own.gaussian, head) + self._predict_rest(own, counts, amounts)
 
     def predictor_among(self, statistics: Tensor) -> Callable[[Tensor, Tensor], Tensor]:
         if len(self.hurdles):
