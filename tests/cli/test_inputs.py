@@ -89,6 +89,7 @@ def test_text_goes_to_topics_and_new_text_is_labelled():
         (["++rundir=x"], "did you mean run_dir?"),
         (["+model.alfa=2"], "did you mean alpha?"),
         (["+model.prior.kapa=2"], "did you mean kappa?"),
+        (["rows.npy"], "write data.path=rows.npy"),
         (["inference=sampler"], "split_merge"),
         (["data.bad_rows=drop"], "error or skip"),
         (["--config-dir", ".", "--config-name", "bare"], "defaults: [train, _self_]"),

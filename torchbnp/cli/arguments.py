@@ -61,11 +61,16 @@ def _value(key: str, value: str, sweeping: bool) -> str:
     return value
 
 
+def _is_flag(before: list[str]) -> bool:
+    """Whether the last of these arguments is one of Hydra's flags, which a plain value may follow."""
+    return bool(before) and before[-1].startswith("-") and before[-1] not in ("-m", "--multirun")
+
+
 def prepared(arguments: list[str], command: str) -> list[str]:
     """The arguments for Hydra. A key that the bundled configs lack is refused here, with the nearest one."""
     sweeping = bool({"-m", "--multirun", "hydra.mode=MULTIRUN"} & set(arguments))
     bundled_only, known = not any(argument.startswith(_OWN_CONFIG) for argument in arguments), known_keys(command)
-    result = []
+    result: list[str] = []
     for argument in arguments:
         if (match := _OVERRIDE.fullmatch(argument)) is not None:
             prefix, key, value = match.groups()
@@ -78,5 +83,7 @@ def prepared(arguments: list[str], command: str) -> list[str]:
             ):
                 raise ValueError(f"there is no key {key}{suggestion(key, known)}")
             argument = f"{prefix}{key}={_value(key, value, sweeping)}"
+        elif bundled_only and "=" not in argument and not argument.startswith(("-", "~")) and not _is_flag(result):
+            raise ValueError(f"arguments have the form key=value; to read {argument}, write data.path={argument}")
         result.append(argument)
     return result
