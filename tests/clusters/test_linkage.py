@@ -10,7 +10,7 @@ from sklearn.metrics import silhouette_score
 
 from tests.helpers import ari
 from torchbnp.clusters.ids import inherit
-from torchbnp.clusters.levels import Silhouettes
+from torchbnp.clusters.levels import Silhouettes, best
 from torchbnp.clusters.linkage import Graph, Tree, link
 
 
@@ -52,3 +52,11 @@ def test_ids_keep_as_much_weight_as_the_dense_assignment(shape):
     best = shared[scipy.optimize.linear_sum_assignment(shared, maximize=True)].sum()
     assert shared[kept.numpy(), ids[kept].numpy()].sum() == pytest.approx(best)
     assert (len(ids.unique()), next_id) == (shape[0], 100 + int((~kept).sum()))
+
+
+def test_a_sharp_peak_is_the_level_and_a_ripple_on_a_plateau_is_not():
+    counts = [2**power for power in range(1, 12)]
+    flat = {count: 0.1 if 4 <= count <= 1024 else 0.0 for count in counts}
+    assert best({**flat, 1024: 0.11}, 0.03) == best({**flat, 4: 0.11}, 0.03) == 64
+    assert best({**flat, 1024: 0.3}, 0.03) == 1024
+    assert best({2: 0.5}, 0.5) == 2

@@ -10,7 +10,7 @@ from torchbnp.clusters.linkage import Graph, Tree, link, roots
 from torchbnp.kernels import neighbors
 
 # A component's contacts fall by e^-3 from its nearest neighbour to its tenth. With one scale for all components,
-# the dense regions join first and then take the others one by one.
+# the dense regions join first and then take the others one by one: satimage has 0.39, not 0.57.
 _NEIGHBORS, _SCALE_NEIGHBOR, _FALL = 30, 10, 3.0
 _NO_JOINS = np.zeros((0, 2), np.int64)
 

@@ -1,4 +1,7 @@
-"""The tree of a posterior's components, its levels and its automatic cut."""
+"""The tree of a posterior's components, its levels and its automatic cut.
+
+Figures here and in the rest of this package are ARIs of cases in ``benchmarks/heuristics.py``, without and with a rule.
+"""
 
 from typing import NamedTuple
 
@@ -14,8 +17,10 @@ from torchbnp.kernels import neighbors
 from torchbnp.posterior.mixture import Mixture
 
 # Neighbouring pieces of one cluster lie up to about this many times further apart than it takes to stay unmerged.
+# Without that, rectified noise has 0.5, not 1; and 1,000 clusters have 0.11, not 1, since their families score higher.
 _PIECES = 2.0
-_TIGHTEST = 0.25  # rows that are closer together than this share of the usual spread count as fewer rows
+# Rows that are closer than this share of the usual spread count as fewer. Else news20 with copies has 0.17, not 0.39.
+_TIGHTEST = 0.25
 _HEIGHT = 0.5  # of the constant column of ``_directions``, in mean distances from the centre
 
 
@@ -29,7 +34,8 @@ class Hierarchy(NamedTuple):
 def _directions(means: Tensor, sizes: Tensor) -> Tensor:
     """Points on a sphere, where no component is near to all others as those at the centre are in many columns.
 
-    One more column, which is constant, keeps clusters that lie along one ray apart.
+    The means themselves give satimage 0.26, not 0.57. One more column, which is constant, keeps clusters that lie along
+    one ray apart; without it mnist_pca50 has 0.62, not 0.68.
     """
     shares = (sizes / sizes.sum()).float()
     centered = means - shares @ means
@@ -38,7 +44,10 @@ def _directions(means: Tensor, sizes: Tensor) -> Tensor:
 
 
 def _of_spheres(posterior: Mixture, sphere: Sphere) -> Hierarchy:
-    """The best level of the tree, unless the blocks between valleys score as well, or no level beats chance."""
+    """The best level of the tree, unless the blocks between valleys score as well, or no level beats chance.
+
+    Without the blocks as rivals, 1,000 clusters have 0.11, not 1.
+    """
     (means, scatters), counts = posterior.family.centers(posterior.statistics), posterior.counts
     sizes = torch.minimum(counts, 1 + scatters / (_TIGHTEST * sphere.spread))
     means = (means - sphere.mean).float()
@@ -64,8 +73,8 @@ def _of_spheres(posterior: Mixture, sphere: Sphere) -> Hierarchy:
 
     tree = contacts.grow(points, sizes, near)
     gaps = levels.scan(tree, gap)
-    if max(gaps.values()) > max(noise, gap_of_blocks + noise / 4):
-        count, crumbs = levels.best(gaps), np.zeros_like(crumbs)
+    if max(gaps.values()) > max(noise, gap_of_blocks):
+        count, crumbs = levels.best(gaps, noise), np.zeros_like(crumbs)
     elif count < len(sizes):
         tree = contacts.grow(points, sizes, near, blocks)
         gaps = levels.scan(tree, gap)
@@ -91,7 +100,10 @@ def _of_inliers(posterior: Mixture) -> Hierarchy:
 
 
 def build(posterior: Mixture) -> Hierarchy:
-    """Components that are set apart as outliers join first, each the one that scores its rows best."""
+    """Components that are set apart as outliers join first, each the one that scores its rows best.
+
+    With them in the tree, banking77 with ten cells of -99999 has 0.29, not 0.55.
+    """
     apart = outliers.set_apart(posterior)
     if not apart.any():
         return _of_inliers(posterior)

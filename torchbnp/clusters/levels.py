@@ -1,6 +1,7 @@
 """Scoring the levels of the tree: silhouettes (Rousseeuw 1987), less those that one Gaussian would give.
 
 The comparison is the gap statistic's (Tibshirani, Walther and Hastie 2001), on components in place of rows.
+Without it the nine embedding sets have a mean of 0.41, not 0.60.
 """
 
 import math
@@ -18,7 +19,7 @@ MOST_LEVELS = 6
 _SAMPLE = 512  # components whose silhouettes are averaged, and points drawn from the Gaussian
 _MOST_DRAWS = 6  # of fewer points than that
 _STEP = 1.2  # between the counts of clusters that are scored at first
-_SHARP, _PLATEAU = 0.95, 0.8  # of the highest score. Without the plateau the digits lose 0.04 of ARI
+_TEMPERATURE = 0.7  # times the noise of a score. From 0.5 to 1, the nine sets' mean moves by 0.002
 _PEAK, _APART = 1.3, 1.5  # a level beats all counts within the first factor, and other levels by the second
 
 
@@ -94,19 +95,15 @@ def scan(tree: Tree, score: Callable[[np.ndarray], float]) -> dict[int, float]:
         found.update({count: score(tree.groups(count)) for count in halfway})
 
 
-def best(scores: dict[int, float]) -> int:
-    """The highest score if it is a sharp peak. Otherwise the middle of the plateau round it, whose order is noise."""
+def best(scores: dict[int, float], noise: float) -> int:
+    """The median count, when each is weighed by its score. So a sharp peak wins, and else the middle of a plateau.
+
+    On a plateau the highest score falls anywhere: taking it gives news20_minilm 0.23, not 0.39.
+    """
     counts = sorted(scores)
-    low = high = counts.index(max(scores, key=scores.__getitem__))
-    floor, beside = _PLATEAU * scores[counts[low]], counts[max(low - 1, 0) : low] + counts[low + 1 : low + 2]
-    if all(scores[count] < _SHARP * scores[counts[low]] for count in beside):
-        return counts[low]
-    while low > 0 and scores[counts[low - 1]] >= floor:
-        low -= 1
-    while high + 1 < len(counts) and scores[counts[high + 1]] >= floor:
-        high += 1
-    middle = math.log(counts[low] * counts[high]) / 2
-    return min(counts[low : high + 1], key=lambda count: (round(abs(math.log(count) - middle), 9), -scores[count]))
+    values, widths = np.array([scores[count] for count in counts]), np.gradient(np.log(counts)) if counts[1:] else 1.0
+    weights = np.cumsum(np.exp((values - values.max()) / (_TEMPERATURE * noise)) * widths)
+    return counts[np.searchsorted(weights, weights[-1] / 2)]
 
 
 def choose(scores: dict[int, float], automatic: int, least: float) -> list[int]:

@@ -31,6 +31,7 @@ def crumbs(blocks: np.ndarray, counts: np.ndarray, near: Near, weak: np.ndarray)
 
     Small blocks stay if they are common, as in a library of faces. Single rows do not, and nor do those round one
     giant that are small or ``weak``: a (K,) mask of the components that only just escaped being merged.
+    If no crumb joins a neighbour, a longer cloud has 0.17, not 1.
     """
     sizes, blocks, total = np.bincount(blocks, counts)[blocks], blocks.copy(), counts.sum()
     small, single = _is_crumb(sizes, total), sizes < 1.5 * min(1.0, total / len(counts))

@@ -10,10 +10,11 @@ from torchbnp.kernels import neighbors
 from torchbnp.posterior.mixture import Mixture
 
 # Gaussians that tile one smooth density leave ripples in it. Round ones leave dips of about this many nats, and
-# long thin ones, laid end to end along a curve, miss each other by more.
+# long thin ones, laid end to end along a curve, miss each other by more. Unforgiven, spirals have 0.16, not 1.
 _RIPPLE, _RIPPLE_PER_ELONGATION = 0.7, 5.0
 # In many dimensions valleys are shallow even between real clusters, so two groups must also overlap as much as
 # their sizes lead one to expect. Less is asked of thin components, and of fewer dimensions than this.
+# Without the test fashion_embed has 0.32, not 0.50; without the allowance for thin ones pendigits has 0.43, not 0.64.
 _LIFT, _LIFT_PER_ELONGATION, _MANY_DIMENSIONS = 1.4, 1.5, 20
 # Standard deviations between round components that have a valley between them. Slices of an even density are 3.5
 # apart, and the deviation is known to an eighth.
@@ -43,7 +44,7 @@ def _among_gaussians(borders: Borders, counts: np.ndarray) -> np.ndarray:
         lift = borders.log_overlap - np.log(weights[a]) - np.log(weights[b]) + _LIFT_PER_ELONGATION * borders.elongation
         depth = np.minimum(borders.peaks[a], borders.peaks[b]) - borders.saddle
         # A valley counts from halfway between the peaks, or a sparse cluster would join any dense one beside it.
-        # A faint halo, which has no valley, still does.
+        # A faint halo, which has no valley, still does. Counted from the lower peak, jain has 0.49, not 0.94.
         depth += np.minimum(depth, np.abs(borders.peaks[a] - borders.peaks[b]) / 2)
         eligible = (lift > needed) & (depth < _RIPPLE + _RIPPLE_PER_ELONGATION * borders.elongation)
         if not eligible.any():
@@ -65,7 +66,10 @@ def of_gaussians(posterior: Mixture) -> tuple[np.ndarray, Tensor, Near]:
 
 
 def among_spheres(means: Tensor, counts: Tensor, near: Near, spread: float, sketch: Tensor) -> np.ndarray:
-    """The (K,) blocks of round components, whose rows spread by direction as the (M, d) ``sketch`` does."""
+    """The (K,) blocks of round components, whose rows spread by direction as the (M, d) ``sketch`` does.
+
+    If they are taken to spread alike in all directions, a long cloud is never one cluster.
+    """
     from scipy.sparse import coo_array
     from scipy.sparse.csgraph import connected_components
 
