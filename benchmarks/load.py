@@ -40,7 +40,7 @@ def _replay(rank: int, process_group: Any, clusters: int, columns: int, count: i
     )
     learner = (MixtureLearner if posterior.family.sphere() is None else FineLearner)(Moves())
     learner.prepare(posterior)
-    size = Pace(learner.batch_size, 128, True, learner.grows, None).rows(MATURE, MATURE)
+    size = Pace(learner.batch_size, 128, None, learner.grows, None).rows(MATURE)
 
     # Each update holds two minibatches. That touches every component and makes moves due, as any larger one would.
     recorded, seconds, own = [], [], RevisingCentral(posterior.fork(), learner, "scipy", None)
@@ -55,7 +55,7 @@ def _replay(rank: int, process_group: Any, clusters: int, columns: int, count: i
 
     sizes, encode = [], transport._encode
     transport._encode = lambda message: (sizes.append(len(body := encode(message))), body)[1]  # type: ignore[func-returns-value]
-    lockstep = Pace(MATURE, 2, True, False, None)  # no room, so that each update travels and is served by itself
+    lockstep = Pace(MATURE, 2, None, False, None)  # no room, so that each update travels and is served by itself
     service = CentralService(RevisingCentral(posterior.fork(), learner, "scipy", None), lockstep)
     exchange, began = Exchange(group, service, posterior.snapshot()), time.perf_counter()
     for message in recorded:

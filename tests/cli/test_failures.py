@@ -17,7 +17,7 @@ from tests.helpers import ari, blobs
 from tests.models.test_hdp import corpus
 from torchbnp.cli.commands import train
 from torchbnp.cli.run_folder import RunFolder
-from torchbnp.io import file_source
+from torchbnp.io import file_source, model_file
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="finds its processes in /proc")
 
@@ -165,10 +165,23 @@ def test_a_resumed_run_equals_an_undisturbed_one(monkeypatch, arguments):
             assert all(torch.equal(whole[key], resumed[key]) for key in whole)
 
 
+def test_a_run_that_format_1_stopped_while_trying_six_parts_resumes(monkeypatch):
+    monkeypatch.setattr("torchbnp.cli.outputs.write_figure", lambda figure, path: None)
+    arguments = *SLOW[:2], "checkpoint_seconds=0"
+    interrupt(monkeypatch, arguments, 4)
+    state, contents = model_file.read("out/checkpoint.safetensors")
+    assert len(state["checkpoint.bounds"])
+    state |= {name: state[name].repeat(1, 3, 1) / 3 for name in ("posterior.parts", "posterior.proposals")}
+    model_file.write("out/checkpoint.safetensors", {**state, "checkpoint.search": torch.tensor([1, 1, 0])}, contents)
+    assert here(train, *arguments, "resume=true") == 0
+    assert_whole()
+    assert bnp.load("out/model.safetensors").posterior.parts.shape[1] == 2
+
+
 def test_a_checkpoint_within_a_batch_counts_each_row_once(monkeypatch):
     monkeypatch.setattr("torchbnp.cli.outputs.write_figure", lambda figure, path: None)
     arguments = *SLOW[:2], "inference.passes=1", "inference.simulated_workers=2", "checkpoint_seconds=0"
-    interrupt(monkeypatch, arguments, 4)
+    interrupt(monkeypatch, arguments, 2)
     assert len(safetensors.torch.load_file("out/checkpoint.safetensors")["checkpoint.begun"]) == 1
     assert here(train, *arguments, "resume=true") == 0
     assert_whole()

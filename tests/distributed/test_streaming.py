@@ -10,7 +10,7 @@ import torch.distributed as dist
 
 import torchbnp as bnp
 from benchmarks.harness.ranks import on_ranks
-from tests.helpers import ari, blobs
+from tests.helpers import ari, blobs, embeddings
 
 X, Y = blobs(2000, clusters=4)
 
@@ -131,6 +131,25 @@ def leftovers(rank, group):
 def test_a_fit_keeps_neither_the_process_group_nor_the_rows_alive():
     # A group that outlives destroy_process_group keeps threads that can abort the process as it exits.
     assert on_ranks(2, leftovers) == [[False, False]] * 2
+
+
+def merged_on_ranks(rank, group):
+    from torchbnp.kernels import neighbors
+
+    among, asked = neighbors.among, []
+    neighbors.SCANNED = 150
+    neighbors.among = lambda points, count, some=slice(None): asked.append(some) or among(points, count, some)
+    x, labels = embeddings([6] * 200, 64, 0.9)
+    bounds = []
+    inference, callbacks = bnp.StreamingVI(300, 4), [lambda _, progress: bounds.append(progress.metrics["elbo"])]
+    model = bnp.DPMixture().fit(x[rank::2], inference, seed=0, process_group=group, callbacks=callbacks)
+    return slice(rank, None, 2) in asked, ari(labels, model.predict(x)), float(model.counts.sum()), bounds[-3:]
+
+
+def test_all_ranks_search_for_the_merges_between_passes():
+    first, second = on_ranks(2, merged_on_ranks)
+    assert first[:3] == second[:3] == (True, 1, pytest.approx(1200))
+    assert first[3] == sorted(first[3])
 
 
 def small_groups(rank, group):

@@ -74,7 +74,9 @@ def test_minibatches_of_any_sizes_stopped_anywhere_give_each_row_once():
 def test_the_rows_in_flight_follow_the_rows_seen():
     seen = []
     inference = bnp.StreamingVI(passes=1, simulated_workers=3)
-    bnp.DPMixture().fit(blobs(4000)[0], inference, seed=0, callbacks=[lambda _, progress: seen.append(progress.n_seen)])
+    bnp.DPMixture().fit(
+        blobs(4000, 32)[0], inference, seed=0, callbacks=[lambda _, progress: seen.append(progress.n_seen)]
+    )
     sizes = np.diff(seen)
     assert (seen[0], seen[-1]) == (4096, 12_000)
     assert (sizes / seen[:-1]).max() <= 1 / 32

@@ -4,14 +4,8 @@ import torch
 from sklearn.datasets import make_circles, make_moons
 
 import torchbnp as bnp
+from benchmarks.harness.shapes import ring
 from tests.helpers import ari, blobs
-
-
-def ring(rows, seed):
-    angles = np.arange(12) * np.pi / 6
-    centers = np.r_[[[0, 0]], np.c_[np.cos(angles), np.sin(angles)]]
-    labels = np.arange(13 * rows) % 13
-    return centers[labels] + 0.03 * np.random.default_rng(seed).normal(size=(len(labels), 2)), labels
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -39,7 +33,7 @@ def test_a_ring_round_a_centre_is_thirteen_clusters(rows, seed):
     assert (model.n_clusters, ari(labels, model.predict(x))) == (13, 1)
 
 
-def test_many_way_splits_open_a_ring_that_tiny_minibatches_lumped():
+def test_splits_open_a_ring_that_tiny_minibatches_lumped():
     x, labels = ring(100, 0)
     model = bnp.DPMixture().fit(x, bnp.StreamingVI(batch_size=4), seed=0)
     assert ari(labels, model.predict(x)) == 1

@@ -12,6 +12,7 @@ from torchbnp.posterior.mixture import Mixture
 
 _NEIGHBORS = 12
 _RIDGE_POINTS = 15
+_REMOTE = 16.0  # the Bhattacharyya distance, at 11 standard deviations, beyond which no ridge is followed
 _FLAT = 1e-7  # a direction with this share of the largest variance is a constant or a sum of other columns
 
 
@@ -105,16 +106,20 @@ def _gaussian_borders(
     results = []
     chunk = max(1, blocks.ELEMENTS // (_RIDGE_POINTS * max(width**2, min(len(means), neighbors.SCANNED))))
     for a, b in zip(first.split(chunk), second.split(chunk), strict=True):
-        ridge = torch.linalg.solve(torch.lerp(precisions[a], precisions[b], mix), torch.lerp(pulls[a], pulls[b], mix))
-        lowest = log_density(ridge.view(-1, width), torch.cat([a, b])).view(_RIDGE_POINTS, -1).amin(0)
         gap, pooled = means[a] - means[b], (covariances[a] + covariances[b]) / 2
         log_det = torch.linalg.slogdet(pooled)[1]
         distance = (gap * torch.linalg.solve(pooled, gap[..., None])[..., 0]).sum(1) / 8
         along = torch.einsum("ei,eij,ej->e", gap, pooled, gap) / gap.square().sum(1).clamp_min(1e-300)
-        results.append([
-            distance + log_det / 2 - (log_dets[a] + log_dets[b]) / 4,
-            torch.minimum(lowest, torch.minimum(peaks[a], peaks[b])),
-            (along.log() - log_det / width).clamp_min(0) / 2,
-        ])  # fmt: skip
+        elongation = (along.log() - log_det / width).clamp_min(0) / 2
+        # With only the two, the density would dip by about ``distance``, and others have borders of their own.
+        saddle, close = torch.minimum(peaks[a], peaks[b]) - distance, distance < _REMOTE
+        if close.any():
+            c, d = a[close], b[close]
+            ridge = torch.linalg.solve(
+                torch.lerp(precisions[c], precisions[d], mix), torch.lerp(pulls[c], pulls[d], mix)
+            )
+            lowest = log_density(ridge.view(-1, width), torch.cat([c, d])).view(_RIDGE_POINTS, -1).amin(0)
+            saddle[close] = lowest.minimum(torch.minimum(peaks[c], peaks[d]))
+        results.append([distance + log_det / 2 - (log_dets[a] + log_dets[b]) / 4, saddle, elongation])
     distance, saddle, elongation = map(torch.cat, zip(*results, strict=True))
     return distance, saddle, elongation, peaks

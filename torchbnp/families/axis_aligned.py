@@ -71,10 +71,13 @@ class AxisAligned(Continuous):
         scale = torch.maximum(squares - self._pool(mean * sums), 1e-15 * squares) + counts * self._pool(self.jitter)
         return _Posterior(kappa, mean, scale, self.prior_dof + counts * self._group_size)
 
+    def _scale(self, statistics: Tensor) -> Tensor:
+        return self._posterior(statistics).scale
+
     def log_normalizer(self, statistics: Tensor) -> Tensor:
-        kappa, _, scale, dof = self._posterior(statistics)
-        width = len(self.jitter)
-        rest = scale.shape[-1] * (dof / 2).lgamma() - width / 2 * (kappa.log() + statistics[..., :1] * LOG_PI)
+        width, counts, scale = len(self.jitter), statistics[..., :1], self._scale(statistics)
+        kappa, dof = counts + self.prior[0], self.prior_dof + counts * self._group_size
+        rest = scale.shape[-1] * (dof / 2).lgamma() - width / 2 * (kappa.log() + counts * LOG_PI)
         return rest[..., 0] - dof[..., 0] / 2 * scale.log().sum(-1)
 
     def _coefficients(self, mean: Tensor, precision: Tensor, extra: Tensor) -> Tensor:

@@ -109,6 +109,13 @@ class Family(Stateful, ABC):
         """In those coordinates, the (K, d) mean of each component's rows and the (K,) sum of squared distances."""
         raise NotImplementedError
 
+    def envelopes(self, statistics: Tensor) -> tuple[Tensor, Tensor] | None:
+        """(K, D) means and (K,) variances, if no component's score falls off more slowly than such a round Gaussian's.
+
+        They are in the coordinates of the rows, and show which of many components need not be scored for a row.
+        """
+        return None
+
     def places(self, statistics: Tensor) -> Tensor:
         """The components as (K, any) points, among which near ones are alike. For shares this is Hellinger's space."""
         if (shapes := self.shapes(statistics)) is not None:

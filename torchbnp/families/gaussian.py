@@ -11,7 +11,7 @@ from torchbnp._checks import require_memory
 from torchbnp.families import hyperpriors
 from torchbnp.families.base import Sample
 from torchbnp.families.continuous import LOG_PI, Continuous, typical
-from torchbnp.kernels import draws, forms, quadratic, quadratic_products, sparse
+from torchbnp.kernels import draws, forms, neighbors, quadratic, quadratic_products, sparse
 from torchbnp.kernels.products import Products
 
 _ROWS_PER_COLUMN = 4
@@ -148,6 +148,16 @@ class Gaussian(Continuous):
         whiteners, constant, power = self.student(statistics)
         return functools.partial(_student, whiteners=whiteners, constant=constant, power=power)
 
+    def predictor_among(self, statistics: Tensor) -> Callable[[Tensor, Tensor], Tensor]:
+        whiteners, constant, power = self.student(statistics)
+        coefficients = quadratic.coefficients(whiteners.mT @ whiteners)
+
+        def predict(rows: Tensor, at: Tensor) -> Tensor:
+            squares = neighbors.products(self.features(rows).contiguous(), coefficients, at)
+            return constant[at] - power[at] * squares.clamp_min(0).log1p()
+
+        return predict
+
     def student(self, statistics: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The (K, D + 1, D + 1) W, (K,) c and (K,) p for which ``predictive`` is c - p log(1 + |Wz|²)."""
         factor, dof = self._factor(statistics)
@@ -206,6 +216,12 @@ class Gaussian(Continuous):
     def shapes(self, statistics: Tensor) -> tuple[Tensor, Tensor]:
         means, roots = self._moments(statistics)
         return means, roots @ roots.mT
+
+    def envelopes(self, statistics: Tensor) -> tuple[Tensor, Tensor]:
+        means, covariances = self.shapes(statistics)
+        # No eigenvalue is above this norm, which costs far less than the eigenvalues do.
+        fourth = torch.linalg.matrix_power(covariances / (norms := covariances.norm(dim=(1, 2)))[:, None, None], 4)
+        return means, norms * fourth.norm(dim=(1, 2)) ** 0.25
 
     def hyperparameters(self) -> dict[str, Tensor]:
         """The prior in use, in the data's units: ``mean`` (D,), ``kappa``, ``scale`` (D, D) and ``dof``."""

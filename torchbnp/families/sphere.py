@@ -3,8 +3,13 @@
 from typing import NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Generator, Tensor
 
+from torchbnp.kernels import draws
+
+# The rows' worth of belief in the shared variance. A component that is free to be broad collects the odd rows of every
+# cluster; one that cannot be broad at all breaks a loose cluster into single rows.
+STRENGTH = 30.0
 _KAPPAS = 2.0 ** (torch.arange(-80, 1, dtype=torch.float64) / 4)
 _WILD, _COPIES = 10.0, 1 / 20  # times the usual squared distance from the prior's mean, and the usual variance
 
@@ -57,6 +62,12 @@ class Sphere(NamedTuple):
         own = posterior.lgamma() - posterior * scale.log() - half * (counts / self.kappa).log1p()
         none = counts.new_tensor([prior, self.strength * self.spread])
         return own - none[0].lgamma() + prior * none[1].log()
+
+    def sketch(self, residuals: Tensor, size: int, generator: Generator) -> Tensor:
+        """Sum (N, D) residuals with random signs, ``size`` times. Long ones are cut, so no outlier sets a direction."""
+        scales = residuals.norm(dim=1).clamp_min(self.spread**0.5).reciprocal()
+        signs = (draws.uniform((size, len(residuals)), residuals, generator) - 0.5).sign_()
+        return (signs.mul_(scales) @ residuals).double()
 
     def fitted(self, groups: Groups) -> "Sphere":
         """The kappa and spread that best explain these groups, if their variances are taken to be equal."""

@@ -8,12 +8,9 @@ from torch import Tensor
 from torchbnp.families.base import Sample
 from torchbnp.families.continuous import wide_units
 from torchbnp.families.isotropic_gaussian import IsotropicGaussian
-from torchbnp.families.sphere import Groups, Sphere
+from torchbnp.families.sphere import STRENGTH, Groups, Sphere
 from torchbnp.kernels import neighbors
 
-# The rows' worth of belief in the shared variance. A component that is free to be broad collects the odd rows of every
-# cluster; one that cannot be broad at all breaks a loose cluster into single rows.
-_STRENGTH = 30.0
 # An embedding's columns share a unit, and their proportions carry meaning. A table's are standardised: all of them if
 # the quartiles of their spreads differ by the first factor, and any one that is wider than most by the second.
 _MIXED_UNITS, _OTHER_UNIT = 8.0, 50.0
@@ -39,7 +36,7 @@ class TiedGaussian(IsotropicGaussian):
 
     def calibrate(self, sample: Sample) -> None:
         super().calibrate(sample)
-        self.prior_dof = self.prior.new_tensor(_STRENGTH * len(self.unit))
+        self.prior_dof = self.prior.new_tensor(STRENGTH * len(self.unit))
         self._take_sphere(self.sphere()._replace(kappa=1.0, spread=float(self.prior[-1]) * len(self.unit)))
 
     def sphere(self) -> Sphere:
@@ -51,14 +48,19 @@ class TiedGaussian(IsotropicGaussian):
         centers = statistics[:, 1:-1] / statistics[:, :1].clamp_min(1e-300)
         return centers, (statistics[:, -1] - statistics[:, 0] * centers.norm(dim=1).square()).clamp_min(0)
 
+    def _scale(self, statistics: Tensor) -> Tensor:
+        # |prior + sums|², expanded, reads the (..., S) statistics twice and copies none of them.
+        counts, sums, own = statistics[..., :1], statistics[..., 1:-1], self.prior[1:-1]
+        lengths = (sums.norm(dim=-1).square() + 2 * (sums @ own) + own @ own)[..., None]
+        squares = statistics[..., -1:] + self.prior[-1]
+        return torch.maximum(squares - lengths / (counts + self.prior[0]), 1e-15 * squares) + counts * self.jitter.sum()
+
     def predictor_among(self, statistics: Tensor) -> Callable[[Tensor, Tensor], Tensor]:
         mean, spread, constant, power = self.student(statistics)
         squares = mean.square().sum(1)
 
         def predict(rows: Tensor, at: Tensor) -> Tensor:
-            products = (
-                (mean[at] @ rows[..., None])[..., 0] if rows.requires_grad else neighbors.products(rows, mean, at)
-            )
+            products = neighbors.products(rows, mean, at)
             distances = (rows.square().sum(1, keepdim=True) - 2 * products + squares[at]).clamp_min(0)
             return constant[at] - power[at] * (distances / spread[at, 0]).log1p()
 

@@ -1,16 +1,13 @@
 """Choosing merges, for every model and method."""
 
-import math
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-_HUB_SHARE = 1 / 3
-
 
 class Merges(NamedTuple):
-    """M merges. No component leaves twice, or both leaves and keeps."""
+    """M merges. No component is in two."""
 
     chosen: Tensor  # (M,) positions among the candidates
     keeper: Tensor  # (M,) the larger component, which keeps its id
@@ -25,11 +22,8 @@ def distinct_pairs(partners: Tensor) -> tuple[Tensor, Tensor]:
     return cells // size, cells % size
 
 
-def best_merges(first: Tensor, second: Tensor, gains: Tensor, sizes: Tensor, *, hubs: bool = False) -> Merges:
-    """The paying candidates that are the best of one of their components, whose (K,) ``sizes`` are given.
-
-    With ``hubs``, a component that has much of the data may take several others, up to half its own size.
-    """
+def best_merges(first: Tensor, second: Tensor, gains: Tensor, sizes: Tensor) -> Merges:
+    """The paying candidates that are the best of one of their components, whose (K,) ``sizes`` are given."""
     best = gains.new_full(sizes.shape, -torch.inf).scatter_reduce(
         0, torch.cat([first, second]), gains.repeat(2), "amax"
     )
@@ -37,12 +31,10 @@ def best_merges(first: Tensor, second: Tensor, gains: Tensor, sizes: Tensor, *, 
     eligible = eligible[gains[eligible].argsort(descending=True, stable=True)]
     swap = sizes[second[eligible]] > sizes[first[eligible]]
     keeper, leaver = second[eligible].where(swap, first[eligible]), first[eligible].where(swap, second[eligible])
-    size, listed = sizes.tolist(), []
-    room = (sizes / 2 * (sizes > _HUB_SHARE * sizes.sum()) * hubs).tolist()
-    taken: dict[int, float] = {}  # what each keeper has taken; infinite for a leaver
-    for at, (a, b) in enumerate(zip(keeper.tolist(), leaver.tolist(), strict=True)):
-        if b not in taken and (a not in taken or taken[a] + size[b] < room[a]):
-            taken[a], taken[b] = taken.get(a, 0.0) + size[b], math.inf
+    listed, taken = [], set[int]()
+    for at, pair in enumerate(zip(keeper.tolist(), leaver.tolist(), strict=True)):
+        if taken.isdisjoint(pair):
+            taken.update(pair)
             listed.append(at)
     made = first.new_tensor(listed)
     return Merges(eligible[made], keeper[made], leaver[made])

@@ -20,6 +20,7 @@ _SAMPLE, _SAMPLE_SHARE = 256, 0.98
 _TILE = 2**19  # products that are made at a time, so that they are read from the cache
 # Bytes round a product to about a thousandth of the squared lengths, so they can rank only what is much further apart.
 _COARSE_ENOUGH = 0.05
+_ALL = slice(None)
 
 
 @functools.cache
@@ -47,6 +48,8 @@ def scan(
 
 def products(queries: Tensor, points: Tensor, positions: Tensor) -> Tensor:
     """Each of (N, D) queries times the points at its (N, n) different ``positions``: (N, n)."""
+    if queries.requires_grad:
+        return (points[positions] @ queries[..., None])[..., 0]
     offsets = torch.arange(len(queries) + 1, device=queries.device) * positions.shape[1]
     columns, order = positions.sort(1)
     pattern = sparse.csr(offsets, columns.flatten(), queries.new_zeros(columns.numel()), (len(queries), len(points)))
@@ -65,7 +68,7 @@ def _middle(points: Tensor) -> Tensor:
     """A mean that a few wild points do not move."""
     sample = points[:: max(1, len(points) // _SAMPLE)]
     lengths = (sample - sample.mean(0)).norm(dim=1)
-    return sample[lengths <= lengths.quantile(0.9)].mean(0)
+    return sample[lengths <= lengths.kthvalue(1 + len(lengths) * 9 // 10).values].mean(0)
 
 
 class _Coded(NamedTuple):
@@ -180,15 +183,15 @@ class Index:
         return self._order[search.offer(left, self._points, self._terms, 0, self._size).positions]
 
 
-def among(points: Tensor, count: int, first: int = 0) -> Tensor:
-    """The nearest others to each of (M, D) float32 points from position ``first`` on: (M - first, min(count, M - 1)).
+def among(points: Tensor, count: int, some: slice = _ALL) -> Tensor:
+    """The nearest others to each of ``some`` of (M, D) float32 points: (any, min(count, M - 1)).
 
     Nearly all points are content with a neighbour as near as a sample of them has; the rest scan all points.
     """
-    queries, own = points[first:], torch.arange(first, len(points), device=points.device)[:, None]
+    queries, own = points[some], torch.arange(len(points), device=points.device)[some, None]
     if len(queries) * points.numel() < _SMALL or not points.is_cpu:
         centered = points - _middle(points)
-        found = scan(centered[first:], centered, count + 1)[1]
+        found = scan(centered[some], centered, count + 1)[1]
     else:
         found = _among_many(points, queries, count + 1)
     # A point is not always its own first neighbour, since it may have copies.
@@ -206,7 +209,7 @@ def _among_many(points: Tensor, queries: Tensor, count: int) -> Tensor:
     chosen = queries if few else queries[:: len(queries) // _SAMPLE]
     search = scanned(chosen, _has_byte_products() and points.shape[1] > 1)
     reach, usual = -search.scores[:, 1], float((chosen[:_SAMPLE] - origin).square().sum(1).median())
-    if float(reach.quantile(_SAMPLE_SHARE)) <= _COARSE_ENOUGH * usual:
+    if float(reach.kthvalue(1 + int(_SAMPLE_SHARE * len(reach))).values) <= _COARSE_ENOUGH * usual:
         search = scanned(chosen, False)
     if few:
         return search.positions

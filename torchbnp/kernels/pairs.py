@@ -82,6 +82,17 @@ def from_scores(scores: Tensor, count: int, reach: float = REACH) -> Shares:
     return Shares(regroup(rows, components, size), relative.sub_(log_total.index_select(0, rows)), best + log_total)
 
 
+def from_lists(scores: Tensor, listed: Tensor, size: int) -> Shares:
+    """Normalise the (N, n) log scores that rows have under their ``listed`` components, of ``size`` in all."""
+    scores = scores.double()
+    near = scores >= scores.amax(1, keepdim=True) - REACH
+    log_totals, flat = scores.masked_fill(~near, -torch.inf).logsumexp(1), nonzero(near)
+    order = from_labels(listed.flatten()[flat], size)
+    flat = flat[order.rows]
+    rows = flat // listed.shape[1]
+    return Shares(order._replace(rows=rows), scores.flatten()[flat] - log_totals[rows], log_totals)
+
+
 def totals(pairs: Pairs, values: Tensor) -> Tensor:
     """Sum (..., P) values by component: (..., K)."""
     offsets = pairs.offsets.expand(*values.shape[:-1], -1)

@@ -42,12 +42,18 @@ def keep_best(products: Array, slots: Array, queries: Array, points: Array, star
 @compiled(nogil=True, fastmath=True)
 def to_bytes(values: Array, origin: Array, codes: Array, measures: Array) -> None:
     """Round (N, D) ``values`` less ``origin`` into int8 ``codes``, with each row's scale and squared length."""
+    centered = np.empty(values.shape[1], np.float32)
+    bits, top = centered.view(np.int32), np.empty(1, np.int32)
     for row in range(len(values)):
-        own, largest, square = values[row], np.float32(1e-30), np.float32(0.0)
+        own, most, square = values[row], np.int32(0), np.float32(0.0)
         for column in range(len(own)):
-            value = own[column] - origin[column]
-            largest, square = max(largest, abs(value)), square + value * value
+            centered[column] = own[column] - origin[column]
+            square += centered[column] * centered[column]
+        for column in range(len(own)):  # magnitudes have the order of their bits, whose maximum vectorises
+            most = np.int32(max(most, np.int32(bits[column] & 0x7FFFFFFF)))
+        top[0] = most
+        largest = max(top.view(np.float32)[0], np.float32(1e-30))
         factor, out = np.float32(127.0) / largest, codes[row]
         for column in range(len(own)):
-            out[column] = np.int8(np.int32(np.rint((own[column] - origin[column]) * factor)))
+            out[column] = np.int8(np.int32(np.rint(centered[column] * factor)))
         measures[row, 0], measures[row, 1] = largest / np.float32(127.0), square

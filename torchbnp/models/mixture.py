@@ -173,8 +173,8 @@ class DPMixture(ComponentModel[Mixture]):
     def log_prob(self, x: Any, *, exact: bool = False) -> Tensor:
         """The log posterior predictive density, a new component's share included: (N, D) to (N,).
 
-        Among hundreds of ``TiedGaussian`` components only a row's best eight are summed, which can only lower the
-        result. ``exact`` sums them all.
+        Among hundreds of Gaussian components, those that each add under a thousandth to a row's density are left out,
+        which can only lower the result. ``exact`` sums them all.
         """
         return self._from_scores(x, lambda scores: scores.joint.logsumexp(1), exact=exact)
 
@@ -255,7 +255,7 @@ class DPMixture(ComponentModel[Mixture]):
             with torch.inference_mode(False), torch.no_grad(), without_autocast(self.posterior.device):
                 scorer = Scorer(self.posterior)
             self._clusters = known._replace(scorer=scorer)
-        return self._by_block(x, lambda block: reduce(scorer(block)), scorer.width)
+        return self._by_block(x, lambda block: scorer(block, reduce), scorer.width)
 
     def _density(self, posterior: Any, x: Any) -> Tensor:
         return self.log_prob(x) if posterior is self.posterior else super()._density(posterior, x)

@@ -13,10 +13,10 @@ OWN = ("statistics", "log_empty", "entropy")  # the additive buffers that are no
 LOG_EMPTY_PER_ROW = -28.0  # of a row that belongs to a component for certain, as sweeps round it
 # Proposals begin with the weight of this many rows for each column, so that real rows soon outweigh the proposal.
 _PROPOSAL_ROWS_PER_COLUMN = 4.0
-# Later they forget, but keep enough rows to estimate a posterior.
-_PROPOSAL_ROWS_PER_FEATURE = 2.5
-# Either way they must outweigh a strong prior, which would give both parts the shape of the whole.
+# They must also outweigh a strong prior, which would give both parts the shape of the whole.
+# Otherwise two blobs in minibatches of 20 have an ARI of 0.32, not 0.98.
 _OVER_PRIOR = 4.0
+_PRIOR_ROUNDS, _PRIOR_STEPS = 16, 3  # with one round, a grid of 2,500 has an ARI of 0, not 1
 _SKETCH_ROWS = 32
 _SINCE_FORMAT_2 = ("residuals", "copies")
 
@@ -24,7 +24,7 @@ _SINCE_FORMAT_2 = ("residuals", "copies")
 class Mixture(Components):
     """Components with a Pitman-Yor prior on their weights.
 
-    Each component runs a *trial*: the rows that it takes are also shared among M ``parts``, by the posteriors that
+    Each component runs a *trial*: the rows that it takes are also shared between two ``parts``, by the posteriors that
     ``proposals`` name. When the parts explain those rows better than their sum does, the component can split.
     """
 
@@ -34,9 +34,9 @@ class Mixture(Components):
 
     process: PitmanYor
     entropy: Tensor  # (K,) -sum r log r over the component's responsibilities r
-    parts: Tensor  # (K, M, S) statistics of the rows taken since the trial began
+    parts: Tensor  # (K, 2, S) statistics of the rows taken since the trial began; (K, 0, S) if there are no trials
     part_entropy: Tensor  # (K,) the entropy that sharing among the parts adds
-    proposals: Tensor  # (K, M, S)
+    proposals: Tensor  # likewise
     trial_age: Tensor  # (K,) rounds of moves since the trial began
     # (M, d) sums, with random signs, of the directions in which rows lie from their means. For round components it
     # shows how far rows spread along any line, and so whether there is a valley on it. Others leave it empty.
@@ -51,7 +51,7 @@ class Mixture(Components):
     def calibrate(self, sample: Sample) -> None:
         super().calibrate(sample)
         sphere = self.family.sphere()
-        self._clear_trials(2 if sphere is None else 0)  # streaming never splits small round components
+        self._clear_trials()
         if sphere is not None:
             self.residuals = sphere.mean.new_zeros(_SKETCH_ROWS, len(sphere.mean))
 
@@ -62,8 +62,12 @@ class Mixture(Components):
             state_dict = {**{prefix + name: getattr(self, name) for name in _SINCE_FORMAT_2}, **state_dict}
         super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
 
-    def _clear_trials(self, parts: int) -> None:
-        self.parts = self.proposals = self.statistics.new_zeros(self.size, parts, self.statistics.shape[1])
+    @property
+    def n_parts(self) -> int:
+        return 2 if self.family.sphere() is None else 0  # streaming never splits small round components
+
+    def _clear_trials(self) -> None:
+        self.parts = self.proposals = self.statistics.new_zeros(self.size, self.n_parts, self.statistics.shape[1])
 
     def start_trials(self, index: Tensor, generator: Generator) -> None:
         """Begin new trials for the components at these positions."""
@@ -71,28 +75,29 @@ class Mixture(Components):
             statistics = self.statistics[index]
             rows = max(_PROPOSAL_ROWS_PER_COLUMN * min(int(self.width) + 2, 32), _OVER_PRIOR * self.family.prior_rows)
             weight = (rows / statistics[:, :1, None].clamp_min(1e-12)).clamp(max=1.0)
-            self.restart_from(index, self.family.propose(statistics, self.proposals.shape[1], generator) * weight)
+            self.restart_from(index, self.family.propose(statistics, 2, generator) * weight)
 
     def restart_from(self, index: Tensor, proposals: Tensor) -> None:
-        """Begin new trials from these (len(index), M, S) proposals."""
+        """Begin new trials from these (len(index), 2, S) proposals."""
         self.put(index, proposals=proposals, parts=0.0, part_entropy=0.0, trial_age=0.0)
 
-    def discount_proposals(self) -> None:
-        """Discount the proposals' earlier rows, which were shared out when the proposals knew less."""
-        rows = max(
-            _PROPOSAL_ROWS_PER_FEATURE * min(self.proposals.shape[2], 200), 2 * _OVER_PRIOR * self.family.prior_rows
-        )
-        least = rows / self.proposals[..., 0].sum(1).clamp_min(1e-12)
-        self.proposals = self.proposals * least.clamp(0.5, 1.0)[:, None, None]
-
-    def restart_trials(self, parts: int, generator: Generator) -> None:
-        """Begin new trials, with this many parts, for all components."""
-        self._clear_trials(parts)
+    def restart_trials(self, generator: Generator) -> None:
+        """Begin new trials for all components."""
+        self._clear_trials()
         self.start_trials(torch.arange(self.size, device=self.device), generator)
 
     def fade(self, factor: float) -> None:
         super().fade(factor)
         self.proposals, self.residuals = self.proposals * factor, self.residuals * factor**0.5
+
+    def fit_prior(self) -> None:
+        """Adapt the prior until that gains under a nat a component. One that is far too wide needs dozens of steps."""
+        before = self.family.log_evidence(self.statistics).sum()
+        for _ in range(_PRIOR_ROUNDS):
+            self.adapt_prior(_PRIOR_STEPS)
+            if (after := self.family.log_evidence(self.statistics).sum()) < before + self.size:
+                break
+            before = after
 
     def seating(self) -> Tensor:
         """The log probability that the next row joins each component, or last a new one: (K + 1,)."""

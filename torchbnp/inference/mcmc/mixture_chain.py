@@ -10,7 +10,6 @@ from torch import Generator, Tensor
 from torchbnp._source import Batch
 from torchbnp.inference.job import Job
 from torchbnp.inference.mcmc.sampler import Chain
-from torchbnp.inference.variational.mixture.fine import sketch_residuals
 from torchbnp.kernels import blocks, draws, sparse
 from torchbnp.kernels.concentration import resample_concentration
 from torchbnp.kernels.products import Products
@@ -108,13 +107,13 @@ class MixtureChain(Chain[Mixture]):
 
     def finish(self, generator: Generator) -> None:
         posterior, family = self.posterior, self.posterior.family
-        posterior.restart_trials(2, generator)
+        posterior.restart_trials(generator)
         if (sphere := family.sphere()) is not None:
             # The cluster tree finds valleys between round components by how the rows lie around their means.
             centers, sketch = family.centers(posterior.statistics)[0], torch.zeros_like(posterior.residuals)
             for block in blocks.slices(len(self.labels), len(sphere.mean)):
                 residuals = family.embed(self.rows[block])[:, : len(sphere.mean)] - centers[self.labels[block]]
-                sketch += sketch_residuals(residuals, sphere, len(sketch), generator)
+                sketch += sphere.sketch(residuals, len(sketch), generator)
             posterior.residuals = self.total(sketch)
 
 

@@ -14,9 +14,9 @@ from torchbnp.inference.variational.messages import rows_in, select
 from torchbnp.kernels import draws
 from torchbnp.posterior.components import Components
 
-# Central moves are made when the data has grown by a tenth, but after no more than 4,096 rows while it is small, 3% of
+# Central moves are made when the data has grown by a fifth, but after no more than 8,192 rows while it is small, 3% of
 # it later on, and 65,536 rows at most. They cost far more than an update, and a mature posterior seldom needs one.
-_EARLY_SHARE, _EARLY_ROWS, _LATE_SHARE, _LATE_ROWS = 0.1, 4096, 0.03, 65536
+_EARLY_SHARE, _EARLY_ROWS, _LATE_SHARE, _LATE_ROWS = 0.2, 8192, 0.03, 65536
 # With forgetting, a component is retired at this share of the count that its last row left: six half-lives later.
 _RETIREMENT = 1 / 64
 _MATCHED_IN_FULL = 256  # components on both sides together, up to which every pair is scored

@@ -38,7 +38,7 @@ class CentralService:
         return state
 
     def room(self, state: Tensors) -> int:
-        return self._pace.room(int(state["n_seen"]), int(state["clock"]))
+        return self._pace.room(int(state["n_seen"]))
 
     def urgent(self, message: Tensors) -> bool:
         return "new.statistics" in message  # until workers hear of a component, each finds it again
@@ -58,11 +58,11 @@ class FirstPass:
         """``seed`` mixes the rows. With W simulated workers an update arrives W - 1 minibatches late."""
         job, pace, posterior, in_flight = self._job, self._pace, self._job.posterior, deque[Tensors]()
         cutter = Cutter(job.source.batches(pace.batch_size, seed, frozenset(self._ledger.done)), self._ledger.begun)
-        if pace.opening and pace.workers > 1 and not posterior.n_seen:
+        if pace.first and pace.workers > 1 and not posterior.n_seen:
             self._open(cutter)
         exchange = Exchange(job.group, self._service, posterior.snapshot())
         try:
-            while minibatch := cutter.take(pace.rows(int(posterior.n_seen), int(posterior.clock))):
+            while minibatch := cutter.take(pace.rows(int(posterior.n_seen))):
                 if job.group.size > 1:
                     self._catch_up(exchange.state)  # the rows may have been long in coming
                 in_flight.append(self._infer(minibatch))

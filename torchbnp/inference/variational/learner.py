@@ -37,6 +37,7 @@ class Learner(ABC, Generic[P]):
 
     batch_size = 4096  # rows, when the user names none
     grows = False  # whether a mature posterior gains from larger minibatches, with memory still bounded
+    first_size = batch_size  # and if so, the rows of the first
     pools = False  # whether the first minibatch must be full, even if that takes the rows of several ranks
     window = 5  # passes over which gains are judged: enough for a trial split to show its worth
     tolerance = 5e-3  # a pass that gains less than this, in nats for each unit of ``mass``, has stalled
@@ -46,7 +47,7 @@ class Learner(ABC, Generic[P]):
         self.memo = memo  # for what may be kept from one partial_fit to the next
 
     def prepare(self, posterior: P) -> None:
-        """Set ``batch_size`` and ``tolerance``, where they depend on the data."""
+        """Set the sizes and ``tolerance``, where they depend on the data."""
 
     @abstractmethod
     def infer(self, posterior: P, batch: Batch, generator: Generator) -> Update:
@@ -68,12 +69,15 @@ class Learner(ABC, Generic[P]):
     def replace(self, posterior: P, totals: Tensors, floor: float, generator: Generator) -> None:
         """Put a full pass in the place of the last, whose bound was ``floor``, and make the moves that it supports."""
 
+    def search(self, posterior: P, totals: Tensors, share: slice) -> Tensors:
+        """One rank's part of the search for moves, which covers a ``share`` of the components.
+
+        The float64 results are summed over the ranks, and ``replace`` finds them among the totals.
+        """
+        return {}
+
     def is_settled(self, posterior: P) -> bool:
         """Whether further passes would gain nothing on a first pass whose first update was made alone."""
-        return False
-
-    def explore(self, posterior: P, wider: bool, generator: Generator) -> bool:
-        """Switch to or from a wider search, once passes have stalled. Returns False if there is none."""
         return False
 
     def initialize(self, posterior: P, positions: Tensor, generator: Generator) -> None:

@@ -17,14 +17,14 @@ _IN_FLIGHT = 1 / 16
 _FEWEST_ROWS = 64
 # Beyond its first rows a posterior changes slowly, and workers run further ahead of a slow link or a busy centre.
 _FIRST_ROWS, _LATER_IN_FLIGHT = 2**16, 1 / 2
-# After this many updates of a lone worker, one more hardly moves the posterior, and several batches make a minibatch.
-_UPDATES_TO_MATURITY, _MOST_BATCHES = 16, 8
+# Batches in a lone worker's minibatch: among those first rows, and later.
+_EARLY_BATCHES, _MOST_BATCHES = 2, 8
 
 
 class Pace(NamedTuple):
     batch_size: int  # of the source's batches, which checkpoints number
     workers: int  # real and simulated
-    opening: bool  # whether the first update is made while no other is in flight
+    first: int | None  # the rows of the first minibatch, if no other is to be in flight meanwhile
     elastic: bool  # whether a minibatch may be part of a batch, or several
     half_life: float | None
 
@@ -32,25 +32,29 @@ class Pace(NamedTuple):
         later = max(0, (seen := min(n_seen, self.half_life or math.inf)) - _FIRST_ROWS)
         return int((_IN_FLIGHT * (seen - later) + later_share * later) / max(self.workers - 1, 1))
 
-    def rows(self, n_seen: int, clock: int) -> int:
+    def rows(self, n_seen: int) -> int:
         """The size of the next minibatch."""
-        if not self.elastic or not n_seen:
+        if not n_seen:
+            return self.first or self.batch_size
+        if not self.elastic:
             return self.batch_size
         if self.workers == 1:
-            return self.batch_size * (_MOST_BATCHES if clock >= _UPDATES_TO_MATURITY else 1)
+            return self.batch_size * (_MOST_BATCHES if n_seen >= _FIRST_ROWS else _EARLY_BATCHES)
         return max(_FEWEST_ROWS, min(self._allowance(n_seen), _MOST_BATCHES * self.batch_size))
 
     def first_shares(self, offers: list[int], *, pooling: bool) -> dict[int, int]:
         """The rows that ranks give to the first minibatch, of those that each offers. As few ranks as can fill it."""
-        shares, left = {}, self.batch_size
-        for rank in sorted(range(len(offers)), key=lambda rank: -offers[rank])[: None if pooling else 1]:
+        shares, left, ranks = {}, self.rows(0), sorted(range(len(offers)), key=lambda rank: -offers[rank])
+        if not pooling:
+            return {ranks[0]: left} if offers[ranks[0]] else {}
+        for rank in ranks:
             if share := min(offers[rank], left):
                 shares[rank], left = share, left - share
         return shares
 
-    def room(self, n_seen: int, clock: int) -> int:
+    def room(self, n_seen: int) -> int:
         """How many of a worker's rows may still be on their way to the centre while it infers the next minibatch."""
-        return max(0, self._allowance(n_seen, _LATER_IN_FLIGHT) - self.rows(n_seen, clock))
+        return max(0, self._allowance(n_seen, _LATER_IN_FLIGHT) - self.rows(n_seen))
 
 
 class Minibatch(NamedTuple):

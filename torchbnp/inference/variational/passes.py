@@ -31,20 +31,19 @@ def summed(sweep: Callable[[Batch], Tensors], batches: Iterable[Batch], blank: B
 
 
 class FurtherPasses(Rounds):
-    """Makes ``passes`` passes, or with None goes on until even the learner's wider search has stalled."""
+    """Makes ``passes`` passes, or with None goes on until they have stalled."""
 
     def __init__(self, job: Job, learner: Learner[Any], batch_size: int, passes: int | None, tolerance: float):
         self._job, self._learner, self._batch_size, self._passes = job, learner, batch_size, passes
         self._tolerance = tolerance
         self._bounds: list[float] = job.resumed["bounds"].tolist() if "bounds" in job.resumed else []
-        # When the present search began, whether it is the wider one, and whether the fit has converged.
-        self._search = job.resumed.get("search", torch.zeros(3, dtype=torch.int64)).tolist()
+        self._ended = bool(job.resumed.get("search", torch.zeros(1))[-1])  # a list in format 1, of which this is last
 
     def finished(self) -> bool:
-        return bool(self._search[2]) or len(self._bounds) >= (_MOST_PASSES if self._passes is None else self._passes)
+        return self._ended or len(self._bounds) >= (_MOST_PASSES if self._passes is None else self._passes)
 
     def state(self) -> Tensors:
-        return {"bounds": torch.tensor(self._bounds, dtype=torch.float64), "search": torch.tensor(self._search)}
+        return {"bounds": torch.tensor(self._bounds, dtype=torch.float64), "search": torch.tensor([int(self._ended)])}
 
     def advance(self) -> dict[str, float]:
         job, posterior, round_ = self._job, self._job.posterior, len(self._bounds)
@@ -59,28 +58,21 @@ class FurtherPasses(Rounds):
                 "last whole pass; use passes=1 for data that can be read only once",
                 stacklevel=2,
             )
-            self._search[2] = True
+            self._ended = True
             return {"elbo": posterior.elbo()}
+        if job.group.size > 1:
+            with job.group.together():
+                found = self._learner.search(posterior, totals, slice(job.group.rank, None, job.group.size))
+            totals |= job.group.total(found) if found else {}
         with job.group.together():
             if job.group.rank == 0:
                 self._learner.replace(posterior, totals, self._bounds[-1] if self._bounds else -math.inf, generator)
                 self._bounds.append(posterior.elbo())
-                self._judge(generator)
+                self._ended = self._passes is None and self._has_stalled()
         shared = job.share_posterior(**self.state())
-        self._bounds, self._search = shared["bounds"].tolist(), shared["search"].tolist()
+        self._bounds, self._ended = shared["bounds"].tolist(), bool(shared["search"])
         return {"elbo": self._bounds[-1]}
 
-    def _judge(self, generator: torch.Generator) -> None:
-        posterior, (began, wider, _), now = self._job.posterior, self._search, len(self._bounds) - 1
-        window = self._learner.window
-        if now - began >= window:
-            gain = (self._bounds[now] - self._bounds[now - window]) / window
-            stalled = gain < self._tolerance * self._learner.mass(posterior)
-            if wider:
-                self._learner.explore(posterior, False, generator)
-                self._search = [now, False, stalled and self._passes is None]
-            elif stalled:
-                found = self._learner.explore(posterior, True, generator)
-                self._search = [now, found, not found and self._passes is None]
-        if self.finished() and self._search[1]:
-            self._learner.explore(posterior, False, generator)
+    def _has_stalled(self) -> bool:
+        window, least = self._learner.window, self._tolerance * self._learner.mass(self._job.posterior)
+        return len(self._bounds) > window and (self._bounds[-1] - self._bounds[-1 - window]) / window < least

@@ -94,10 +94,11 @@ class StreamingVI(Inference):
             solver = self.solver if self.matching else None
             central = RevisingCentral(job.posterior.fork(), learner, solver, self.half_life)
             # A checkpoint numbers its batches by the size that they had then.
-            size = int(job.resumed.get("batch_size", self._first_size(job, learner)))
+            size = int(job.resumed.get("batch_size", self._batch_size(job, learner)))
             chosen = self.batch_size is None
             elastic = large and chosen and self.half_life is None
-            pace = Pace(size, job.group.size * self.simulated_workers, chosen, elastic, self.half_life)
+            first = self._first_rows(job, learner.first_size) if elastic else size if chosen else None
+            pace = Pace(size, job.group.size * self.simulated_workers, first, elastic, self.half_life)
             FirstPass(job, learner, central, pace).run(None if self.half_life is not None else job.seed)
         in_turn = job.group.size == 1 or self.batch_size is None  # no two ranks began on the empty posterior
         if not once and not (self.passes is None and in_turn and learner.is_settled(job.posterior)):
@@ -105,12 +106,15 @@ class StreamingVI(Inference):
             size = max(self.batch_size or 0, min((8 if large else 4) * learner.batch_size, _LARGEST_BLOCK))
             run_rounds(job, FurtherPasses(job, learner, size, passes, self.tolerance or learner.tolerance))
 
-    def _first_size(self, job: Job, learner: Learner[Any]) -> int:
+    def _batch_size(self, job: Job, learner: Learner[Any]) -> int:
         if self.batch_size is not None:
             return self.batch_size
         if self.half_life is not None:
             return max(32, min(learner.batch_size, int(self.half_life / 4)))
-        if not job.continuing and 100 <= (job.total_rows or 0) <= learner.batch_size:
-            # A tenth comes second, so that small data too has rows that are scored before they are learned.
-            return (job.total_rows or 0) * 9 // 10
-        return learner.batch_size
+        return self._first_rows(job, learner.batch_size)
+
+    @staticmethod
+    def _first_rows(job: Job, most: int) -> int:
+        """A tenth of small data comes second, so that it too has rows that are scored before they are learned."""
+        rows = job.total_rows or 0
+        return rows * 9 // 10 if not job.continuing and 100 <= rows <= most else most

@@ -15,14 +15,13 @@ from torchbnp.families.sphere import Sphere
 from torchbnp.inference.variational import matching
 from torchbnp.inference.variational.learner import Update
 from torchbnp.inference.variational.mixture import grouping, moves
-from torchbnp.inference.variational.mixture.learner import MixtureLearner, encode
-from torchbnp.kernels import draws, neighbors, repeats
+from torchbnp.inference.variational.mixture.base import BaseLearner, encode
+from torchbnp.kernels import neighbors
 from torchbnp.posterior.mixture import LOG_EMPTY_PER_ROW, Mixture
-from torchbnp.posterior.shortlist import Shortlist
+from torchbnp.posterior.shortlist import RoundShortlist
 
 _BATCH_VALUES, _BATCH_ROWS = 2**24, 2**16
-_UPDATES_PER_MERGE = 4  # among thousands of components, where merging costs as much as an update
-_MANY_COPIES = 8
+_UPDATES_PER_MERGE = 4  # for speed among thousands of components, where merging costs as much as an update
 _TOLERANCE_PER_COLUMN = 2e-3
 
 
@@ -43,21 +42,11 @@ def _sums(posterior: Mixture, rows: Tensor, weights: Tensor, labels: Tensor, siz
     return {"statistics": statistics, "log_empty": counts * LOG_EMPTY_PER_ROW, "entropy": torch.zeros_like(counts)}
 
 
-def sketch_residuals(residuals: Tensor, sphere: Sphere, size: int, generator: Generator) -> Tensor:
-    """(N, d) to (size, d). Long residuals are cut to the usual length, so that no outlier sets a direction."""
-    scales = residuals.norm(dim=1).clamp_min(sphere.spread**0.5).reciprocal()
-    return (
-        (draws.uniform((size, len(residuals)), residuals, generator) - 0.5).sign_().mul_(scales) @ residuals
-    ).double()
-
-
-class FineLearner(MixtureLearner):
-    grows, pools, window = False, True, 1
+class FineLearner(BaseLearner):
+    pools, window = True, 1
 
     def prepare(self, posterior: Mixture) -> None:
-        self.moves = self.moves._replace(splits=False)
-        if posterior.parts.shape[1]:  # another algorithm has left its trials
-            posterior.restart_trials(0, torch.Generator())
+        super().prepare(posterior)
         # The more of a cluster's rows meet in one minibatch, the more surely they find each other.
         self.batch_size = min(_BATCH_ROWS, max(256, _BATCH_VALUES // int(posterior.width)))
         self.tolerance = _TOLERANCE_PER_COLUMN * int(posterior.width)
@@ -68,10 +57,7 @@ class FineLearner(MixtureLearner):
             return Update({}, {}, constant)
         family, size, sphere = posterior.family, posterior.size, _sphere(posterior)
         own = (family.embed(rows)[:, : len(sphere.mean)] - sphere.mean).float()
-        # A few copies say no more than one row about which rows belong together. Many are a component by themselves.
-        firsts, sets = repeats.distinct(own)
-        own, once = own[firsts] if len(firsts) < len(own) else own, torch.bincount(sets, weights)
-        once = once.where(once >= _MANY_COPIES, once.clamp_max(1.0))
+        own, once, sets = grouping.distinct_rows(own, weights)
         items = zip(_items(posterior, sphere), (own, once, torch.zeros_like(once)), strict=True)
         points, counts, scatters = map(torch.cat, items)
         forest = grouping.grow(points, counts, scatters, size)
@@ -85,16 +71,16 @@ class FineLearner(MixtureLearner):
             0, torch.arange(old, device=homes.device), posterior.statistics[homes[:old]]
         )
         residuals = own.sub_((family.centers(totals)[0] - sphere.mean).float()[labels])
-        shared = {"residuals": sketch_residuals(residuals, sphere, len(posterior.residuals), generator)}
+        shared = {"residuals": sphere.sketch(residuals, len(posterior.residuals), generator)}
         return Update(known if old else {}, new if old < len(homes) else {}, constant, homes[:old], shared)
 
     def sweeper(self, posterior: Mixture, round_: int, generator: Generator) -> Callable[[Batch], Tensors]:
         # In many columns a row's best component takes all of it, and any assignment gives a valid bound.
-        shortlist = Shortlist(posterior, _sphere(posterior), predictive=False)
+        shortlist = RoundShortlist(posterior, _sphere(posterior), predictive=False)
 
         def sweep(batch: Batch) -> Tensors:
             rows, weights, constant = encode(posterior, batch)
-            labels = shortlist(rows, 1)[:, 0] if len(weights) else posterior.ids[:0]
+            labels = shortlist(rows, 1)[0][:, 0] if len(weights) else posterior.ids[:0]
             return {**_sums(posterior, rows, weights, labels, posterior.size), "constant": constant}
 
         return sweep
@@ -111,9 +97,9 @@ class FineLearner(MixtureLearner):
         if posterior.size > self.moves.most:
             self._merge(posterior)
 
-    def _merge(self, posterior: Mixture) -> None:
+    def _merge(self, posterior: Mixture, listed: Tensor | None = None) -> None:
         sphere = _sphere(posterior)
-        labels = grouping.grow(*_items(posterior, sphere)).cut(posterior, sphere, self.moves.most)
+        labels = grouping.grow(*_items(posterior, sphere), listed=listed).cut(posterior, sphere, self.moves.most)
         moves.fold_groups(posterior, labels)
 
     def revise(self, posterior: Mixture, generator: Generator) -> None:
@@ -127,7 +113,19 @@ class FineLearner(MixtureLearner):
     def is_settled(self, posterior: Mixture) -> bool:
         return int(posterior.clock) <= 2  # nearly all rows were grouped in sight of each other
 
-    def _move(self, posterior: Mixture, losses: Tensor | None, generator: Generator) -> None:
+    def search(self, posterior: Mixture, totals: Tensors, share: slice) -> Tensors:
+        if not self.moves.merges or posterior.size <= neighbors.SCANNED:
+            return {}
+        means = posterior.family.centers(totals["statistics"])[0].float()
+        listed = posterior.statistics.new_zeros(posterior.size, grouping.NEIGHBORS)
+        listed[share] = neighbors.among(means, grouping.NEIGHBORS, share).double()
+        return {"neighbors": listed}
+
+    def _move(self, posterior: Mixture, totals: Tensors, generator: Generator) -> None:
+        ids, listed = posterior.ids, totals.get("neighbors")
         moves.dissolve_empty(posterior)
+        if listed is not None:
+            places = posterior.locate(ids)
+            listed = places[listed.long()][places >= 0]
         if self.moves.merges:
-            self._merge(posterior)
+            self._merge(posterior, listed)

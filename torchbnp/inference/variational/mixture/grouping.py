@@ -6,19 +6,21 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchbnp.families.sphere import Groups, Sphere
-from torchbnp.kernels import neighbors
+from torchbnp.families.sphere import STRENGTH, Groups, Sphere
+from torchbnp.kernels import neighbors, repeats
 from torchbnp.posterior.mixture import Mixture
 
-_NEIGHBORS = 8
+NEIGHBORS = 8
 _REFITS = 12
+# In few columns, groups of any size tile a density about as well. With one size tried, a grid of 2,500 has 0, not 1.
+_SCALES = 12
+_MANY_COPIES = 8
 
 
 class Forest(NamedTuple):
     """M items, and J merges of the groups that they form. It is on the CPU."""
 
     joins: np.ndarray  # (J, 2) each group is named by its lowest item
-    costs: np.ndarray  # (J,) what each merge added to the sum of squared distances
     nodes: Groups  # the M items, and then what each merge made
 
     def _scores(self, posterior: Mixture, sphere: Sphere) -> np.ndarray:
@@ -43,29 +45,48 @@ class Forest(NamedTuple):
             labels = ward.best_cut(self.joins, scores - high)[0]
         return torch.from_numpy(labels).to(posterior.device)
 
-    def learn(self, posterior: Mixture, sphere: Sphere) -> Sphere:
-        """Find the groups and the prior together. Each holds the other in place, so a fine start meets a coarse one."""
+    def _best(self, posterior: Mixture, sphere: Sphere) -> tuple[float, Groups]:
         from torchbnp.kernels import ward
 
-        # Joining two rows of one component costs about its spread. Copies cost less, and whole clusters more.
-        costs, found = self.costs[self.costs > 0], []
-        fine = min(sphere.spread, float(np.quantile(costs, 0.75))) if len(costs) else sphere.spread
-        for spread in (sphere.spread, fine):
-            prior = sphere._replace(spread=spread, kappa=spread / sphere.spread)
-            for _ in range(_REFITS):
-                scores = self._scores(posterior, prior)
-                chosen = ward.best_cut(self.joins, scores)[1]
-                before, prior = prior, prior.fitted(self.nodes.take(torch.from_numpy(chosen)))
-                if (before.kappa, before.spread) == (prior.kappa, prior.spread):
-                    break
-            found.append((scores[chosen].sum(), before))
-        return max(found, key=lambda pair: pair[0])[1]
+        scores = self._scores(posterior, sphere)
+        chosen = ward.best_cut(self.joins, scores)[1]
+        return scores[chosen].sum(), self.nodes.take(torch.from_numpy(chosen))
+
+    def learn(self, posterior: Mixture, sphere: Sphere, starts: int = 1) -> Sphere:
+        """Find the groups and the prior in turn, from the best of ``starts`` priors that are each half as wide."""
+        priors = [sphere._replace(spread=sphere.spread / 4**at, kappa=1 / 4**at) for at in range(starts)]
+        prior = max(priors, key=lambda prior: self._best(posterior, prior)[0]) if starts > 1 else priors[0]
+        for _ in range(_REFITS):
+            before, prior = prior, prior.fitted(self._best(posterior, prior)[1])
+            if (before.kappa, before.spread) == (prior.kappa, prior.spread):
+                break
+        return before
 
 
-def grow(points: Tensor, counts: Tensor, scatters: Tensor, fixed: int = 0) -> Forest:
+def distinct_rows(points: Tensor, weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The M different ones of (N, D) points, their (M,) weights as items, and which of them each point is: (N,)."""
+    firsts, sets = repeats.distinct(points)
+    totals = torch.bincount(sets, weights)
+    # A few copies say no more than one row about which rows belong together. Many are a component by themselves.
+    # Without this, banking77 with a fifth of its rows tripled has twice the components, and 0.52, not 0.55.
+    totals = totals.where(totals >= _MANY_COPIES, totals.clamp_max(1.0))
+    return points[firsts] if len(firsts) < len(points) else points, totals, sets
+
+
+def round_groups(posterior: Mixture, points: Tensor, weights: Tensor) -> Tensor:
+    """Labels 0..k-1 of the round groups, all of about one size, that best explain (N, D) points."""
+    mean = points.mean(0)
+    items, counts, sets = distinct_rows((points - mean).float(), weights)
+    spread = float(items.square().sum(1).mean())
+    forest = grow(items, counts, torch.zeros_like(counts))
+    sphere = forest.learn(posterior, Sphere(mean, 1.0, spread, STRENGTH, 0.0), _SCALES)
+    return forest.cut(posterior, sphere)[sets].unique(return_inverse=True)[1]
+
+
+def grow(points: Tensor, counts: Tensor, scatters: Tensor, fixed: int = 0, listed: Tensor | None = None) -> Forest:
     """The forest of items with (M, D) float32 means, measured from the prior's. It overwrites ``points``.
 
-    The first ``fixed`` items may take others, but not each other.
+    The first ``fixed`` items may take others, but not each other. ``listed`` is the neighbours of the rest, if known.
     """
     from torchbnp.kernels import ward
 
@@ -74,7 +95,8 @@ def grow(points: Tensor, counts: Tensor, scatters: Tensor, fixed: int = 0) -> Fo
     joins, made = [np.zeros((0, 2), np.int64)], [np.zeros((0, 3))]
     while len(items) > max(fixed, 1):
         # Tight groups use up their lists of neighbours on each other, so those that are left get new ones.
-        listed = neighbors.among(torch.from_numpy(means).to(points.device), _NEIGHBORS, fixed)
+        if listed is None or len(joins) > 1:
+            listed = neighbors.among(torch.from_numpy(means).to(points.device), NEIGHBORS, slice(fixed, None))
         merged, values = ward.agglomerate(means, weights, listed.cpu().contiguous().numpy())
         if not len(merged):
             break
@@ -87,4 +109,4 @@ def grow(points: Tensor, counts: Tensor, scatters: Tensor, fixed: int = 0) -> Fo
     merged = np.concatenate(joins)
     groups = (sizes, norms, ward.accumulate(merged, leaves.scatters.numpy(), added))
     nodes = Groups(*(torch.cat([a, torch.from_numpy(b)]) for a, b in zip(leaves, groups, strict=True)))
-    return Forest(merged, added, nodes)
+    return Forest(merged, nodes)

@@ -1,4 +1,4 @@
-"""A mixture's minibatch inference, central moves and full passes."""
+"""Inference for mixtures whose components are found by seeds and splits."""
 
 from collections.abc import Callable
 
@@ -7,30 +7,26 @@ from torch import Generator, Tensor
 
 from torchbnp._source import Batch
 from torchbnp._state import Tensors
-from torchbnp.inference.variational.learner import Learner, Update
+from torchbnp.inference.variational.learner import Update
 from torchbnp.inference.variational.mixture import moves
+from torchbnp.inference.variational.mixture.base import BaseLearner, encode
 from torchbnp.inference.variational.mixture.discovery import discover
 from torchbnp.inference.variational.mixture.sweep import Sweep
 from torchbnp.kernels import neighbors, sparse
 from torchbnp.posterior.mixture import OWN, Mixture
 
-_WIDE_PARTS = 6
-_HELD_OUT_ROWS, _HELD_OUT_SCORES = 1024, 2**20
+_FIRST_BATCHES, _FIRST_FEATURES = 16, 512  # as many batches as cost no more than one of rows with so many features
 
 
-def encode(posterior: Mixture, batch: Batch) -> tuple[Tensor, Tensor, Tensor]:
-    """The rows that have weight, their weights, and their share of the bound's constant."""
-    x, weights = batch.x, batch.weights
-    if not weights.all():
-        kept = weights.nonzero()[:, 0]
-        x, weights = sparse.take(x, kept), weights[kept]
-    rows = posterior.family.encode(x.to(posterior.device))
-    weights = weights.to(posterior.device) / posterior.copies
-    return rows, weights, posterior.family.log_base(rows) @ weights
-
-
-class MixtureLearner(Learner[Mixture]):
+class MixtureLearner(BaseLearner):
     grows = True
+
+    def prepare(self, posterior: Mixture) -> None:
+        super().prepare(posterior)
+        # Only clusters that have several rows in the first minibatch can show how small the components are.
+        # With one batch, a grid of 2,500 has 0, not 1, and one pass over mnist_pca20 a density of -19.67, not -19.42.
+        batches = _FIRST_FEATURES // posterior.statistics.shape[1]
+        self.first_size = self.batch_size * min(max(batches, 1), _FIRST_BATCHES)
 
     def infer(self, posterior: Mixture, batch: Batch, generator: Generator) -> Update:
         rows, weights, constant = encode(posterior, batch)
@@ -84,7 +80,7 @@ class MixtureLearner(Learner[Mixture]):
     def _confirmed(posterior: Mixture, rows: Tensor, outlying: Tensor) -> Tensor:
         """Ask the predictive density too, whose tails are far wider than the variational score's for small counts.
 
-        Without it, two blobs streamed in minibatches of 20 rows end with a bound up to 84 nats lower.
+        Without it, mnist_pca20 in minibatches of 200 has a density of -20.91, not -20.83.
         """
         if not outlying.any():
             return outlying.clone()
@@ -95,7 +91,7 @@ class MixtureLearner(Learner[Mixture]):
     def _better_apart(posterior: Mixture, sums: Tensors, sweep: Sweep) -> Tensor | None:
         """A (K,) mask of the components whose share of this minibatch would do better as a component of its own.
 
-        Without this test, mnist_embed streamed in the order of its labels has an ARI of 0.27, not 0.93.
+        Without this test, mnist_embed streamed in the order of its labels has 0.54, not 0.92.
         """
         counts = sums["statistics"][:, 0]
         # The exact test is kept for shares that are large, far above the usual, or poorly scored.
@@ -115,22 +111,20 @@ class MixtureLearner(Learner[Mixture]):
 
     @staticmethod
     def _iterate(prior: Mixture, joint: Mixture, rows: Tensor, weights: Tensor) -> Tensors:
-        """Coordinate ascent on a minibatch that is large enough to move the posterior it started from."""
+        """Coordinate ascent on a minibatch that is large enough to move the posterior it started from.
+
+        Without it in a young posterior, close blobs in minibatches of 50 have 0.77, not 0.93.
+        """
         old = torch.cat([prior.statistics, torch.zeros_like(joint.statistics[prior.size :])])
         proposals = joint.proposals
-        for _ in range(3):
+        for _ in range(2):
             sums = Sweep(joint)(rows, weights).sums
             joint.statistics, joint.proposals = old + sums["statistics"], proposals + sums["parts"]
         return sums
 
-    def held_out(self, posterior: Mixture, batch: Batch, generator: Generator) -> float:
-        some = batch.rows(slice(min(_HELD_OUT_ROWS, max(64, _HELD_OUT_SCORES // posterior.size))))
-        rows, weights, _ = encode(posterior, some)
-        return float(posterior.log_joint(rows).logsumexp(1) @ weights / weights.sum())
-
     def initialize(self, posterior: Mixture, positions: Tensor, generator: Generator) -> None:
         if len(positions) == posterior.size:
-            posterior.adapt_prior(steps=8)
+            posterior.fit_prior()
         posterior.start_trials(positions, generator)
         moves.keep_to_budget(posterior, self.moves.most)
 
@@ -164,26 +158,11 @@ class MixtureLearner(Learner[Mixture]):
 
         return sweep_batch
 
-    def replace(self, posterior: Mixture, totals: Tensors, floor: float, generator: Generator) -> None:
-        before = posterior.snapshot()
-        losses = moves.take_sums(posterior, totals)
-        posterior.adapt_prior()
-        unmoved = posterior.snapshot()
-        self._move(posterior, losses, generator)
-        # Moves are judged one by one and scores are rounded, so the whole is checked: the bound must not fall.
-        if posterior.elbo() < floor:
-            posterior.restore(unmoved)
-            if posterior.elbo() < floor:
-                posterior.restore({**before, "proposals": unmoved["proposals"]})
-
-    def _move(self, posterior: Mixture, losses: Tensor | None, generator: Generator) -> None:
-        if losses is None and self.moves.merges and posterior.size > neighbors.SCANNED:
-            moves.merge(posterior)  # with too many for a table of overlaps, their entropies bound the losses
-        moves.make_moves(posterior, losses, self.moves, generator)
-        moves.keep_to_budget(posterior, self.moves.most)
-
-    def explore(self, posterior: Mixture, wider: bool, generator: Generator) -> bool:
-        # No two-way split pays for a symmetric layout, such as a ring of clusters; a many-way one does.
+    def _move(self, posterior: Mixture, totals: Tensors, generator: Generator) -> None:
+        # With too many components for a table of overlaps, their entropies bound the losses.
+        if "merge_losses" in totals or (self.moves.merges and posterior.size > neighbors.SCANNED):
+            moves.merge(posterior, totals.get("merge_losses"))
         if self.moves.splits:
-            posterior.restart_trials(_WIDE_PARTS if wider else 2, generator)
-        return self.moves.splits
+            moves.split(posterior, generator, whole=True)
+        moves.dissolve_empty(posterior)
+        moves.keep_to_budget(posterior, self.moves.most)

@@ -5,12 +5,12 @@ from torch import Generator, Tensor
 
 from torchbnp._state import Tensors
 from torchbnp.inference.merging import best_merges, distinct_pairs
-from torchbnp.inference.variational.learner import Moves
 from torchbnp.kernels import blocks, neighbors
 from torchbnp.posterior.mixture import OWN, Mixture
 
 _NEIGHBORS, _LISTED = 3, 24  # candidates for a merge, and among thousands the nearest that they are chosen from
-_TRIAL_ROUNDS = 8  # full passes after which a trial that has not paid is begun again
+# Rounds of moves after which a trial that has not paid is begun again. Otherwise minibatches of 20 have 0.65, not 0.98.
+_TRIAL_ROUNDS = 8
 
 
 def _scores(posterior: Mixture, statistics: Tensor) -> Tensor:
@@ -34,7 +34,8 @@ def neighbor_pairs(posterior: Mixture) -> tuple[Tensor, Tensor]:
 def dissolve_empty(posterior: Mixture) -> None:
     """Give what a component holds to its nearest neighbour if it has under one row, made of scraps of other rows.
 
-    A component that owns a row outright has a far lower ``log_empty``, and stays, however light that row is.
+    A component that owns a row outright has a far lower ``log_empty``, and stays, however light that row is. This
+    changes no ARI, but keeps ``n_components`` true.
     """
     counts = posterior.counts
     empty = (counts < 1) & (posterior.log_empty >= -2 * counts)
@@ -46,12 +47,12 @@ def dissolve_empty(posterior: Mixture) -> None:
         posterior.add(torch.cat(homes), remains)
 
 
-def merge(posterior: Mixture, losses: Tensor | None = None, *, forced: int = 0, hubs: bool = False) -> int:
+def merge(posterior: Mixture, losses: Tensor | None = None, *, forced: int = 0) -> int:
     """Merge neighbours where that raises the bound. The larger keeps its id. Returns the number of merges.
 
     ``losses`` (K, K) is the entropy that each merge would lose. Without it, an upper bound stands in: the less of
     the two components' whole entropy and the entropy of sharing every row in proportion to their counts.
-    The ``forced`` best candidates count as paying whatever they cost. ``hubs`` is that of ``best_merges``.
+    The ``forced`` best candidates count as paying whatever they cost.
     """
     size, counts, statistics = posterior.size, posterior.counts, posterior.statistics
     if size < 2:
@@ -67,13 +68,11 @@ def merge(posterior: Mixture, losses: Tensor | None = None, *, forced: int = 0, 
     gains = scores[size:] - scores[first] - scores[second] - loss
     if forced:
         gains = gains - gains.topk(min(forced, len(gains))).values[-1].clamp(max=0) + 1e-6
-    chosen, keeper, leaver = best_merges(first, second, gains, counts, hubs=hubs)
+    chosen, keeper, leaver = best_merges(first, second, gains, counts)
     if not len(chosen):
         return 0
     posterior.add(keeper, {"entropy": -loss[chosen]})
-    # The next trial asks whether later rows want the two apart again.
-    halves = torch.stack([statistics[keeper], statistics[leaver]], 1)
-    posterior.restart_from(keeper, torch.nn.functional.pad(halves, (0, 0, 0, posterior.parts.shape[1] - 2)))
+    posterior.put(keeper, parts=0.0, part_entropy=0.0)
     posterior.fold(keeper, leaver, OWN)
     return len(keeper)
 
@@ -96,51 +95,25 @@ def fold_groups(posterior: Mixture, labels: Tensor) -> None:
         posterior.fold(keepers[leavers], leavers, OWN)
 
 
-def _split_gains(posterior: Mixture, parts: Tensor, entropy: Tensor) -> Tensor:
-    """What the bound gains if the sum of each row of (K, M, S) ``parts`` becomes those parts."""
-    scores = _scores(posterior, torch.cat([parts.sum(1, keepdim=True), parts], 1))
-    counts = parts[..., 0]
-    # Stick-breaking also pays for the components' order, which the partition's probability leaves out.
-    order = (posterior.counts.sum() / counts.clamp_min(1.0)).log().clamp_min(0)
-    return (scores[:, 1:] - order).sum(1) + order.amin(1) - scores[:, 0] + entropy
-
-
-def _whole_children(posterior: Mixture, index: Tensor) -> tuple[Tensor, Tensor]:
-    """Extend parts that saw only the latest rows to all of their components' rows: (K, 2, S), and the entropy.
-
-    The older rows were either like the latest or, in a changing stream, like just one part. The best reading wins.
-    """
-    statistics, parts, entropy = posterior.statistics[index], posterior.parts[index], posterior.part_entropy[index]
-    older = (statistics - parts.sum(1))[:, None]
-    to_first = torch.tensor([1.0, 0.0]).to(parts)[:, None]
-    readings = [posterior.family.divide(statistics, parts), parts + older * to_first, parts + older * (1 - to_first)]
-    children = torch.stack(readings, 1)
-    entropies = torch.stack([entropy * statistics[:, 0] / parts[..., 0].sum(1), entropy, entropy], 1)
-    best = (_scores(posterior, children).sum(2) + entropies).argmax(1)
-    rows = torch.arange(len(index), device=index.device)
-    return children[rows, best], entropies[rows, best]
-
-
 def split(posterior: Mixture, generator: Generator, *, whole: bool) -> int:
     """Split the components whose trials have paid, and begin again the trials that have had their chance.
 
-    ``whole`` says that the parts hold all of their components' rows, as after a full pass. The largest child keeps
+    ``whole`` says that the parts hold all of their components' rows, as after a full pass. The larger child keeps
     the id. Returns the number of splits.
     """
     posterior.trial_age = posterior.trial_age + 1
-    witnessed = posterior.parts[..., 0].sum(1)
-    paid = (_split_gains(posterior, posterior.parts, posterior.part_entropy) > 0) & (
-        posterior.parts[..., 0].topk(2).values[:, 1] >= 1
-    )
+    parts, witnessed = posterior.parts, posterior.parts[..., 0].sum(1)
+    scores = _scores(posterior, torch.cat([parts.sum(1, keepdim=True), parts], 1))
+    paid = (scores[:, 1:].sum(1) + posterior.part_entropy > scores[:, 0]) & (parts[..., 0].amin(1) >= 1)
     spent = posterior.trial_age >= _TRIAL_ROUNDS
     if not whole:
         spent &= witnessed > 0.75 * posterior.counts
-        posterior.discount_proposals()
     index, again = paid.nonzero()[:, 0], (paid | spent).nonzero()[:, 0]
     if len(index):
-        children, entropy = (
-            (posterior.parts[index], posterior.part_entropy[index]) if whole else _whole_children(posterior, index)
-        )
+        children, entropy = parts[index], posterior.part_entropy[index]
+        if not whole:  # the rows from before the trial are taken to be like the later ones
+            children = posterior.family.divide(posterior.statistics[index], children)
+            entropy = entropy * posterior.counts[index] / witnessed[index]
         children = children.take_along_dim(children[..., :1].argsort(1, descending=True), 1)
         shares = children[..., 0] / children[..., 0].sum(1, keepdim=True)
         values = {
@@ -149,21 +122,11 @@ def split(posterior: Mixture, generator: Generator, *, whole: bool) -> int:
             "log_empty": shares * posterior.log_empty[index, None],
         }
         posterior.put(index, born=posterior.clock, peak=0.0, **{name: value[:, 0] for name, value in values.items()})
-        again = torch.cat([again, posterior.append({name: v[:, 1:].flatten(0, 1) for name, v in values.items()})])
+        again = torch.cat([again, posterior.append({name: v[:, 1] for name, v in values.items()})])
     posterior.start_trials(again, generator)
     return len(index)
 
 
-def take_sums(posterior: Mixture, sums: Tensors) -> Tensor | None:
-    """The global step after a sweep of all rows. Returns the merges' entropy losses, if the sweep measured them."""
+def take_sums(posterior: Mixture, sums: Tensors) -> None:
+    """The global step after a sweep of all rows."""
     posterior.restore({**posterior.snapshot(), **sums, "proposals": sums.get("parts", posterior.proposals)})
-    return sums.get("merge_losses")
-
-
-def make_moves(posterior: Mixture, losses: Tensor | None, allowed: Moves, generator: Generator) -> int:
-    """The moves that a sweep of all rows supports. Returns how many were made."""
-    made = 0 if losses is None else merge(posterior, losses)
-    if allowed.splits:
-        made += split(posterior, generator, whole=True)
-    dissolve_empty(posterior)
-    return made

@@ -1,7 +1,7 @@
 """The local step: responsibilities of rows under a fixed posterior, summed into statistics."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import torch
@@ -9,7 +9,9 @@ from torch import Tensor
 
 from torchbnp._state import Tensors
 from torchbnp.kernels import blocks, pairs, sparse
+from torchbnp.kernels.products import Products
 from torchbnp.posterior.mixture import Mixture
+from torchbnp.posterior.shortlist import CANDIDATES, ShapedShortlist
 
 _LARGEST_FLOAT32_ROW = 1e6
 _STALE_GROWTH = 1.5
@@ -44,6 +46,7 @@ class Sweep:
         self._shortfalls = -self._coefficients
         self._shortfalls[:, 0] += (self._statistics * self._coefficients).sum(1) / posterior.counts.clamp_min(1e-300)
         self._log_opening = float(posterior.process.log_seating(posterior.counts)[-1])
+        self._shortlist = ShapedShortlist.of(posterior)
         self._ids, self._revised_at = posterior.ids, posterior.revised_at
 
     def is_close_to(self, posterior: Mixture) -> bool:
@@ -84,8 +87,9 @@ class Sweep:
             return None
         from torchbnp.kernels import small_sweep
 
-        features = self._family.features(rows).contiguous()
-        values = features @ self._coefficients.T, features, self._contrasts[0], weights
+        coefficients, contrasts = self._for_rows(rows)
+        features = self._family.features(rows.to(coefficients.dtype)).contiguous()
+        values = (features @ coefficients.T).double(), features, contrasts[0], weights
         a, b, c, d = (value.contiguous().numpy() for value in values)
         parts, terms, log_scores, owners = map(torch.from_numpy, small_sweep.sweep(a, b, c, d, pairs.REACH))
         if self._outlying(rows, log_scores) is not None:
@@ -93,13 +97,33 @@ class Sweep:
         sums = dict(zip(("entropy", "log_empty", "part_entropy"), terms, strict=True))
         return Swept({**sums, "parts": parts, "statistics": parts.sum(1)}, None, owners)
 
+    def _shares(self, rows: Tensor, coefficients: Tensor) -> Iterator[tuple[slice, Products, pairs.Shares]]:
+        """Blocks of rows with their responsibilities: from shortlists, for as long as those hold all that matters."""
+        start, size = 0, len(coefficients)
+        for block, products in self._family.products(rows, coefficients[:CANDIDATES]) if self._shortlist else ():
+            assert self._shortlist is not None
+            listed, ceilings = self._shortlist(rows[block], CANDIDATES)
+            found = pairs.from_labels(listed.flatten(), size)
+            scores = products.paired(found._replace(rows=found.rows // CANDIDATES)).scores(coefficients)
+            scores = torch.empty_like(scores).index_copy_(0, found.rows, scores).view(listed.shape)
+            short = pairs.nonzero(ceilings > scores.amax(1) - pairs.REACH)
+            if 2 * len(short) > len(listed):
+                self._shortlist = None
+                break
+            for part, own in self._family.products(rows[block][short], coefficients) if len(short) else ():
+                scores[short[part]], listed[short[part]] = own.scores(coefficients).topk(CANDIDATES)
+            yield block, products, pairs.from_lists(scores, listed, size)
+            start = block.stop
+        if not start or start < rows.shape[0]:
+            for block, products in self._family.products(rows[start:] if start else rows, coefficients):
+                yield slice(start + block.start, start + block.stop), products, products.shares(coefficients)
+
     def __call__(self, rows: Tensor, weights: Tensor, *, test_novelty: bool = False) -> Swept:
         """Sweep (N, D) encoded rows. ``test_novelty`` sets aside those that a new component explains better."""
         coefficients, contrasts = self._for_rows(rows)
         sums: Tensors = {}
         set_aside, owners = None, torch.full_like(weights, -1, dtype=torch.int64) if test_novelty else None
-        for block, products in self._family.products(rows, coefficients):
-            found, log_shares, log_scores = products.shares(coefficients)
+        for block, products, (found, log_shares, log_scores) in self._shares(rows, coefficients):
             row_weights, shares = weights[block], log_shares.exp()
             if owners is not None:
                 most = pairs.nonzero(shares > 0.5)

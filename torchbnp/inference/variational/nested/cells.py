@@ -12,7 +12,7 @@ from torchbnp.posterior.mixture import Mixture
 Blocks = list[tuple[slice, Products]]
 _USUAL_COMPONENTS = 64
 _LOOSE_ROWS = 4  # reading a node's features costs as much as multiplying about this many rows
-_GUIDE_ROWS = 32  # sampled for each node that is made, to place the hyperplanes
+_PLANE_ROWS = 32  # sampled for each node that is made, to place the hyperplanes
 
 
 class Cells(ABC):
@@ -98,8 +98,8 @@ class Tree(Cells):
         self, nodes: Tensor, places: Tensor, members: Tensor | slice, owner: Tensor, levels: int, generator: Generator
     ) -> None:
         """Replace ``nodes``, whose ``members`` lie at these ``places`` of the order, by descendants ``levels`` down."""
-        count, (guides, guide_labels) = len(nodes) << levels, self.sample(nodes, _GUIDE_ROWS << levels, generator)
-        planes = hyperplanes.fit(self._points.index_select(0, guides), guide_labels, len(nodes), levels, generator)
+        count, (drawn, drawn_labels) = len(nodes) << levels, self.sample(nodes, _PLANE_ROWS << levels, generator)
+        planes = hyperplanes.fit(self._points.index_select(0, drawn), drawn_labels, len(nodes), levels, generator)
         labels = hyperplanes.route(sparse.take(self._points, members), owner, planes)
         rows, weights = sparse.take(self.rows, members), sparse.take(self._row_weights, members)
         statistics = self._posterior.statistics_of(rows, weights, labels, count)

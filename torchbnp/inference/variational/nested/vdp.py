@@ -75,7 +75,7 @@ class VDP(Inference):
         run_rounds(job, growth)
         growth.finish()
         dissolve_empty(posterior)
-        posterior.restart_trials(2, draws.generator(job.seed))
+        posterior.restart_trials(draws.generator(job.seed))
 
 
 class Growth(Rounds):
