@@ -13,7 +13,7 @@ from sklearn.metrics import adjusted_rand_score as ari
 from benchmarks import peers, topics
 from benchmarks.common import SEEDS, apart, arguments, density, gaussians, header, load, medians, megabytes, row, timed
 
-_PASSES_TO_REACH = 4
+_PASSES_TO_REACH, _TARGETS = 12, {"mnist_pca20": [-18.5]}
 SKLEARN_COMPONENTS = {"mnist_pca20": 50, "mnist_embed": 50, "fashion_embed": 50, "sda_synthetic": 200}
 
 
@@ -24,8 +24,8 @@ def _ours(data: dict[str, Any], passes: int | None, seed: int) -> list[float]:
     return [seconds, megabytes(), density(model, data["X_test"]), ari(data["y_test"], model.predict(data["X_test"]))]
 
 
-def _time_to_reach(data: dict[str, Any], target: float, seed: int) -> list[float]:
-    """Find the first step at the target density, and time it in a second fit that scores no test rows."""
+def _times_to_reach(data: dict[str, Any], targets: list[float], seed: int) -> list[float]:
+    """Find the first step at each target density, and time it in a second fit that scores no test rows."""
     import torchbnp as bnp
 
     scores, times = [], []
@@ -35,7 +35,7 @@ def _time_to_reach(data: dict[str, Any], target: float, seed: int) -> list[float
 
     fit(lambda model, _: scores.append(density(model, data["X_test"])))
     fit(lambda _, progress: times.append(progress.seconds))
-    return [next((seconds for seconds, score in zip(times, scores, strict=True) if score >= target), np.inf)]
+    return [min(np.where(np.array(scores) >= target, times, np.inf)) for target in targets]
 
 
 def _sklearn(data: dict[str, Any], components: int) -> list[float]:
@@ -48,19 +48,14 @@ def _sklearn(data: dict[str, Any], components: int) -> list[float]:
     ]
 
 
-def _hdbscan(data: dict[str, Any]) -> list[Any]:
-    labels, seconds = timed(peers.hdbscan, data["X"])
-    return [seconds, megabytes(), None, ari(data["y"], labels)]
-
-
 def mixtures(name: str, data: dict[str, Any], components: int, interpreter: str | None) -> None:
     header(name, "Seconds", "Peak memory, MB", "Held-out density", "ARI")
     for label, passes in (("torchbnp", None), ("torchbnp, one pass", 1)):
         row(label, *medians(apart(_ours, data, passes, seed) for seed in SEEDS))
     row("scikit-learn BayesianGaussianMixture", *(theirs := apart(_sklearn, data, components)))
-    (reached,) = medians(_time_to_reach(data, theirs[2], seed) for seed in SEEDS)
-    row("torchbnp, to that density", reached if reached < np.inf else "not reached", None, None, None)
-    row("scikit-learn HDBSCAN (ARI on the training rows)", *apart(_hdbscan, data))
+    targets = [theirs[2], *_TARGETS.get(name, ())]
+    for target, reached in zip(targets, medians(_times_to_reach(data, targets, seed) for seed in SEEDS), strict=True):
+        row("torchbnp, until it has", reached if reached < np.inf else "not reached", None, target, None)
     if interpreter:
         found = peers.bnpy(interpreter, data["X"], data["X_test"])
         score = peers.student_density(

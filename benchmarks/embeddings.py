@@ -152,7 +152,7 @@ def streams(folder: Path) -> None:
         row(Path(name).name, *medians(runs))
 
 
-def _spoiled(x: np.ndarray, rng: np.random.Generator) -> dict[str, np.ndarray]:
+def spoiled(x: np.ndarray, rng: np.random.Generator) -> dict[str, np.ndarray]:
     """Each begins with the original rows."""
     coded = x.copy()
     coded[rng.choice(len(x), 10), rng.choice(x.shape[1], 10)] = -99999
@@ -172,7 +172,7 @@ def _dirty(name: str) -> Callable[[Path], None]:
         fit_predict(x[:5000])
         for seed in SEEDS:
             rng = np.random.default_rng(seed)
-            for kind, rows in _spoiled(x, rng).items():
+            for kind, rows in spoiled(x, rng).items():
                 (model, _), seconds = timed(fit_predict, rows[rng.permutation(len(rows))], seed)
                 runs.setdefault(kind, []).append([ari(y, model.predict(rows[: len(x)])), seconds / len(rows)])
         header(Path(name).name, "ARI of the original rows", "Time a row, over the clean data's")

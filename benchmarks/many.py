@@ -1,4 +1,4 @@
-"""Thousands of clusters of embeddings: fitting and labelling, beside faiss and brute force; and small updates."""
+"""Thousands of clusters: fitting and labelling, beside faiss and brute force; and small updates."""
 
 import importlib.util
 import json
@@ -15,6 +15,7 @@ import torch
 import torchbnp as bnp
 from benchmarks.common import SEEDS, apart, arguments, gaussians, header, medians, row, timed
 from benchmarks.embeddings import ari, fit_predict
+from benchmarks.harness.shapes import grid
 
 _COLUMNS = 384
 
@@ -96,7 +97,19 @@ def updates() -> None:
         row(f"{x.shape[1]} columns", model.n_components, float(times.mean()), float(np.median(times)))
 
 
-PARTS = {"thousand": thousand, "command": command, "updates": updates}
+def narrow() -> None:
+    header("100,000 rows, one pass", "ARI", "Components", "Seconds to fit", "To label", "To score in full")
+    fit_predict(grid(25, 20_000)[0])
+    rng = np.random.default_rng(0)
+    labels = rng.integers(1000, size=100_000)
+    scattered = rng.uniform(0, 20, (1000, 16))[labels] + rng.normal(size=(100_000, 16))
+    for name, (x, y) in (("A grid of 2,500", grid(50, 100_000)), ("1,000 in 16 columns", (scattered, labels))):
+        model, fitting = timed(bnp.DPMixture().fit, x, bnp.StreamingVI(passes=1), seed=0, progress=False)
+        found, labelling = timed(model.predict, x)
+        row(name, ari(y, found), model.n_components, fitting, labelling, timed(model.log_prob, x, exact=True)[1])
+
+
+PARTS = {"thousand": thousand, "narrow": narrow, "command": command, "updates": updates}
 
 if __name__ == "__main__":
     for part in arguments(__doc__, list(PARTS)).only:

@@ -37,13 +37,6 @@ def sklearn_density(fitted: Any, x: np.ndarray) -> float:
     return student_density(x.astype(np.float64), *parameters)
 
 
-def hdbscan(x: np.ndarray) -> np.ndarray:
-    """Its labels for the rows that it was given; it has no density and cannot label others."""
-    from sklearn.cluster import HDBSCAN
-
-    return HDBSCAN(copy=True).fit_predict(x)
-
-
 def bnpy(interpreter: str, x: np.ndarray, test: np.ndarray) -> dict[str, np.ndarray]:
     """bnpy needs an old Python and NumPy, so it runs under its own interpreter."""
     with tempfile.TemporaryDirectory() as folder:

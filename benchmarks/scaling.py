@@ -19,9 +19,11 @@ import numpy as np
 import torch.distributed as dist
 
 import torchbnp as bnp
-from benchmarks.common import arguments, header, row, timed
+from benchmarks.common import arguments, gaussians, header, medians, row, timed
 from benchmarks.harness.failures import kill_all
 from benchmarks.harness.ranks import on_ranks
+from benchmarks.many import families
+from torchbnp.inference.variational.mixture.base import BaseLearner
 
 _TUNSETIFF, _TUN_WITHOUT_HEADERS = 0x400454CA, 0x1001
 BATCH = 4096
@@ -65,9 +67,28 @@ def _rate(rank: int, group: Any, slowed: int | None) -> float:
 
 def ranks(options: Any) -> None:
     header("Ranks of one thread", "Rows a second: rank 0", "rank 1", "together")
-    row("1", *(alone := on_ranks(1, _rate, None)), None, *alone)
-    for label, slowed in (("2", None), ("2, rank 0 slowed tenfold", 0), ("2, rank 1 slowed tenfold", 1)):
-        row(label, *(rates := on_ranks(2, _rate, slowed)), sum(rates))
+    # In turn, since a shared machine's speed drifts.
+    runs = [(on_ranks(1, _rate, None), on_ranks(2, _rate, None)) for _ in range(5)]
+    row("1", *(alone := medians(run[0] for run in runs)), None, *alone)
+    row("2", *medians([*rates, sum(rates)] for _, rates in runs))
+    for slowed in (0, 1):
+        row(f"2, rank {slowed} slowed tenfold", *(rates := on_ranks(2, _rate, slowed)), sum(rates))
+    print("Two over one, in each round:", *(f"{sum(two) / sum(one):.2f}" for one, two in runs))
+
+
+def _waits(rank: int, group: Any, x: Any) -> list[float]:
+    spent, replace = [], BaseLearner.replace
+    BaseLearner.replace = lambda *args: spent.append(timed(replace, *args)[1])  # type: ignore[method-assign]
+    times: list[float] = []
+    callbacks = [lambda _, progress: times.append(progress.seconds)]
+    model = bnp.DPMixture().fit(x[rank::2], bnp.StreamingVI(passes=6), process_group=group, callbacks=callbacks)
+    return [] if rank else [model.n_components, float(np.median(np.diff(times)[-4:])), float(np.median(spent))]
+
+
+def passes(options: Any) -> None:
+    header("A further pass on two ranks", "Components", "Seconds", "of which rank 0 works alone")
+    row("150,000 x 384", *on_ranks(2, _waits, families(150_000, 12_000)[0])[0])
+    row("200,000 x 20", *on_ranks(2, _waits, gaussians(200_000, 20, 300)[0])[0])
 
 
 def _forward(ends: list[int], seconds: float, stopped: Any) -> None:
@@ -117,7 +138,7 @@ def delay(options: Any) -> None:
     """It needs the right to make network namespaces."""
     header("Delay each way, ms", "Rows a second: rank 0", "rank 1", "together")
     environment = {**os.environ, "GLOO_SOCKET_IFNAME": "wire", "OMP_NUM_THREADS": "1"}
-    for milliseconds in (0, 20):
+    for milliseconds in (0, 20) * 3:
         with _two_hosts(milliseconds / 1e3) as names, contextlib.ExitStack() as stack:
             agents = []
             for node, name in enumerate(names):
@@ -130,7 +151,7 @@ def delay(options: Any) -> None:
         row(milliseconds, *rates, sum(rates))
 
 
-PARTS = {"length": length, "ranks": ranks, "delay": delay}
+PARTS = {"length": length, "ranks": ranks, "passes": passes, "delay": delay}
 
 if __name__ == "__main__":
     chosen = arguments(__doc__, list(PARTS))

@@ -8,6 +8,9 @@ from sklearn.metrics import adjusted_rand_score
 import torchbnp as bnp
 from benchmarks.common import SEEDS, arguments, density, header, load, medians, row, timed
 from benchmarks.harness.ranks import on_ranks
+from benchmarks.many import families
+
+_GENERATED = "1,000 generated clusters"
 
 
 def _fit(data: dict[str, Any], paper: bool, seed: int, part: slice, group: Any, settings: Any) -> list[float]:
@@ -45,7 +48,7 @@ def workers(folder: Path) -> None:
 
 
 def _real_fit(rank: int, group: Any, folder: Path, name: str, settings: Any) -> list[float]:
-    data = load(folder, name)
+    data = dict(zip("Xy", families(100_000, 1000), strict=True)) if name == _GENERATED else load(folder, name)
     model = bnp.DPMixture().fit(
         data["X"][rank :: group.size()], bnp.StreamingVI(**settings), seed=0, process_group=group, progress=False
     )
@@ -55,8 +58,8 @@ def _real_fit(rank: int, group: Any, folder: Path, name: str, settings: Any) -> 
 
 def real(folder: Path) -> None:
     header("Set", "Passes", "Workers", "Density", "ARI", "Components")
-    for name, passes in (("mnist_pca20", 1), ("cifar100_pca64", 1), ("embeddings/banking77", None)):
-        for size, simulated in ((1, 1), (2, 1), (8, 1), (1, 48)):
+    for name, passes in (("mnist_pca20", 1), ("cifar100_pca64", 1), ("embeddings/banking77", None), (_GENERATED, None)):
+        for size, simulated in ((1, 1), (2, 1), (8, 1), (1, 48)) if passes else ((1, 1), (8, 1)):
             settings = {"passes": passes, "simulated_workers": simulated}
             label = f"{simulated} simulated" if simulated > 1 else size
             row(name, passes, label, *on_ranks(size, _real_fit, folder, name, settings)[0])

@@ -1,0 +1,144 @@
+"""The cases that each heuristic of the mixture and of the cut is judged by. Switch one off, and compare two runs."""
+
+import functools
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from sklearn.datasets import make_circles, make_moons
+
+import torchbnp as bnp
+from benchmarks.common import SEEDS, arguments, density, header, load, row
+from benchmarks.embeddings import EMBEDDINGS, TABLES, ari, labelled, spoiled
+from benchmarks.harness import shapes
+from benchmarks.many import families
+from torchbnp.cli.bundled import bundled
+
+Case = tuple[str, Callable[[int], float]]  # a name, and the figure for a seed
+Maker = Callable[..., shapes.Labelled]
+
+NARROW: dict[str, Maker] = {
+    "moons": lambda seed: make_moons(1500, noise=0.06, random_state=seed),
+    "300 rows of moons": lambda seed: make_moons(300, noise=0.06, random_state=seed),
+    "a sparse arc beside a dense one": lambda seed: make_moons((80, 400), noise=0.07, random_state=seed),
+    "circles": lambda seed: make_circles(1500, noise=0.04, factor=0.4, random_state=seed),
+    "spirals": functools.partial(shapes.spirals, 2000),
+    "a ring of 13": functools.partial(shapes.ring, 30),
+    "a grid of 2,500": functools.partial(shapes.grid, 50, 70_000),
+    "ten in a row": functools.partial(shapes.grid, 10, 400, lines=1),
+    "a line in 30 columns": functools.partial(shapes.line, 15 * np.eye(30)[0]),
+    "a flat square": functools.partial(shapes.blobs, 2000, 2, 1, 0, "flat"),
+    "flat blobs": functools.partial(shapes.blobs, 6000, 10, 2, 9, "flat"),
+    "heavy tails": functools.partial(shapes.blobs, 5000, 5, 4, 8, "heavy"),
+    "skewed blobs": functools.partial(shapes.blobs, 4000, 4, 3, 9, "skewed"),
+    "close blobs in 20 columns": functools.partial(shapes.blobs, 3000, 20, 5, 5.5),
+    "60 rows of 8 columns": functools.partial(shapes.blobs, 60, 8, 3, 12),
+    "one blob, 100 rows of 16 columns": functools.partial(shapes.blobs, 100, 16, 1, 0),
+    "330 rows of 32 columns": functools.partial(shapes.blobs, 330, 32, 3, 12),
+    "blobs in noise": lambda seed: shapes.with_noise(shapes.blobs(3000, 4, 4, 8, seed=seed), 0.05),
+}
+WIDE: dict[str, Maker] = {
+    "a round cloud": functools.partial(shapes.cloud, 300, 384, 0),
+    "a long cloud": functools.partial(shapes.cloud, 3000, 128, 0.5),
+    "a longer cloud": functools.partial(shapes.cloud, 3000, 128, 1),
+    "rectified noise": lambda seed: (np.maximum(shapes.cloud(300, 128, 0, seed)[0] - 1, 0), np.zeros(300, int)),
+    "300 people": functools.partial(shapes.portraits, 300, 0.6),
+    "300 people, blurred": functools.partial(shapes.portraits, 300, 0.4),
+    "1,000 clusters": lambda seed: families(20_000, 1000, seed),
+    "a line in 100 columns": functools.partial(shapes.line, 15 * np.eye(100)[0]),
+    "close blobs in 384 columns": functools.partial(shapes.blobs, 2000, 384, 4, 8),
+    "wide blobs in noise": lambda seed: shapes.with_noise(shapes.blobs(2000, 64, 4, 12, seed=seed), 0.02),
+}
+
+
+def fitted(make: Maker, inference: Any = None) -> Callable[[int], float]:
+    def figure(seed: int) -> float:
+        x, y = make(seed=seed)
+        return ari(y, bnp.DPMixture().fit(x, inference, seed=seed, progress=False).predict(x))
+
+    return figure
+
+
+def streamed(make: Maker, size: int, by_label: bool = False) -> Callable[[int], float]:
+    def figure(seed: int) -> float:
+        (x, y), model = make(seed=seed), bnp.DPMixture()
+        order = np.random.default_rng(seed).permutation(len(x))
+        order = order[y[order].argsort(kind="stable")] if by_label else order
+        for start in range(0, len(x), size):
+            model.partial_fit(x[order[start : start + size]])
+        return ari(y, model.predict(x))
+
+    return figure
+
+
+def scored(folder: Path, name: str, inference: Any = None, rows: int | None = None) -> Callable[[int], float]:
+    def figure(seed: int) -> float:
+        data = load(folder, name)
+        return density(bnp.DPMixture().fit(data["X"][:rows], inference, seed=seed, progress=False), data["X_test"])
+
+    return figure
+
+
+def real(folder: Path, name: str, rows: int = 20_000) -> Maker:
+    return lambda seed: labelled(folder, name, rows)
+
+
+def dirty(make: Maker, kind: str) -> Maker:
+    def spoil(seed: int) -> shapes.Labelled:
+        x, y = make(seed=seed)
+        x = spoiled(x, np.random.default_rng(seed))[kind]
+        return x, np.r_[y, np.full(len(x) - len(y), -1)]
+
+    return spoil
+
+
+def narrow(folder: Path) -> Iterator[Case]:
+    battery = (f"battery/{path.stem}" for path in sorted((folder / "battery").glob("*.npz")))
+    for name in (*battery, "tables/pendigits", "tables/segment", "tables/penguins", "mnist_embed", "fashion_embed"):
+        yield name, fitted(real(folder, name, 11_000))
+    yield from ((name, fitted(make)) for name, make in NARROW.items())
+
+
+def streams(folder: Path) -> Iterator[Case]:
+    for name in ("mnist_pca20", "sda_synthetic"):
+        yield f"density of {name}, one pass", scored(folder, name, bnp.StreamingVI(passes=1))
+    yield "mnist_embed, sorted", streamed(real(folder, "mnist_embed", 8000), 100, by_label=True)
+    yield "mnist_embed, shuffled", streamed(real(folder, "mnist_embed", 8000), 100)
+    yield "pendigits, shuffled", streamed(real(folder, "tables/pendigits"), 100)
+    yield "a grid of 100, sorted", streamed(functools.partial(shapes.grid, 10, 10_000), 100, by_label=True)
+    yield "two rows at a time", streamed(functools.partial(shapes.blobs, 400, 6, 4, 10), 2)
+    yield "a ring in minibatches of 4", fitted(functools.partial(shapes.ring, 60), bnp.StreamingVI(4))
+    yield "minibatches of 20", fitted(functools.partial(shapes.blobs, 6000, 8, 2, 5), bnp.StreamingVI(20, 1))
+
+
+def splits(folder: Path) -> Iterator[Case]:
+    """Clusters that the first minibatch cannot show."""
+    yield "density of mnist_pca20, 15,000 rows", scored(folder, "mnist_pca20", rows=15_000)
+    yield "density of mnist_pca20, minibatches of 200", scored(folder, "mnist_pca20", bnp.StreamingVI(200, 1), 30_000)
+    yield "a grid of 25, minibatches of 16", fitted(functools.partial(shapes.grid, 5, 4000), bnp.StreamingVI(16))
+    yield "close blobs in turn", streamed(functools.partial(shapes.blobs, 6000, 4, 4, 4.5), 50, by_label=True)
+    yield (
+        "close blobs, minibatches of 50",
+        fitted(functools.partial(shapes.blobs, 20_000, 12, 6, 5), bnp.StreamingVI(50, 1)),
+    )
+
+
+def wide(folder: Path) -> Iterator[Case]:
+    yield from ((name, fitted(real(folder, name))) for name in (*EMBEDDINGS, *TABLES[1:2], *TABLES[3:5]))
+    yield "digits", fitted(real(bundled("data"), "digits"))
+    yield from ((name, fitted(make)) for name, make in WIDE.items())
+    for name in ("embeddings/banking77", "news20_minilm"):
+        for kind in ("20% copies of three rows", "Ten cells of -99999"):
+            yield f"{name}, {kind}", fitted(dirty(real(folder, name), kind))
+
+
+PARTS = {"narrow": narrow, "streams": streams, "splits": splits, "wide": wide}
+
+if __name__ == "__main__":
+    options = arguments(__doc__, list(PARTS))
+    for part in options.only:
+        header(part, "ARI or density: mean", "Lowest", "Highest")
+        for case, score in PARTS[part](options.data):
+            scores = [score(seed) for seed in SEEDS]
+            row(case, float(np.mean(scores)), min(scores), max(scores))
