@@ -23,11 +23,13 @@ _MATCHED_IN_FULL = 256  # components on both sides together, up to which every p
 
 
 class RevisingCentral(Central):
-    """A central posterior whose components also split, merge and fade."""
+    """A central posterior whose components also split, merge and fade. At least ``rest`` rows lie between its moves."""
 
-    def __init__(self, posterior: Components, learner: Learner[Any], solver: str | None, half_life: float | None):
+    def __init__(
+        self, posterior: Components, learner: Learner[Any], solver: str | None, half_life: float | None, rest: int = 0
+    ):
         super().__init__(posterior, solver)
-        self._learner, self._half_life = learner, half_life
+        self._learner, self._half_life, self._rest = learner, half_life, rest
 
     def absorb(self, message: Tensors) -> None:
         posterior, rows = self.posterior, rows_in(message)
@@ -40,7 +42,7 @@ class RevisingCentral(Central):
             self._retire(before, rows)
         seen = min(int(posterior.n_seen), self._half_life or math.inf)
         due = min(_EARLY_SHARE * seen, max(_EARLY_ROWS, _LATE_SHARE * seen), _LATE_ROWS)
-        if int(posterior.n_seen - posterior.revised_at) >= due:
+        if int(posterior.n_seen - posterior.revised_at) >= max(due, min(self._rest, seen)):
             if self._learner.mass(posterior):
                 self._learner.revise(posterior, self._generator)
             posterior.revised_at = posterior.n_seen

@@ -92,13 +92,16 @@ class StreamingVI(Inference):
         large = learner.grows and int(job.posterior.width) <= _GROWING_COLUMNS
         if "bounds" not in job.resumed:
             solver = self.solver if self.matching else None
-            central = RevisingCentral(job.posterior.fork(), learner, solver, self.half_life)
             # A checkpoint numbers its batches by the size that they had then.
             size = int(job.resumed.get("batch_size", self._batch_size(job, learner)))
             chosen = self.batch_size is None
             elastic = large and chosen and self.half_life is None
             first = self._first_rows(job, learner.first_size) if elastic else size if chosen else None
             pace = Pace(size, job.group.size * self.simulated_workers, first, elastic, self.half_life)
+            # Many workers' small updates bring moves no sooner than a lone worker's would. Otherwise trials are judged
+            # on too few rows, and eight ranks lose 0.25 nats a row on mnist_pca20.
+            rest = pace._replace(workers=1).rows(1) if elastic and pace.workers > 1 and not job.continuing else 0
+            central = RevisingCentral(job.posterior.fork(), learner, solver, self.half_life, rest)
             FirstPass(job, learner, central, pace).run(None if self.half_life is not None else job.seed)
         in_turn = job.group.size == 1 or self.batch_size is None  # no two ranks began on the empty posterior
         if not once and not (self.passes is None and in_turn and learner.is_settled(job.posterior)):
