@@ -27,6 +27,7 @@ from torchbnp.inference.variational.mixture.base import BaseLearner
 
 _TUNSETIFF, _TUN_WITHOUT_HEADERS = 0x400454CA, 0x1001
 BATCH = 4096
+_OPENING = 2  # batches in the first minibatch
 
 
 def _stream(rows: int, seed: int = 0) -> Any:
@@ -47,22 +48,26 @@ def length(options: Any) -> None:
         row(f"{rows:,}", *on_ranks(1, _long_run, rows)[0])
 
 
-def _rate(rank: int, group: Any, slowed: int | None) -> float:
-    """This rank's rows a second over several seconds, after one to settle."""
+def _stream_for_a_while(rank: int, group: Any, slowed: int | None) -> tuple[float, float]:
+    """The seconds until this rank is past the first minibatch, and its rows a second from one second later on."""
     stamps, pool = [], list(_stream(40 * BATCH, rank))
 
     def batches() -> Any:
         for batch in itertools.cycle(pool):
             stamps.append(time.perf_counter())
-            if stamps[-1] > stamps[0] + (6 if slowed is None else 9):
+            if len(stamps) > _OPENING and stamps[-1] > stamps[_OPENING] + (6 if slowed is None else 9):
                 return
             yield batch
             if rank == slowed:
                 time.sleep(9 * min(time.perf_counter() - stamps[-1], 0.1))
 
     bnp.DPMixture().fit(batches(), seed=0, process_group=group, progress=False)
-    steady = [stamp for stamp in stamps if stamp > stamps[0] + 1]
-    return BATCH * (len(steady) - 1) / (steady[-1] - steady[0])
+    steady = [stamp for stamp in stamps if stamp > stamps[_OPENING] + 1]
+    return stamps[_OPENING] - stamps[0], BATCH * (len(steady) - 1) / (steady[-1] - steady[0])
+
+
+def _rate(rank: int, group: Any, slowed: int | None) -> float:
+    return _stream_for_a_while(rank, group, slowed)[1]
 
 
 def ranks(options: Any) -> None:
@@ -130,13 +135,13 @@ def _two_hosts(seconds: float) -> Iterator[list[str]]:
 def agent() -> None:
     """One rank of ``delay``, under torchrun."""
     dist.init_process_group("gloo")
-    print(_rate(dist.get_rank(), dist.group.WORLD, None), flush=True)
+    print(*_stream_for_a_while(dist.get_rank(), dist.group.WORLD, None), flush=True)
     dist.destroy_process_group()
 
 
 def delay(options: Any) -> None:
     """It needs the right to make network namespaces."""
-    header("Delay each way, ms", "Rows a second: rank 0", "rank 1", "together")
+    header("Delay each way, ms", "Seconds to start", "Rows a second: rank 0", "rank 1", "together")
     environment = {**os.environ, "GLOO_SOCKET_IFNAME": "wire", "OMP_NUM_THREADS": "1"}
     for milliseconds in (0, 20) * 3:
         with _two_hosts(milliseconds / 1e3) as names, contextlib.ExitStack() as stack:
@@ -147,8 +152,8 @@ def delay(options: Any) -> None:
                 arguments = ["ip", "netns", "exec", name, sys.executable, *launch.split(), *work]
                 agents.append(subprocess.Popen(arguments, env=environment, stdout=subprocess.PIPE))
                 stack.callback(kill_all, agents[-1])
-            rates = [float(each.communicate(timeout=120)[0]) for each in agents]
-        row(milliseconds, *rates, sum(rates))
+            starts, rates = np.array([each.communicate(timeout=120)[0].split() for each in agents], float).T.tolist()
+        row(milliseconds, max(starts), *rates, sum(rates))
 
 
 PARTS = {"length": length, "ranks": ranks, "passes": passes, "delay": delay}
