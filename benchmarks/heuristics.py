@@ -12,7 +12,6 @@ import torchbnp as bnp
 from benchmarks.common import SEEDS, arguments, density, header, load, row
 from benchmarks.embeddings import EMBEDDINGS, TABLES, ari, labelled, spoiled
 from benchmarks.harness import shapes
-from benchmarks.many import families
 from torchbnp.cli.bundled import bundled
 
 Case = tuple[str, Callable[[int], float]]  # a name, and the figure for a seed
@@ -45,7 +44,7 @@ WIDE: dict[str, Maker] = {
     "rectified noise": lambda seed: (np.maximum(shapes.cloud(300, 128, 0, seed)[0] - 1, 0), np.zeros(300, int)),
     "300 people": functools.partial(shapes.portraits, 300, 0.6),
     "300 people, blurred": functools.partial(shapes.portraits, 300, 0.4),
-    "1,000 clusters": lambda seed: families(20_000, 1000, seed),
+    "1,000 clusters": functools.partial(shapes.families, 20_000, 1000),
     "a line in 100 columns": functools.partial(shapes.line, 15 * np.eye(100)[0]),
     "close blobs in 384 columns": functools.partial(shapes.blobs, 2000, 384, 4, 8),
     "wide blobs in noise": lambda seed: shapes.with_noise(shapes.blobs(2000, 64, 4, 12, seed=seed), 0.02),

@@ -21,7 +21,7 @@ def _product_rate(dtype: torch.dtype) -> float:
 def full_pass() -> None:
     header("Columns", "Split trials", "Components", "dtype", "Seconds a pass", "GFLOP/s", "torch.mm", "Share")
     for (columns, rows), splits in itertools.product(((20, 200_000), (64, 100_000)), (True, False)):
-        x, model = gaussians(rows, columns, 50, separation=1.5)[0].astype(np.float32), bnp.DPMixture()
+        x, model = gaussians(rows, columns, 50, separation=1.5)[0].astype(np.float32), bnp.DPMixture(bnp.Gaussian())
         seconds, posterior = sweep_seconds(model, x, bnp.StreamingVI(passes=7, splits=splits)), model.posterior
         dtype = blocks.precision(posterior.family.expected(posterior.statistics), posterior.statistics, rows)
         rate, best = 2 * rows * model.n_components * (columns + 1) * (columns + 2) / seconds, _product_rate(dtype)

@@ -15,26 +15,7 @@ import torch
 import torchbnp as bnp
 from benchmarks.common import SEEDS, apart, arguments, gaussians, header, medians, row, timed
 from benchmarks.embeddings import ari, fit_predict
-from benchmarks.harness.shapes import grid
-
-_COLUMNS = 384
-
-
-def families(rows: int, clusters: int, seed: int = 0) -> tuple[np.ndarray, np.ndarray]:
-    """Unit rows from clusters of power-law sizes, in root-of-K families, with a spectrum that falls as rank^-0.7."""
-    generator = torch.Generator().manual_seed(seed)
-
-    def noise(count: int) -> torch.Tensor:
-        return torch.randn(count, _COLUMNS, generator=generator)
-
-    turn = torch.arange(1.0, _COLUMNS + 1)[:, None] ** -0.35 * torch.linalg.qr(noise(_COLUMNS)).Q
-    kinds = noise(int(clusters**0.5))
-    centers = noise(clusters) + 0.7 * kinds[torch.randint(len(kinds), (clusters,), generator=generator)]
-    labels = torch.multinomial(1 / (torch.arange(clusters) + clusters / 20), rows, True, generator=generator)
-    x = torch.empty(rows, _COLUMNS)
-    for block, own in zip(x.split(2**15), labels.split(2**15), strict=True):
-        block.copy_(torch.nn.functional.normalize((centers[own] + 1.1 * noise(len(own))) @ turn))
-    return x.numpy(), labels.numpy()
+from benchmarks.harness.shapes import families, grid
 
 
 def _faiss(x: np.ndarray, clusters: int, seed: int) -> np.ndarray:

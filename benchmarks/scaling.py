@@ -22,7 +22,7 @@ import torchbnp as bnp
 from benchmarks.common import arguments, gaussians, header, medians, row, timed
 from benchmarks.harness.failures import kill_all
 from benchmarks.harness.ranks import on_ranks
-from benchmarks.many import families
+from benchmarks.harness.shapes import families
 from torchbnp.inference.variational.mixture.base import BaseLearner
 
 _TUNSETIFF, _TUN_WITHOUT_HEADERS = 0x400454CA, 0x1001

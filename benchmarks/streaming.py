@@ -8,7 +8,7 @@ from sklearn.metrics import adjusted_rand_score
 import torchbnp as bnp
 from benchmarks.common import SEEDS, arguments, density, header, load, medians, row, timed
 from benchmarks.harness.ranks import on_ranks
-from benchmarks.many import families
+from benchmarks.harness.shapes import families
 
 _GENERATED = "1,000 generated clusters"
 

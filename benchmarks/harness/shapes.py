@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import torch
 
 Labelled = tuple[Any, Any]
 
@@ -66,3 +67,20 @@ def with_noise(data: Labelled, share: float, seed: int = 0) -> Labelled:
     low, high, count = x.min(0), x.max(0), int(share * len(x))
     noise = np.random.default_rng(seed).uniform(2 * low - high, 2 * high - low, (count, x.shape[1]))
     return np.r_[x, noise], np.r_[labels, np.full(count, -1)]
+
+
+def families(rows: int, clusters: int, seed: int = 0) -> Labelled:
+    """Unit rows of 384 columns from clusters of power-law sizes, in root-of-K families, with a falling spectrum."""
+    generator = torch.Generator().manual_seed(seed)
+
+    def noise(count: int) -> torch.Tensor:
+        return torch.randn(count, 384, generator=generator)
+
+    turn = torch.arange(1.0, 384 + 1)[:, None] ** -0.35 * torch.linalg.qr(noise(384)).Q
+    kinds = noise(int(clusters**0.5))
+    centers = noise(clusters) + 0.7 * kinds[torch.randint(len(kinds), (clusters,), generator=generator)]
+    labels = torch.multinomial(1 / (torch.arange(clusters) + clusters / 20), rows, True, generator=generator)
+    x = torch.empty(rows, 384)
+    for block, own in zip(x.split(2**15), labels.split(2**15), strict=True):
+        block.copy_(torch.nn.functional.normalize((centers[own] + 1.1 * noise(len(own))) @ turn))
+    return x.numpy(), labels.numpy()
