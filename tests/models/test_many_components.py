@@ -24,6 +24,12 @@ def test_a_grid_with_more_clusters_than_seeds_is_found(passes):
     assert ari(y, model.predict(x)) > 0.999
 
 
+def test_a_few_wild_cells_do_not_hide_a_grid():
+    x, y = shapes.grid(24, 15_000)
+    x[:3, 0] = 1e30
+    assert ari(y[3:], bnp.DPMixture().fit(x, seed=0).predict(x[3:])) > 0.999
+
+
 @pytest.mark.parametrize(("side", "lines"), [(10, 1), (20, 2), (11, 11)])
 def test_evenly_spaced_clusters_are_not_taken_for_an_even_density(side, lines):
     x, y = shapes.grid(side, 40 * side * lines, lines=lines)

@@ -20,7 +20,7 @@ _CHEAP_VALUES = 2**11
 _SEED_VALUES = 2**23  # so that very wide statistics get fewer seeds
 _ROWS_PER_SEED = 5  # while the prior's scale is unknown, a seed needs a few rows to show one
 _ROWS_PER_LARGE_SEED, _MOST_LARGE_SEEDS = 48, 48
-_LOCAL_PASSES = 2  # without them, s3 has 0.49, not 0.60
+_LOCAL_PASSES = 2  # without them, one pass over mnist_pca20 has a density of -19.60, not -19.41
 _CLUMPED = 1.5  # smooth densities have about 1
 _FEW = 32  # components, or rows in each: below either, the components and the learned prior shape each other
 

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchbnp.families.sphere import STRENGTH, Groups, Sphere
+from torchbnp.families.sphere import STRENGTH, Groups, Sphere, quantile
 from torchbnp.kernels import neighbors, repeats
 from torchbnp.posterior.mixture import Mixture
 
@@ -75,9 +75,10 @@ def distinct_rows(points: Tensor, weights: Tensor) -> tuple[Tensor, Tensor, Tens
 
 def round_groups(posterior: Mixture, points: Tensor, weights: Tensor) -> Tensor:
     """Labels 0..k-1 of the round groups, all of about one size, that best explain (N, D) points."""
-    mean = points.mean(0)
-    items, counts, sets = distinct_rows((points - mean).float(), weights)
-    spread = float(items.square().sum(1).mean())
+    # A few wild rows must set neither the middle nor the sizes that are tried.
+    mean = points.median(0).values
+    items, counts, sets = distinct_rows((points - mean).clamp_(-1e15, 1e15).float(), weights)
+    spread = float(quantile(items.square().sum(1), torch.ones_like(counts), 0.9))
     forest = grow(items, counts, torch.zeros_like(counts))
     sphere = forest.learn(posterior, Sphere(mean, 1.0, spread, STRENGTH, 0.0), _SCALES)
     return forest.cut(posterior, sphere)[sets].unique(return_inverse=True)[1]
