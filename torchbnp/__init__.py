@@ -32,6 +32,7 @@ from torchbnp.inference.variational.nested.vdp import VDP
 from torchbnp.inference.variational.streaming import StreamingVI
 from torchbnp.kernels.draws import log_gamma as log_gamma_draws
 from torchbnp.models import HDP, IBP, DPMixture, GammaPoisson, load
+from torchbnp.models import old_pickles as _old_pickles
 from torchbnp.models.chains import load_chain, save_chain, to_arviz
 from torchbnp.monitor import TensorBoard
 from torchbnp.report import plots
@@ -81,3 +82,5 @@ __all__ = [
     "save_chain",
     "to_arviz",
 ]
+
+_old_pickles.install_stand_ins({name: globals()[name] for name in __all__})

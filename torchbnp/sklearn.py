@@ -1,5 +1,6 @@
 """The scikit-learn estimator. It needs the ``sklearn`` extra."""
 
+import dataclasses
 from typing import Any, Self
 
 import numpy as np
@@ -9,8 +10,10 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from torchbnp.families import registry
 from torchbnp.families.base import Family
+from torchbnp.inference.algorithms import resolve
 from torchbnp.inference.job import Inference
 from torchbnp.models.mixture import DPMixture
+from torchbnp.models.pickling import is_users
 
 __all__ = ["DPClustering"]
 
@@ -44,6 +47,22 @@ class DPClustering(ClusterMixin, BaseEstimator):
         self.inference = inference
         self.n_clusters = n_clusters
         self.random_state = random_state
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Our families and algorithms are pickled as their settings, so that their classes may move.
+        state = dict(super().__getstate__())
+        if isinstance(self.likelihood, Family) and not is_users(self.likelihood):
+            state["likelihood"] = registry.describe(self.likelihood)
+        if isinstance(self.inference, Inference) and not is_users(self.inference):
+            state["inference"] = {"name": self.inference.name, "settings": dataclasses.asdict(self.inference)}  # type: ignore[call-overload]
+        return state
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if isinstance(state["likelihood"], dict):
+            self.likelihood = registry.rebuild(state["likelihood"])
+        if isinstance(state["inference"], dict):
+            self.inference = resolve(state["inference"]["name"], **state["inference"]["settings"])
 
     def __sklearn_tags__(self) -> Any:
         tags, family = super().__sklearn_tags__(), self.likelihood

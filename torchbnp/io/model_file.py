@@ -4,7 +4,7 @@ import hashlib
 import json
 import os
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import safetensors
 import safetensors.torch
@@ -18,7 +18,7 @@ FORMAT_VERSION = 2
 MAX_HEADER_BYTES = 2**20
 
 
-def _checksum(tensors: Tensors, contents: str) -> str:
+def checksum(tensors: Tensors, contents: str) -> str:
     digest = hashlib.sha256(contents.encode())
     for name, tensor in sorted(tensors.items()):
         digest.update(f"{name} {tensor.dtype} {tuple(tensor.shape)}".encode())
@@ -27,50 +27,71 @@ def _checksum(tensors: Tensors, contents: str) -> str:
     return digest.hexdigest()
 
 
-def write(path: str | os.PathLike[str], tensors: Tensors, contents: dict[str, Any]) -> None:
-    """Save ``tensors`` and a short JSON account of what they are, atomically."""
+def encode(tensors: Tensors, contents: dict[str, Any]) -> bytes:
+    """``tensors`` and a short JSON account of what they are, as the bytes of a file."""
     tensors = {name: value.detach().to("cpu", copy=True).contiguous() for name, value in tensors.items()}
     text = json.dumps(contents)
-    metadata = {"format": "torchbnp", "format_version": str(FORMAT_VERSION), "contents": text}
+    metadata = {
+        "format": "torchbnp",
+        "format_version": str(FORMAT_VERSION),
+        "contents": text,
+        "sha256": checksum(tensors, text),
+    }
+    return safetensors.torch.save(tensors, metadata)
+
+
+def write(path: str | os.PathLike[str], tensors: Tensors, contents: dict[str, Any]) -> None:
+    """Save what ``encode`` makes, atomically."""
     with replacing(path) as file:
-        file.write(safetensors.torch.save(tensors, {**metadata, "sha256": _checksum(tensors, text)}))
+        file.write(encode(tensors, contents))
 
 
 def read(path: str | os.PathLike[str]) -> tuple[Tensors, dict[str, Any]]:
-    """The inverse of ``write``. A file that is not exactly as written is refused."""
+    """The inverse of ``write``."""
     with Path(path).open("rb") as file:
-        start = file.read(9)
-        length, size = int.from_bytes(start[:8], "little"), os.fstat(file.fileno()).st_size
-        if len(start) == 9 and start[8:] != b"{":
-            raise ModelFileError(f"{path} is not a torchbnp model file, or its start is damaged")
-        if length > MAX_HEADER_BYTES:
-            raise ModelFileError(
-                f"{path} is damaged: its header claims {length} bytes; the limit is {MAX_HEADER_BYTES}"
-            )
-        if size < 9 or size < 8 + length:
-            raise ModelFileError(f"{path} is damaged: it is cut short, at {size} bytes")
-        header = start[8:] + file.read(max(length - 1, 0))
-        try:
-            entries = json.loads(header)
-            metadata = dict(entries.pop("__metadata__", None) or {})
-            end = 8 + length + max((entry["data_offsets"][1] for entry in entries.values()), default=0)
-            version = int(metadata.get("format_version", 0))
-        except (ValueError, KeyError, TypeError, IndexError, RecursionError) as error:
-            raise ModelFileError(f"{path} is damaged: its header cannot be read ({error})") from error
-        if metadata.get("format") != "torchbnp" or version < 1:
-            raise ModelFileError(f"{path} is not a torchbnp model file")
-        if version > FORMAT_VERSION:
-            raise ModelFileError(
-                f"{path} has format version {version}, which is newer than this release's {FORMAT_VERSION}; "
-                "upgrade torchbnp"
-            )
-        if size < end:
-            raise ModelFileError(f"{path} is damaged: it is cut short, at {size} of {end} bytes")
-        file.seek(0)
-        try:
-            tensors = {name: value.clone() for name, value in safetensors.torch.load(file.read()).items()}
-        except (safetensors.SafetensorError, KeyError, ValueError, RuntimeError) as error:
-            raise ModelFileError(f"{path} is damaged: {error}") from error
-    if _checksum(tensors, str(metadata.get("contents"))) != metadata.get("sha256"):
-        raise ModelFileError(f"{path} is damaged or was altered: its checksum does not match")
+        return decode(file, str(path))
+
+
+def decode(file: IO[bytes], name: str) -> tuple[Tensors, dict[str, Any]]:
+    """The inverse of ``encode``. A file that is not exactly as written is refused, under this ``name``."""
+    metadata = _checked_metadata(file, name)
+    file.seek(0)
+    try:
+        tensors = {key: value.clone() for key, value in safetensors.torch.load(file.read()).items()}
+    except (safetensors.SafetensorError, KeyError, ValueError, RuntimeError) as error:
+        raise ModelFileError(f"{name} is damaged: {error}") from error
+    if checksum(tensors, str(metadata.get("contents"))) != metadata.get("sha256"):
+        raise ModelFileError(f"{name} is damaged or was altered: its checksum does not match")
     return tensors, json.loads(metadata["contents"])
+
+
+def _checked_metadata(file: IO[bytes], name: str) -> dict[str, str]:
+    """Read the header, and refuse a file that is foreign, too new or cut short."""
+    size = file.seek(0, os.SEEK_END)
+    file.seek(0)
+    start = file.read(9)
+    length = int.from_bytes(start[:8], "little")
+    if len(start) == 9 and start[8:] != b"{":
+        raise ModelFileError(f"{name} is not a torchbnp model file, or its start is damaged")
+    if length > MAX_HEADER_BYTES:
+        raise ModelFileError(f"{name} is damaged: its header claims {length} bytes; the limit is {MAX_HEADER_BYTES}")
+    if size < 9 or size < 8 + length:
+        raise ModelFileError(f"{name} is damaged: it is cut short, at {size} bytes")
+    header = start[8:] + file.read(max(length - 1, 0))
+    try:
+        entries = json.loads(header)
+        metadata = dict(entries.pop("__metadata__", None) or {})
+        end = 8 + length + max((entry["data_offsets"][1] for entry in entries.values()), default=0)
+        version = int(metadata.get("format_version", 0))
+    except (ValueError, KeyError, TypeError, IndexError, RecursionError) as error:
+        raise ModelFileError(f"{name} is damaged: its header cannot be read ({error})") from error
+    if metadata.get("format") != "torchbnp" or version < 1:
+        raise ModelFileError(f"{name} is not a torchbnp model file")
+    if version > FORMAT_VERSION:
+        raise ModelFileError(
+            f"{name} has format version {version}, which is newer than this release's {FORMAT_VERSION}; "
+            "upgrade torchbnp"
+        )
+    if size < end:
+        raise ModelFileError(f"{name} is damaged: it is cut short, at {size} of {end} bytes")
+    return metadata

@@ -8,44 +8,28 @@ from typing import Any
 import safetensors
 import safetensors.torch
 import torch
+from torch import Tensor
 from torch.distributed import ProcessGroup
 
-from torchbnp._state import Tensors
 from torchbnp.distributed.group import Group
 from torchbnp.errors import ModelFileError
-from torchbnp.inference.mcmc.results import TRACED, Draws, Trace
+from torchbnp.inference.mcmc.results import TRACED, Trace
 from torchbnp.io import model_file
 from torchbnp.io.atomic import replacing
 from torchbnp.io.extras import extra
+from torchbnp.models import sampled
 from torchbnp.models.base import Model
 from torchbnp.models.loading import from_state
 
-CHAIN, _DRAWS = "chain.safetensors", "draws.safetensors"
+CHAIN = "chain.safetensors"
+_DRAWS = "draws.safetensors"
 
 
 def _trace(model: Any) -> Trace:
-    if not isinstance(trace := getattr(model, "trace", None), Trace):
+    trace = getattr(model, "trace", None)
+    if not isinstance(trace, Trace):
         raise ValueError(f"this {type(model).__name__} has no trace; fit it with a sampler, or open it by load_chain")
     return trace
-
-
-def _packed(states: list[Tensors]) -> Tensors:
-    """Two tensors for each name, since a file has no room in its header for thousands of draws."""
-    packed = {}
-    for name in states[0]:
-        packed[f"chain.values.{name}"] = torch.cat([state[name].flatten() for state in states])
-        packed[f"chain.shapes.{name}"] = torch.tensor([state[name].shape for state in states], dtype=torch.int64)
-    return packed
-
-
-def _unpacked(packed: Tensors, count: int) -> list[Tensors]:
-    states: list[Tensors] = [{} for _ in range(count)]
-    for name in (key.removeprefix("chain.values.") for key in packed if key.startswith("chain.values.")):
-        shapes = packed[f"chain.shapes.{name}"]
-        pieces = packed[f"chain.values.{name}"].split(shapes.prod(1).tolist())
-        for state, piece, shape in zip(states, pieces, shapes.tolist(), strict=True):
-            state[name] = piece.view(shape)
-    return states
 
 
 def save_chain(model: Model[Any], folder: str | os.PathLike[str], process_group: ProcessGroup | None = None) -> None:
@@ -57,26 +41,46 @@ def save_chain(model: Model[Any], folder: str | os.PathLike[str], process_group:
 
 
 def write_chain(model: Model[Any], group: Group, folder: Path) -> None:
-    trace, draws = _trace(model), model.draws
-    ranks = [] if draws is None else group.gather_packed({"assignments": draws.assignments})
+    trace = _trace(model)
+    draws = model.draws
+    messages = [] if draws is None else group.gather_packed({"assignments": draws.assignments})
     with group.together():
         if group.rank:
             return
         folder.mkdir(parents=True, exist_ok=True)
-        columns = {name: getattr(trace, name) for name in TRACED}
-        with replacing(folder / "trace.csv") as file:
-            file.write(f"sweep,{','.join(columns)}\n".encode())
-            sweeps = enumerate(zip(*(column.tolist() for column in columns.values()), strict=True), 1)
-            file.writelines(f"{at},{','.join(map(str, values))}\n".encode() for at, values in sweeps)
-        tensors = {**model.state_dict(), **{f"chain.{name}": column for name, column in columns.items()}}
-        contents = {"model": model._kind, "burn_in": trace.burn_in, "thin": trace.thin}
+        _write_trace(trace, folder / "trace.csv")
+        tensors, contents = sampled.pack(trace, draws)
         if draws is not None:
-            assignments = {f"rank{rank}": group.unpack(body)["assignments"].cpu() for rank, body in enumerate(ranks)}
+            by_rank = {
+                f"rank{rank}": group.unpack(message)["assignments"].cpu() for rank, message in enumerate(messages)
+            }
             with replacing(folder / _DRAWS) as file:
-                file.write(safetensors.torch.save(assignments))
-            tensors.update(_packed(draws._states))
-            contents["draws"] = model_file._checksum(assignments, "")
-        model_file.write(folder / CHAIN, tensors, contents)
+                file.write(safetensors.torch.save(by_rank))
+            contents["draws"] = model_file.checksum(by_rank, "")
+        model_file.write(folder / CHAIN, {**model.state_dict(), **tensors}, {"model": model._kind, **contents})
+
+
+def _write_trace(trace: Trace, path: Path) -> None:
+    columns = [getattr(trace, name).tolist() for name in TRACED]
+    with replacing(path) as file:
+        file.write(f"sweep,{','.join(TRACED)}\n".encode())
+        for sweep, values in enumerate(zip(*columns, strict=True), 1):
+            file.write(f"{sweep},{','.join(map(str, values))}\n".encode())
+
+
+def _read_assignments(path: Path, checksum: str) -> Tensor:
+    """The draws' assignments of all ranks' rows: (draws, rows, ...)."""
+    try:
+        by_rank = safetensors.torch.load(path.read_bytes())
+    except (OSError, safetensors.SafetensorError) as error:
+        raise ModelFileError(f"{path} cannot be opened: {error}") from error
+    if model_file.checksum(by_rank, "") != checksum:
+        raise ModelFileError(f"{path} is damaged, or belongs to another chain")
+    parts = [by_rank[f"rank{rank}"] for rank in range(len(by_rank))]
+    if parts[0].ndim == 3:
+        most_uses = max(part.shape[2] for part in parts)
+        parts = [torch.nn.functional.pad(part, (0, most_uses - part.shape[2]), value=-1) for part in parts]
+    return torch.cat(parts, 1)
 
 
 def load_chain(folder: str | os.PathLike[str]) -> Any:
@@ -87,25 +91,13 @@ def load_chain(folder: str | os.PathLike[str]) -> Any:
     path = Path(folder) / CHAIN
     if not path.exists():
         raise ModelFileError(f"{folder} has no {CHAIN}; give the folder of a sampler's run, or of save_chain")
-    state, contents = model_file.read(path)
-    model = from_state(contents["model"], {k: v for k, v in state.items() if not k.startswith("chain.")}, path)
-    columns = {name: state[f"chain.{name}"] for name in TRACED}
-    model._results = {"trace": Trace(**columns, burn_in=contents["burn_in"], thin=contents["thin"])}
+    tensors, contents = model_file.read(path)
+    state = {name: value for name, value in tensors.items() if not name.startswith(sampled.PREFIX)}
+    model = from_state(contents["model"], state, path)
+    model._results = {"trace": sampled.unpack_trace(tensors, contents)}
     if "draws" in contents:
-        try:
-            ranks = safetensors.torch.load((path := Path(folder) / _DRAWS).read_bytes())
-        except (OSError, safetensors.SafetensorError) as error:
-            raise ModelFileError(f"{path} cannot be opened: {error}") from error
-        if model_file._checksum(ranks, "") != contents["draws"]:
-            raise ModelFileError(f"{path} is damaged, or belongs to another chain")
-        each = [ranks[f"rank{rank}"] for rank in range(len(ranks))]
-        if each[0].ndim == 3:
-            most = max(own.shape[2] for own in each)
-            each = [torch.nn.functional.pad(own, (0, most - own.shape[2]), value=-1) for own in each]
-        joined = torch.cat(each, 1)
-        kept = [{**own, "assignments": at} for own, at in zip(_unpacked(state, len(joined)), joined, strict=True)]
-        model._results["draws"] = draws = Draws(model.posterior.fork(), kept)
-        draws.density = model._density
+        assignments = _read_assignments(Path(folder) / _DRAWS, contents["draws"])
+        model._results["draws"] = sampled.unpack_draws(tensors, assignments, model.posterior, model._density)
     return model
 
 
@@ -117,7 +109,8 @@ def to_arviz(chains: Model[Any] | Iterable[Model[Any]]) -> Any:
     """
     models = [chains] if isinstance(chains, Model) else list(chains)
     traces = [_trace(model) for model in models]
-    if len(lengths := {len(trace.kept("alpha")) for trace in traces}) != 1:
+    lengths = {len(trace.kept("alpha")) for trace in traces}
+    if len(lengths) != 1:
         raise ValueError(f"to_arviz needs one or more chains with the same number of draws; got {sorted(lengths)}")
     if len({id(trace) for trace in traces}) < len(traces):
         raise ValueError("the same chain was given twice; fit returns its own model, so make a new model for each")

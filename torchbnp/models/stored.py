@@ -1,12 +1,14 @@
 """A model as an ``nn.Module``: its ``state_dict``, and how it gets on with the modules round it."""
 
+import copy
+import copyreg
 import dataclasses
 import functools
 import json
 import os
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from typing import Any, ClassVar, Generic, TypeVar, cast
+from typing import Any, ClassVar, Generic, Self, SupportsIndex, TypeVar, cast
 
 import torch
 from torch import Tensor, nn
@@ -20,6 +22,7 @@ from torchbnp.inference.algorithms import resolve
 from torchbnp.inference.job import Inference
 from torchbnp.io import model_file
 from torchbnp.io.layout import Layout
+from torchbnp.models import old_pickles, pickling
 from torchbnp.posterior.components import Components
 
 P = TypeVar("P", bound=Components)
@@ -37,6 +40,11 @@ def eager(method: F) -> F:
         return (torch.compiler.disable(method) if torch.compiler.is_compiling() else method)(*args, **kwargs)
 
     return cast(F, call)
+
+
+def with_prefix(state: Mapping[str, Tensor], prefix: str) -> Tensors:
+    """The entries whose names start with ``prefix``, without it."""
+    return {name.removeprefix(prefix): value for name, value in state.items() if name.startswith(prefix)}
 
 
 def _plain(value: Any) -> Any:
@@ -159,31 +167,66 @@ class Stored(Stateful, Generic[P]):
             return super().load_state_dict(state_dict, strict, assign)
 
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any, **kwargs: Any) -> None:
-        own = {key.removeprefix(prefix): value for key, value in state_dict.items() if key.startswith(prefix)}
-        if "description" in own or any(key.startswith("posterior.") for key in own):
+        state = with_prefix(state_dict, prefix)
+        if "description" in state or with_prefix(state, "posterior."):
             # All is tried here, since torch would go on to overwrite the children after an error.
             try:
                 with self._undone_on_error(), torch.inference_mode(False):
-                    self._rebuild(own)
+                    self._rebuild(state, {})
             except (KeyError, ValueError, TypeError, IndexError, RuntimeError) as error:
                 cause = f"it lacks {error}" if isinstance(error, KeyError) else error
                 raise RuntimeError(f"the state of {type(self).__name__} cannot be loaded: {cause}") from error
-        rest = {prefix + key: v for key, v in own.items() if key != "description" and not key.startswith("extras.")}
+        rest = {
+            prefix + name: value
+            for name, value in state.items()
+            if name != "description" and not name.startswith("extras.")
+        }
         nn.Module._load_from_state_dict(self, rest, prefix, *args, **kwargs)
 
-    def _rebuild(self, state: Tensors) -> None:
+    def _rebuild(self, state: Tensors, ready_made: Mapping[str, Any]) -> None:
+        """Become the stored model. ``ready_made`` has objects to use in place of entries of its description."""
         self._description = tensor_text(state["description"])
         described = json.loads(self._description)
-        template = described["likelihood"]
-        self.__dict__.update(described["prior"])
-        self.__dict__["_template"] = template if isinstance(template, str) else registry.rebuild(template)
-        self._default, self._inference = (
-            resolve(described[key]["name"], **described[key]["settings"]) for key in ("default", "inference")
-        )
-        self.posterior = self._blank(registry.rebuild(described["family"])).to(self.posterior.device)
+
+        def family(key: str) -> Any:
+            if key in ready_made:
+                return ready_made[key]
+            return described[key] if isinstance(described[key], str) else registry.rebuild(described[key])
+
+        def algorithm(key: str) -> Inference:
+            return ready_made.get(key) or resolve(described[key]["name"], **described[key]["settings"])
+
+        self.__dict__.update(described["prior"], _template=family("likelihood"))
+        self._default = algorithm("default")
+        self._inference = algorithm("inference")
+        self.posterior = self._blank(family("family")).to(self.posterior.device)
         self._forget()
-        self._take_extras({k.removeprefix("extras."): v.cpu().clone() for k, v in state.items() if k[:7] == "extras."})
-        own = {key: value for key, value in state.items() if key.startswith("posterior.")}
-        nn.ModuleDict({"posterior": self.posterior}).load_state_dict(own)
+        self._take_extras({name: value.cpu().clone() for name, value in with_prefix(state, "extras.").items()})
+        buffers = {name: value for name, value in state.items() if name.startswith("posterior.")}
+        nn.ModuleDict({"posterior": self.posterior}).load_state_dict(buffers)
         self.posterior.check_shapes()
         self._stamp()
+
+    def __reduce_ex__(self, protocol: SupportsIndex) -> tuple[Any, ...]:
+        tensors: Tensors = self.posterior.state_dict(prefix="posterior.")
+        Stored._save_to_state_dict(self, tensors, "", False)
+        state = pickling.pack(self.__getstate__(), tensors, self)
+        return copyreg.__newobj__, (type(self),), state  # type: ignore[attr-defined]
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if pickling.KEY not in state:
+            attributes, tensors = old_pickles.converted(state)
+            state = pickling.pack(attributes, tensors, self)
+        with torch.inference_mode(False):
+            pickling.unpack(state, self)
+
+    def __copy__(self) -> Self:
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self))
+        return twin
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        # Not through the stored form, which would have to find the clusters first.
+        twin = memo[id(self)] = object.__new__(type(self))
+        vars(twin).update(copy.deepcopy(self.__getstate__(), memo))
+        return twin
