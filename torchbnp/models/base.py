@@ -14,10 +14,8 @@ from torchbnp._checks import whole
 from torchbnp._source import Source
 from torchbnp.distributed.group import Group
 from torchbnp.errors import DataError
-from torchbnp.families import registry
+from torchbnp.families import registry, traits
 from torchbnp.families.base import Family, Sample
-from torchbnp.families.linear_poisson import LinearPoisson
-from torchbnp.families.multinomial import Multinomial
 from torchbnp.inference.algorithms import resolve
 from torchbnp.inference.callback import Callback, Listeners
 from torchbnp.inference.job import Inference, Job
@@ -29,9 +27,9 @@ from torchbnp.io.opening import first_look, open_source, read_matrix
 from torchbnp.io.tables import ReadOptions
 from torchbnp.kernels import blocks, sparse
 from torchbnp.models import vocabulary
-from torchbnp.models.assignment import Assignment
 from torchbnp.models.first_sample import first_sample
 from torchbnp.models.stored import P, Stored, eager
+from torchbnp.report.protocol import Assignment, ModelView
 
 
 def without_autocast(device: torch.device) -> AbstractContextManager[Any]:
@@ -225,6 +223,30 @@ class Model(Stored[P]):
 
         return asking.report(self, x, texts, ids, group_ids, process_group, image_shape)
 
+    def report_view(self) -> ModelView:
+        """What the package's reports and commands need beyond the public members. Its fields may change."""
+        width = int(self.posterior.width)
+        has_columns = width or self._layout != Layout()
+        options = self._read_options(self._layout if has_columns else None, width)
+        return ModelView(
+            kind=self._kind,
+            noun="cluster",
+            layout=self._layout,
+            width=width,
+            family=self.posterior.family,
+            read_options=options,
+            passes=self._results.get("passes"),
+            could_read_again=self._results.get("repeatable", False),
+            read_rows=self._checked,
+            open_rows=lambda data: open_source(data, None, self._fitted().check, options),
+            held_out=self._held_out,
+            profiles=self._profiles,
+        )
+
+    def _profiles(self) -> Tensor:
+        """What each component looks like as a row: (K, D)."""
+        raise NotImplementedError
+
     def _density(self, posterior: P, x: Any) -> Tensor:
         """The (N,) log densities of rows under ``posterior``, which is this model's or one of its draws."""
         raise NotImplementedError
@@ -253,7 +275,7 @@ class Model(Stored[P]):
 
     def _read_options(self, expected: Layout | None = None, width: int = 0) -> ReadOptions:
         """What this model asks of the readers."""
-        counts = isinstance(self._template, Multinomial | LinearPoisson)
+        counts = traits.reads_counts(self._template)
         return ReadOptions(missing=self._accepts_missing, counts=counts, expected=expected, width=width)
 
     def _look_at(self, data: Any, *, one_batch: bool) -> Any:

@@ -25,6 +25,9 @@ class ComponentModel(Model[P]):
         """The diagonals of ``covariances``, which stay small for wide data: (K, D)."""
         return self._fitted().family.variances(self.posterior.statistics)
 
+    def _profiles(self) -> Tensor:
+        return self.means
+
     def _density(self, posterior: Any, x: Any) -> Tensor:
         return self._by_block(
             x, lambda rows: posterior.log_joint(posterior.family.encode(rows)).logsumexp(1), posterior.size

@@ -15,6 +15,7 @@ from torchbnp._source import Batch, Held, Source
 from torchbnp._state import Tensors
 from torchbnp.distributed.group import Group, tensor_text, text_tensor
 from torchbnp.errors import DataError
+from torchbnp.families import traits
 from torchbnp.families.base import Family, Sample
 from torchbnp.families.choice import choose_gaussian
 from torchbnp.families.gaussian import Gaussian
@@ -29,10 +30,10 @@ from torchbnp.io.groups import group_codes
 from torchbnp.io.layout import Layout, is_numbering
 from torchbnp.io.tables import ReadOptions
 from torchbnp.kernels import blocks, draws, sparse
-from torchbnp.models.assignment import Assignment
 from torchbnp.models.components import ComponentModel
 from torchbnp.posterior.hierarchical import Grouped, Topics
 from torchbnp.priors.hierarchical import Hierarchical
+from torchbnp.report.protocol import Assignment, ModelView
 
 
 class HDP(ComponentModel[Any]):
@@ -109,7 +110,7 @@ class HDP(ComponentModel[Any]):
 
     def _choose_family(self, sample: Sample | None) -> Family:
         if sample is not None and not self._grouped:
-            if not isinstance(self._template, str | Multinomial):
+            if not isinstance(self._template, str) and not traits.models_words(self._template):
                 raise ValueError(
                     f"the likelihood {type(self._template).__name__} needs group_ids; documents are Multinomial"
                 )
@@ -256,6 +257,12 @@ class HDP(ComponentModel[Any]):
         parts = blocks.slices(scored.shape[0], 4 * posterior.size)
         total = sum(posterior.log_completion(sparse.take(observed, p), sparse.take(scored, p)).sum() for p in parts)
         return float((-total / tokens).exp())
+
+    def report_view(self) -> ModelView:
+        view = super().report_view()._replace(vocabulary=self.vocabulary)
+        if self._grouped:
+            return view
+        return view._replace(noun="topic", top_words=self.top_words)
 
     def _density(self, posterior: Any, x: Any) -> Tensor:
         if not self._grouped:

@@ -6,14 +6,15 @@ from typing import Any, ClassVar, TypeVar
 import torch
 from torch import Tensor
 
+from torchbnp.families import traits
 from torchbnp.families.base import Family, Sample
 from torchbnp.families.linear_gaussian import LinearGaussian
 from torchbnp.families.linear_poisson import LinearPoisson
 from torchbnp.inference.job import Inference
-from torchbnp.models.assignment import Assignment
 from torchbnp.models.base import Model
 from torchbnp.posterior.latent_features import BinaryFeatures, CountFeatures, Features
 from torchbnp.priors.beta import BetaProcess, GammaProcess
+from torchbnp.report.protocol import Assignment, ModelView
 
 F = TypeVar("F", bound=Features)
 
@@ -29,16 +30,18 @@ class FeatureModel(Model[F]):
         return {"alpha": self.alpha, "c": self.c}
 
     def _choose_family(self, sample: Sample | None) -> Family:
-        if not isinstance(self._template, self._family):
-            raise ValueError(
-                f"the likelihood of {self._kind} must be a {self._family.__name__}; got {self._template!r}"
-            )
-        return copy.deepcopy(self._template)
+        return copy.deepcopy(traits.require_kind(self._template, self._family, self._kind))
 
     @property
     def components(self) -> Tensor:
         """The features' posterior means: (K, D)."""
         return self._fitted().means
+
+    def report_view(self) -> ModelView:
+        return super().report_view()._replace(noun="feature")
+
+    def _profiles(self) -> Tensor:
+        return self.components
 
     def _explained(self, x: Any, which: int, posterior: F | None = None) -> Tensor:
         own = posterior or self._fitted()

@@ -26,7 +26,6 @@ from torchbnp.io.batches import keeps_order
 from torchbnp.io.sources import Matrix
 from torchbnp.kernels import draws, sparse
 from torchbnp.models import warm_up
-from torchbnp.models.assignment import Assignment
 from torchbnp.models.base import without_autocast
 from torchbnp.models.components import ComponentModel
 from torchbnp.models.copies import usual_copies
@@ -35,6 +34,7 @@ from torchbnp.models.stored import eager
 from torchbnp.posterior.mixture import Mixture
 from torchbnp.posterior.shortlist import Scorer, Scores
 from torchbnp.priors.pitman_yor import PitmanYor
+from torchbnp.report.protocol import Assignment, ModelView
 
 
 class _Clusters(NamedTuple):
@@ -246,6 +246,10 @@ class DPMixture(ComponentModel[Mixture]):
         generator = draws.generator(torch.Generator().seed() if seed is None else whole("seed", seed, 0))
         labels = draws.choice(posterior.process.log_seating(posterior.counts).exp(), whole("n", n, 0), generator)
         return posterior.family.sample(posterior.with_prior(), labels, generator)
+
+    def report_view(self) -> ModelView:
+        impute = self.impute if self._accepts_missing else None
+        return super().report_view()._replace(clustering=self, impute=impute)
 
     @eager
     def _from_scores(self, x: Any, reduce: Callable[[Scores], Tensor], *, exact: bool = False) -> Tensor:

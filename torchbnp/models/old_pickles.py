@@ -35,6 +35,7 @@ _NAMES = {
     "inference.variational.nested.vdp": "VDP",
     "inference.variational.streaming": "StreamingVI",
     "io.layout": "Layout",
+    "kernels.neighbors": "Index",
     "models.mixture": "_Clusters",
     "models.warm_up": "EarlyRows",
     "posterior.hierarchical": "Grouped Topics",

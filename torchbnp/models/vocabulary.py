@@ -8,7 +8,7 @@ from torch.nn.functional import pad
 
 from torchbnp.distributed.group import Group
 from torchbnp.errors import DataError
-from torchbnp.families.multinomial import Multinomial
+from torchbnp.families import traits
 from torchbnp.io.arrays import as_matrix
 from torchbnp.io.layout import is_numbering, listed
 from torchbnp.io.opening import first_look, read_matrix
@@ -40,7 +40,7 @@ def _asked(batch: Any, new_words: Any, known: Sequence[str] | None, width: int, 
 def grow(model: Any, batch: Any, new_words: bool | Sequence[str], group: Group) -> Any:
     """Give a model of counts a column for each new word of any rank. Returns what to read in the batch's place."""
     posterior, options, layout = model.posterior, model._read_options(), model._layout
-    if not isinstance(posterior.family, Multinomial) or model._grouped:
+    if not traits.models_words(posterior.family) or model._grouped:
         raise ValueError("new_words is for the HDP of documents and for DPMixture(Multinomial())")
     if new_words is not True and (isinstance(new_words, str) or not isinstance(new_words, Collection)):
         raise ValueError(f"new_words must be True, False or a list of words; got {new_words!r}")
