@@ -12,14 +12,12 @@ from benchmarks.harness.ranks import on_ranks
 from torchbnp._source import Batch
 from torchbnp.distributed import group as transport
 from torchbnp.distributed.exchange import LINGER_SECONDS, Exchange
-from torchbnp.inference.variational import messages
+from torchbnp.engines import engine_for
 from torchbnp.inference.variational.campbell import address
 from torchbnp.inference.variational.central import RevisingCentral
-from torchbnp.inference.variational.engine import CentralService
+from torchbnp.inference.variational.first_pass import CentralService
 from torchbnp.inference.variational.learner import Moves
 from torchbnp.inference.variational.minibatches import Pace
-from torchbnp.inference.variational.mixture import MixtureLearner
-from torchbnp.inference.variational.mixture.fine import FineLearner
 
 CASES = {"narrow": (100, 20, 30), "wide": (1000, 384, 4)}  # components, columns, updates
 LINK_BYTES, MATURE = 1e9 / 8, 2**40
@@ -38,7 +36,7 @@ def _replay(rank: int, process_group: Any, clusters: int, columns: int, count: i
         .fit(start[: None if rank else 0], bnp.StreamingVI(passes=1), seed=0, process_group=process_group)
         .posterior
     )
-    learner = (MixtureLearner if posterior.family.sphere() is None else FineLearner)(Moves())
+    learner = engine_for(posterior).learner(Moves())
     learner.prepare(posterior)
     size = Pace(learner.batch_size, 128, None, learner.grows, None).rows(MATURE)
 
@@ -48,9 +46,9 @@ def _replay(rank: int, process_group: Any, clusters: int, columns: int, count: i
         pair = []
         for batch in (Batch.of(rows(size)) for _ in range(2)):
             update, spent = timed(learner.infer, own.posterior, batch, torch.Generator())
-            pair.append(messages.trimmed(address(update, own.posterior, size)))
+            pair.append(address(update._replace(rows=size), own.posterior).trimmed())
             seconds.append(spent)
-        recorded.append(messages.combined(*pair))
+        recorded.append(pair[0].then(pair[1]))
         own.absorb(recorded[-1])
 
     sizes, encode = [], transport._encode
@@ -59,7 +57,7 @@ def _replay(rank: int, process_group: Any, clusters: int, columns: int, count: i
     service = CentralService(RevisingCentral(posterior.fork(), learner, "scipy", None), lockstep)
     exchange, began = Exchange(group, service, posterior.snapshot()), time.perf_counter()
     for message in recorded:
-        exchange.post(message)
+        exchange.post(message.pack())
     exchange.close()
     rate = count / (time.perf_counter() - began)
     return [own.posterior.size, size, float(np.median(seconds or [0])), float(np.mean(sizes[:count])), rate]

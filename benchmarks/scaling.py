@@ -23,7 +23,7 @@ from benchmarks.common import arguments, gaussians, header, medians, row, timed
 from benchmarks.harness.failures import kill_all
 from benchmarks.harness.ranks import on_ranks
 from benchmarks.harness.shapes import families
-from torchbnp.inference.variational.mixture.base import BaseLearner
+from torchbnp.engines.learner import MixtureLearner
 
 _TUNSETIFF, _TUN_WITHOUT_HEADERS = 0x400454CA, 0x1001
 BATCH = 4096
@@ -82,8 +82,8 @@ def ranks(options: Any) -> None:
 
 
 def _waits(rank: int, group: Any, x: Any) -> list[float]:
-    spent, replace = [], BaseLearner.replace
-    BaseLearner.replace = lambda *args: spent.append(timed(replace, *args)[1])  # type: ignore[method-assign]
+    spent, replace = [], MixtureLearner.replace
+    MixtureLearner.replace = lambda *args: spent.append(timed(replace, *args)[1])  # type: ignore[method-assign]
     times: list[float] = []
     callbacks = [lambda _, progress: times.append(progress.seconds)]
     model = bnp.DPMixture().fit(x[rank::2], bnp.StreamingVI(passes=6), process_group=group, callbacks=callbacks)

@@ -56,6 +56,7 @@ def mixture_of(groups, family, alpha=1.0, discount=0.0):
     posterior.calibrate(bnp.Sample(x, torch.ones(len(x), dtype=torch.float64), lambda value: value, len(x)))
     statistics = torch.stack([statistics_of(family, group) for group in groups])
     added = posterior.append({"statistics": statistics, "log_empty": -28 * statistics[:, 0]})
+    posterior.clear_trials(2)
     posterior.start_trials(added, torch.Generator().manual_seed(0))
     posterior.n_seen = posterior.revised_at = torch.tensor(len(x))
     return posterior

@@ -82,9 +82,9 @@ def test_a_stuck_rank_is_timed_out_on_request_and_a_waiting_one_is_not(tmp_path)
     (tmp_path / "stuck.py").write_text(
         "import os, time\n"
         "from torchbnp.cli.commands import train\n"
-        "from torchbnp.inference.variational.mixture import MixtureLearner\n"
+        "from torchbnp.engines.top_down.learner import TopDownLearner\n"
         "if os.environ['RANK'] == '1':\n"
-        "    MixtureLearner.sweeper = lambda *args: time.sleep(1000)\n"
+        "    TopDownLearner.sweeper = lambda *args: time.sleep(1000)\n"
         "train()\n"
     )
     arguments = command(*SLOW[:2], "stall_timeout=15", ranks=2)

@@ -11,12 +11,14 @@ import torch
 import torchbnp as bnp
 from benchmarks.harness.exact import log_marginal
 from tests.helpers import batch_of, blobs, mixture_of, statistics_of
+from torchbnp.engines import engine_for
+from torchbnp.engines.bottom_up.learner import BottomUpLearner
+from torchbnp.engines.top_down import merges, trials
+from torchbnp.engines.top_down.learner import TopDownLearner
 from torchbnp.inference.variational import campbell, matching
 from torchbnp.inference.variational.campbell import Central, address
 from torchbnp.inference.variational.central import RevisingCentral
 from torchbnp.inference.variational.learner import Moves
-from torchbnp.inference.variational.mixture import MixtureLearner, moves
-from torchbnp.inference.variational.mixture.fine import FineLearner
 from torchbnp.kernels import draws
 
 
@@ -48,8 +50,8 @@ def test_a_solver_that_repeats_a_pair_is_caught(monkeypatch):
 
 
 def update_against(posterior, x):
-    learner, batch = MixtureLearner(Moves(False, False)), batch_of(x)
-    return address(learner.infer(posterior.fork(), batch, draws.generator(0)), posterior, len(x))
+    learner, batch = TopDownLearner(Moves(False, False)), batch_of(x)
+    return address(learner.infer(posterior.fork(), batch, draws.generator(0))._replace(rows=len(x)), posterior)
 
 
 def test_two_workers_that_find_the_same_clusters_are_matched():
@@ -71,8 +73,8 @@ def test_an_update_finds_components_that_merged_or_split_meanwhile():
     posterior.put(torch.tensor([2]), proposals=halves[None], parts=halves[None])
     late = update_against(posterior, x[:60])
     posterior.clock = posterior.clock + 1
-    assert (moves.merge(posterior), moves.split(posterior, draws.generator(0), whole=True)) == (1, 1)
-    RevisingCentral(posterior, MixtureLearner(Moves(False, False)), "scipy", None).absorb(late)
+    assert (merges.merge(posterior), trials.split(posterior, draws.generator(0), whole=True)) == (1, 1)
+    RevisingCentral(posterior, TopDownLearner(Moves(False, False)), "scipy", None).absorb(late)
     order = posterior.family.means(posterior.statistics)[:, 0].argsort()
     np.testing.assert_allclose(posterior.counts[order], 200 + np.bincount(y[:60]), atol=1e-6)
 
@@ -93,9 +95,10 @@ def twins(family, count, columns):
 @pytest.mark.parametrize(("family", "columns"), [(bnp.Gaussian(0.0, 0.03, 6.0, 8.0), 4), (bnp.TiedGaussian(), 40)])
 def test_sparse_matching_agrees_with_the_full_matrix(family, columns):
     central, statistics, _ = twins(family, 60, columns)
-    arguments = central, torch.arange(5, 60), statistics, -28 * statistics[:, 0]
-    homes = matching.identify_sparsely(*arguments)
-    assert torch.equal(homes, campbell.identify(*arguments, "scipy"))
+    recent, log_empty = torch.arange(5, 60), -28 * statistics[:, 0]
+    candidates = engine_for(central).learner(Moves()).candidates(central, recent, statistics)
+    homes = matching.identify_sparsely(central, recent, candidates, statistics, log_empty)
+    assert torch.equal(homes, campbell.identify(central, recent, statistics, log_empty, "scipy"))
     assert 20 < (homes >= 0).sum() < 55
 
 
@@ -104,7 +107,9 @@ def test_thousands_of_new_components_are_matched_from_a_few_scores_each(monkeypa
     score, scored = type(central).matching_scores, []
     monkeypatch.setattr(type(central), "matching_scores", lambda *a: scored.append(a[2].numel()) or score(*a))
     new = {"statistics": statistics, "log_empty": -28 * statistics[:, 0]}
-    homes = RevisingCentral(central, None, "scipy", None)._identify(torch.arange(3000), new, "scipy")
+    homes = RevisingCentral(central, BottomUpLearner(Moves()), "scipy", None)._identify(
+        torch.arange(3000), new, "scipy"
+    )
     assert (homes == truth).double().mean() > 0.99
     assert sum(scored) < 10 * 3000
 
@@ -112,4 +117,4 @@ def test_thousands_of_new_components_are_matched_from_a_few_scores_each(monkeypa
 def test_rows_for_a_fine_component_that_has_gone_join_their_nearest_or_stand_alone():
     central, statistics, truth = twins(bnp.TiedGaussian(), 60, 40)
     strays = {"statistics": statistics, "log_empty": -28 * statistics[:, 0]}
-    assert torch.equal(FineLearner(Moves()).place_stale(central, strays)[0], truth)
+    assert torch.equal(BottomUpLearner(Moves()).place_stale(central, strays)[0], truth)

@@ -10,6 +10,7 @@ from tests.inference.test_matching import update_against
 from torchbnp._source import Held
 from torchbnp.inference.variational import messages
 from torchbnp.inference.variational.campbell import Central
+from torchbnp.inference.variational.messages import Message
 from torchbnp.inference.variational.minibatches import Cutter, Ledger
 
 X, Y = blobs(100, clusters=6, gap=40)
@@ -20,19 +21,19 @@ def posterior_of(*labels):
 
 
 def test_an_update_names_only_the_components_that_took_rows():
-    update = messages.trimmed(update_against(posterior_of(0, 1, 2), X[Y == 1][:20]))
-    assert update["ids"].tolist() == [1]
-    assert update["known.statistics"][:, 0].tolist() == pytest.approx([20])
+    update = update_against(posterior_of(0, 1, 2), X[Y == 1][:20]).trimmed()
+    assert update.ids.tolist() == [1]
+    assert update.known["statistics"][:, 0].tolist() == pytest.approx([20])
 
 
-@pytest.mark.parametrize("trim", [messages.trimmed, dict])
+@pytest.mark.parametrize("trim", [Message.trimmed, lambda message: Message.unpack(message.pack())])
 def test_a_combined_update_does_what_its_parts_do_in_turn(trim):
     posterior, chosen = posterior_of(0, 1, 2), [(0, 1), (1, 4), (4, 5), (2,)]
     updates = [trim(update_against(posterior, X[np.isin(Y, labels)][:60])) for labels in chosen]
     apart, together = Central(posterior.fork(), "scipy"), Central(posterior.fork(), "scipy")
     for update in updates:
         apart.absorb(update)
-    together.absorb(messages.combined(messages.combined(*updates[:2]), messages.combined(*updates[2:])))
+    together.absorb(updates[0].then(updates[1]).then(updates[2].then(updates[3])))
     assert together.posterior.size == 5
     for name in (*posterior.additive, "proposals", "ids", "constant", "clock", "n_seen"):
         torch.testing.assert_close(getattr(together.posterior, name), getattr(apart.posterior, name))
@@ -42,8 +43,8 @@ def test_entries_from_before_and_after_a_split_are_not_combined():
     posterior = posterior_of(0, 1)
     before = update_against(posterior, X[Y < 2][:20])
     posterior.put(torch.tensor([1]), born=5)
-    both = messages.combined(before, update_against(posterior, X[Y < 2][:20]))
-    assert (both["ids"].tolist(), both["born"].tolist()) == ([0, 1, 1], [0, 0, 5])
+    both = before.then(update_against(posterior, X[Y < 2][:20]))
+    assert (both.ids.tolist(), both.born.tolist()) == ([0, 1, 1], [0, 0, 5])
 
 
 def test_a_reply_holds_only_the_components_that_changed():

@@ -7,7 +7,7 @@ from torch.utils.data import DataLoader, TensorDataset
 import torchbnp as bnp
 from benchmarks.harness.exact import log_crp, log_marginal, partitions
 from tests.helpers import ari, blobs, mixture_of, same_state
-from torchbnp.inference.variational.mixture.sweep import Sweep
+from torchbnp.engines.top_down.sweep import Sweep
 from torchbnp.kernels import blocks
 
 

@@ -8,7 +8,7 @@ from scipy.spatial.distance import cdist
 
 import torchbnp as bnp
 from tests.helpers import ari, blobs, mixture_of
-from torchbnp.inference.variational.mixture.sweep import Sweep
+from torchbnp.engines.top_down.sweep import Sweep
 from torchbnp.kernels import neighbors, repeats, ward
 
 

@@ -9,11 +9,12 @@ import torch
 import torchbnp as bnp
 from benchmarks.harness import shapes
 from tests.helpers import ari, embeddings, mixture_of
+from torchbnp.engines.bottom_up.learner import BottomUpLearner
+from torchbnp.engines.top_down.shortlist import ShapedShortlist
+from torchbnp.engines.top_down.sweep import Sweep
 from torchbnp.inference.variational.learner import Moves
-from torchbnp.inference.variational.mixture.fine import FineLearner
-from torchbnp.inference.variational.mixture.sweep import Sweep
 from torchbnp.kernels import neighbors
-from torchbnp.posterior.shortlist import Scorer, ShapedShortlist
+from torchbnp.posterior.scorer import Scorer
 
 
 @pytest.mark.parametrize("passes", [1, None])
@@ -96,7 +97,8 @@ def test_the_density_by_shortlists_is_scipys_whether_components_overlap_or_not(g
         for mean, spread, kappa, dof in parameters
     ]
     exact = scipy.special.logsumexp(np.array(terms).T + posterior.seating().numpy(), 1)
-    found, full = (Scorer(posterior, exact=flag)(x, lambda scores: scores.joint.logsumexp(1)) for flag in (False, True))
+    scorers = Scorer(posterior, ShapedShortlist.of(posterior)), Scorer(posterior)
+    found, full = (scorer(x, lambda scores: scores.joint.logsumexp(1)) for scorer in scorers)
     errors = exact - found.detach().numpy()
     assert errors.min() > -1e-6 and errors.max() < 0.01
     torch.testing.assert_close(*(torch.autograd.grad(own.sum(), x) for own in (found, full)), atol=0.01, rtol=0.01)
@@ -110,7 +112,7 @@ def test_a_search_shared_by_ranks_makes_the_merges_of_one_process(monkeypatch):
     whole.keep(whole.ids[:0])
     # The first is empty, so the others move up when it is dissolved.
     whole.append({"statistics": whole.statistics_of(rows, torch.ones(len(x)).double(), pieces + 1, 61)})
-    learner, totals = FineLearner(Moves()), {"statistics": whole.statistics}
+    learner, totals = BottomUpLearner(Moves()), {"statistics": whole.statistics}
     found = sum(learner.search(whole, totals, slice(rank, None, 3))["neighbors"] for rank in range(3))
     alone, shared = whole.fork(), whole.fork()
     learner.replace(alone, totals, -np.inf, torch.Generator())

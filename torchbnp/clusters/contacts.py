@@ -9,10 +9,11 @@ from torch import Tensor
 from torchbnp.clusters.linkage import Graph, Tree, link, roots
 from torchbnp.kernels import neighbors
 
-# A component's contacts fall by e^-3 from its nearest neighbour to its tenth. With one scale for all components,
-# the dense regions join first and then take the others one by one: satimage has 0.39, not 0.57.
-_NEIGHBORS, _SCALE_NEIGHBOR, _FALL = 30, 10, 3.0
-_NO_JOINS = np.zeros((0, 2), np.int64)
+_NEIGHBORS = 30
+# A component's contacts fall by e^-3 from its nearest neighbour to its tenth. With one scale for all
+# components, the dense regions would join first and then take the others one by one.
+_SCALE_NEIGHBOR = 10
+_FALL = 3.0
 
 
 class Near(NamedTuple):
@@ -38,21 +39,35 @@ def contacts(near: Near, sizes: Tensor) -> Graph:
     return Graph(first, near.positions.flatten().cpu().numpy(), weights.flatten().cpu().numpy())
 
 
-def grow(points: Tensor, sizes: Tensor, near: Near, blocks: np.ndarray | None = None) -> Tree:
-    """The tree of K components with these (K,) sizes. Those in one of the (K,) ``blocks`` join before any others."""
-    joins, weights, graph = _NO_JOINS, sizes.cpu().numpy(), contacts(near, sizes)
-    if blocks is not None:
-        inside = blocks[graph.first] == blocks[graph.second]
-        # A faint star in each block holds it together where no contact does.
-        hubs = np.unique(blocks, return_index=True, return_inverse=True)
-        star = np.arange(len(blocks)), hubs[1][hubs[2]], np.full(len(blocks), 1e-100)
-        joins = link(Graph(*(np.r_[own[inside], more] for own, more in zip(graph, star, strict=True))), weights, joins)
-    while len(joins := link(graph, weights, joins)) < len(weights) - 1:
-        # Groups that are far apart have no contacts, so they get their own, from their means.
-        names, labels = np.unique(roots(len(weights), joins), return_inverse=True)
-        at = torch.from_numpy(labels).to(points.device)
-        totals = torch.bincount(at, sizes)
-        means = points.new_zeros(len(names), points.shape[1]).index_add_(0, at, points * sizes[:, None].float())
-        graph = contacts(nearest(means / totals[:, None].float()), totals)
-        graph = Graph(names[graph.first], names[graph.second], graph.weights)
+def grow(points: Tensor, sizes: Tensor, near: Near, islands: np.ndarray | None = None) -> Tree:
+    """The tree of K components with these (K,) sizes. Those on one of the (K,) ``islands`` join before any others."""
+    weights = sizes.cpu().numpy()
+    graph = contacts(near, sizes)
+    joins = np.zeros((0, 2), np.int64)
+    if islands is not None:
+        joins = link(_within(graph, islands), weights, joins)
+    joins = link(graph, weights, joins)
+    while len(joins) < len(weights) - 1:
+        joins = link(_between_groups(points, sizes, joins), weights, joins)
     return Tree(joins)
+
+
+def _within(graph: Graph, islands: np.ndarray) -> Graph:
+    """The links inside each island, and a faint star that holds it together where no contact does."""
+    inside = islands[graph.first] == islands[graph.second]
+    _, hubs, island_of = np.unique(islands, return_index=True, return_inverse=True)
+    return Graph(
+        np.r_[graph.first[inside], np.arange(len(islands))],
+        np.r_[graph.second[inside], hubs[island_of]],
+        np.r_[graph.weights[inside], np.full(len(islands), 1e-100)],
+    )
+
+
+def _between_groups(points: Tensor, sizes: Tensor, joins: np.ndarray) -> Graph:
+    """Contacts from the means of the groups that ``joins`` made, for groups so far apart that they have none."""
+    names, groups = np.unique(roots(len(sizes), joins), return_inverse=True)
+    labels = torch.from_numpy(groups).to(points.device)
+    totals = torch.bincount(labels, sizes)
+    sums = points.new_zeros(len(names), points.shape[1]).index_add_(0, labels, points * sizes[:, None].float())
+    graph = contacts(nearest(sums / totals[:, None].float()), totals)
+    return Graph(names[graph.first], names[graph.second], graph.weights)

@@ -23,32 +23,41 @@ class Memory(NamedTuple):
 def inherit(shared: Tensor, old_ids: Tensor, next_id: int, sizes: Tensor) -> tuple[Tensor, int]:
     """Ids for new groups, given the (new, old) weight that they share, dense or sparse; and the next unused id.
 
-    Ids are handed on so that as much weight as possible keeps its id. Other groups get fresh ones, largest first.
+    Ids are handed on so that as much weight as possible keeps its id. Other groups get fresh ones,
+    largest first.
     """
     from scipy.sparse import coo_array
     from scipy.sparse.csgraph import min_weight_full_bipartite_matching
 
-    shared, (size, known) = (shared if shared.is_sparse else shared.to_sparse()).coalesce(), shared.shape
-    (new, old), own = shared.indices(), torch.arange(size)
+    size, old_size = shared.shape
+    shared = shared.to_sparse().coalesce()
+    new, old = shared.indices()
     # Each new group may also take a column of its own, which stands for a fresh id.
+    each = torch.arange(size)
     costs = torch.cat([2 - shared.values() / shared.values().sum(), torch.full((size,), 2.0, dtype=torch.float64)])
-    ends = torch.cat([new, own]).int().numpy(), torch.cat([old, known + own]).int().numpy()
-    taken = min_weight_full_bipartite_matching(coo_array((costs.numpy(), ends), (size, known + size)).tocsr())[1]
-    ids = torch.cat([old_ids, torch.full((size,), -1)])[torch.as_tensor(taken).long()]
-    order = sizes.argsort(descending=True, stable=True)
-    fresh = order[ids[order] < 0]
+    rows = torch.cat([new, each]).int().numpy()
+    columns = torch.cat([old, old_size + each]).int().numpy()
+    graph = coo_array((costs.numpy(), (rows, columns)), (size, old_size + size)).tocsr()
+    taken = torch.as_tensor(min_weight_full_bipartite_matching(graph)[1]).long()
+
+    ids = torch.cat([old_ids, torch.full((size,), -1)])[taken]
+    by_size = sizes.argsort(descending=True, stable=True)
+    fresh = by_size[ids[by_size] < 0]
     ids[fresh] = next_id + torch.arange(len(fresh))
     return ids, next_id + len(fresh)
 
 
 def name_clusters(posterior: Mixture, groups: Tensor, memory: Memory) -> Memory:
     """Give each component's (K,) group an id."""
-    counts, size = posterior.counts.cpu(), int(groups.max()) + 1
-    at = posterior.locate(memory.component_ids.to(posterior.device)).cpu()
-    old_ids, old = memory.cluster_ids[at >= 0].unique(return_inverse=True)
-    at = at[at >= 0]
+    counts = posterior.counts.cpu()
+    positions = posterior.locate(memory.component_ids.to(posterior.device)).cpu()
+    old_ids, old_groups = memory.cluster_ids[positions >= 0].unique(return_inverse=True)
+    positions = positions[positions >= 0]
     shared = torch.sparse_coo_tensor(
-        torch.stack([groups[at], old]), counts[at], (size, len(old_ids)), check_invariants=False
+        torch.stack([groups[positions], old_groups]),
+        counts[positions],
+        (int(groups.max()) + 1, len(old_ids)),
+        check_invariants=False,
     )
     ids, next_id = inherit(shared, old_ids, int(memory.next_id), torch.bincount(groups, counts))
     return Memory(posterior.ids.cpu(), ids[groups], torch.tensor(next_id))

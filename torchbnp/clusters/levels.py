@@ -1,7 +1,7 @@
 """Scoring the levels of the tree: silhouettes (Rousseeuw 1987), less those that one Gaussian would give.
 
 The comparison is the gap statistic's (Tibshirani, Walther and Hastie 2001), on components in place of rows.
-Without it the nine embedding sets have a mean of 0.41, not 0.60.
+Silhouettes alone rise toward the finest level, whatever the structure.
 """
 
 import math
@@ -19,8 +19,9 @@ MOST_LEVELS = 6
 _SAMPLE = 512  # components whose silhouettes are averaged, and points drawn from the Gaussian
 _MOST_DRAWS = 6  # of fewer points than that
 _STEP = 1.2  # between the counts of clusters that are scored at first
-_TEMPERATURE = 0.7  # times the noise of a score. From 0.5 to 1, the nine sets' mean moves by 0.002
-_PEAK, _APART = 1.3, 1.5  # a level beats all counts within the first factor, and other levels by the second
+_TEMPERATURE = 0.7  # times the noise of a score
+_PEAK = 1.3  # a level beats all counts within this factor
+_APART = 1.5  # and differs from other levels by this one
 
 
 def _by_weight(sizes: Tensor) -> tuple[Tensor, Tensor]:
@@ -35,73 +36,90 @@ def _by_weight(sizes: Tensor) -> tuple[Tensor, Tensor]:
 class Silhouettes:
     """For partitions of (K, d) points with (K,) ``sizes``, by squared distance.
 
-    ``alone`` (K,) stands for the distance between the rows of one component.
+    ``within`` (K,) stands for the distance between the rows of one component.
     """
 
-    def __init__(self, points: Tensor, sizes: Tensor, alone: Tensor):
-        self._at, self._shares = _by_weight(sizes)
-        squares, ones = points.square().sum(1, keepdim=True), torch.ones_like(points[:, :1])
+    def __init__(self, points: Tensor, sizes: Tensor, within: Tensor):
+        self._sample, self._shares = _by_weight(sizes)
+        squares = points.square().sum(1, keepdim=True)
+        ones = torch.ones_like(squares)
+        # A probe times a group's mean of these sums is its mean squared distance from the group.
         self._sums = torch.cat([ones, squares, points], 1) * sizes[:, None].float()
-        self._probes = torch.cat([squares, ones, -2 * points], 1)[self._at]
-        self._sizes, self._alone = sizes, alone[self._at]
+        self._probes = torch.cat([squares, ones, -2 * points], 1)[self._sample]
+        self._sizes = sizes
+        self._within = within[self._sample]
 
     def __call__(self, groups: np.ndarray) -> float:
-        labels, at = torch.from_numpy(groups).to(self._at.device), self._at
+        labels = torch.from_numpy(groups).to(self._sample.device)
         totals = torch.bincount(labels, self._sizes)
         if len(totals) == 1:
             return 0.0
         means = self._sums.new_zeros(len(totals), self._sums.shape[1]).index_add_(0, labels, self._sums)
         means /= totals[:, None].float()
-        inner, outer = [], []
-        for block in blocks.slices(len(at), len(totals)):
-            distances, own = self._probes[block] @ means.T, labels[at[block], None]
-            inner.append(distances.gather(1, own)[:, 0])
-            outer.append(distances.scatter_(1, own, torch.inf).amin(1))
-        total, own = totals[labels[at]], self._sizes[at]
-        a, b = (torch.cat(inner) * total + self._alone * own) / total, torch.cat(outer).double()
-        return float(((b - a) / torch.maximum(a, b).clamp_min(1e-30)) @ self._shares)
+        homes = labels[self._sample]
+        to_home = []
+        to_next = []
+        for block in blocks.slices(len(homes), len(totals)):
+            distances = self._probes[block] @ means.T
+            to_home.append(distances.gather(1, homes[block, None])[:, 0])
+            to_next.append(distances.scatter_(1, homes[block, None], torch.inf).amin(1))
+        inner = (torch.cat(to_home) * totals[homes] + self._within * self._sizes[self._sample]) / totals[homes]
+        outer = torch.cat(to_next).double()
+        return float(((outer - inner) / torch.maximum(inner, outer).clamp_min(1e-30)) @ self._shares)
 
 
 def _counts(size: int) -> list[int]:
     """From 2 to where most clusters are single components, which have no silhouette; and then all."""
     most = max(2, size * 3 // 5)
-    return np.unique([*np.geomspace(2, most, 2 + int(math.log(most / 2, _STEP))).round(), size]).astype(int).tolist()
+    counts = np.geomspace(2, most, 2 + int(math.log(most / 2, _STEP))).round()
+    return np.unique([*counts, size]).astype(int).tolist()
 
 
 def by_chance(means: Tensor, sizes: Tensor, place: Callable[[Tensor, Tensor], Tensor]) -> Callable[[int], float]:
     """The silhouette of n clusters among points from one Gaussian with the covariance of the (K, d) ``means``."""
-    (at, shares), count, generator = _by_weight(sizes), min(len(sizes), _SAMPLE), draws.generator(0)
-    root = (means[at] - shares.float() @ means[at]) * shares.sqrt().float()[:, None]
-    some, counts, scores = sizes[:: len(sizes) // count][:count], _counts(count)[::-2][::-1], []
-    for _ in range(min(_SAMPLE // count, _MOST_DRAWS)):
-        points = place(draws.normal((count, len(at)), means, generator) @ root, some)
+    sample, shares = _by_weight(sizes)
+    root = (means[sample] - shares.float() @ means[sample]) * shares.sqrt().float()[:, None]
+    size = min(len(sizes), _SAMPLE)
+    drawn_sizes = sizes[:: len(sizes) // size][:size]
+    counts = _counts(size)[::-2][::-1]
+    generator = draws.generator(0)
+    scores = []
+    for _ in range(min(_SAMPLE // size, _MOST_DRAWS)):
+        points = place(draws.normal((size, len(sample)), means, generator) @ root, drawn_sizes)
         near = contacts.nearest(points)
-        tree, silhouettes = contacts.grow(points, some, near), Silhouettes(points, some, near.distances[:, 0])
-        scores.append([silhouettes(tree.groups(clusters)) for clusters in counts])
+        tree = contacts.grow(points, drawn_sizes, near)
+        silhouettes = Silhouettes(points, drawn_sizes, near.distances[:, 0])
+        scores.append([silhouettes(tree.groups(count)) for count in counts])
     # A smaller sample is compared at the same depth of its tree.
-    depths, mean = np.log(counts) / math.log(count), np.mean(scores, 0)
-    return lambda clusters: float(np.interp(math.log(clusters, len(sizes)), depths, mean))
+    depths = np.log(counts) / math.log(size)
+    mean_scores = np.mean(scores, 0)
+    return lambda count: float(np.interp(math.log(count, len(sizes)), depths, mean_scores))
 
 
 def scan(tree: Tree, score: Callable[[np.ndarray], float]) -> dict[int, float]:
     """``score`` at counts of clusters from 2 to K, and more closely round the best of them."""
-    size = len(tree.joins) + 1
-    found = {count: score(tree.groups(count)) for count in _counts(size)}
+    scores = {count: score(tree.groups(count)) for count in _counts(len(tree.joins) + 1)}
     while True:
-        counts, best = sorted(found), max(found, key=found.__getitem__)
-        beside = counts[max(counts.index(best) - 1, 0) : counts.index(best) + 2]
-        if not (halfway := {(count + best) // 2 for count in beside} - set(found)):
-            return found
-        found.update({count: score(tree.groups(count)) for count in halfway})
+        counts = sorted(scores)
+        highest = max(scores, key=scores.__getitem__)
+        place = counts.index(highest)
+        beside = counts[max(place - 1, 0) : place + 2]
+        halfway = {(count + highest) // 2 for count in beside} - set(scores)
+        if not halfway:
+            return scores
+        scores.update({count: score(tree.groups(count)) for count in halfway})
 
 
 def best(scores: dict[int, float], noise: float) -> int:
-    """The median count, when each is weighed by its score. So a sharp peak wins, and else the middle of a plateau.
+    """The median count, when each is weighed by its score.
 
-    On a plateau the highest score falls anywhere: taking it gives news20_minilm 0.23, not 0.39.
+    So a sharp peak wins, and otherwise the middle of a plateau, on which the highest score falls anywhere.
     """
     counts = sorted(scores)
-    values, widths = np.array([scores[count] for count in counts]), np.gradient(np.log(counts)) if counts[1:] else 1.0
+    if len(counts) == 1:
+        return counts[0]
+    values = np.array([scores[count] for count in counts])
+    widths = np.gradient(np.log(counts))
     weights = np.cumsum(np.exp((values - values.max()) / (_TEMPERATURE * noise)) * widths)
     return counts[np.searchsorted(weights, weights[-1] / 2)]
 
@@ -110,8 +128,12 @@ def choose(scores: dict[int, float], automatic: int, least: float) -> list[int]:
     """``automatic``, and the highest peaks of ``scores`` that are above ``least`` and differ enough from each other."""
     levels = [automatic]
     for count in sorted(scores, key=scores.__getitem__, reverse=True):
-        rivals = (score for other, score in scores.items() if max(count / other, other / count) <= _PEAK)
-        peak = scores[count] > least and scores[count] >= max(rivals)
-        if peak and all(max(count / other, other / count) >= _APART for other in levels):
+        rivals = [score for other, score in scores.items() if _ratio(count, other) <= _PEAK]
+        is_peak = scores[count] > least and scores[count] >= max(rivals)
+        if is_peak and all(_ratio(count, level) >= _APART for level in levels):
             levels.append(count)
     return sorted(levels[:MOST_LEVELS])
+
+
+def _ratio(first: int, second: int) -> float:
+    return max(first / second, second / first)

@@ -28,29 +28,38 @@ def roots(size: int, joins: np.ndarray) -> np.ndarray:
     """The name of each of ``size`` components' group after these (J, 2) joins."""
     names = np.arange(size)
     names[joins[:, 1]] = joins[:, 0]
-    while not np.array_equal(further := names[names], names):
+    while True:
+        further = names[names]
+        if np.array_equal(further, names):
+            return names
         names = further
-    return names
 
 
 def between(names: np.ndarray, first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, ...]:
-    """Links between the groups that (K,) ``names`` give: both ends, a mask of the old links in them, and their new."""
-    first, second, size = names[first], names[second], len(names)
+    """The links between the groups that (K,) ``names`` give.
+
+    Returns both ends of each, a mask of the old links that are part of one, and which one that is.
+    """
+    size = len(names)
+    first = names[first]
+    second = names[second]
     kept = first != second
-    cells, cell = np.unique((np.minimum(first, second) * size + np.maximum(first, second))[kept], return_inverse=True)
-    return cells // size, cells % size, kept, cell
+    codes = np.minimum(first, second) * size + np.maximum(first, second)
+    codes, links = np.unique(codes[kept], return_inverse=True)
+    return codes // size, codes % size, kept, links
 
 
 def mutual_best(first: np.ndarray, second: np.ndarray, scores: np.ndarray, sizes: np.ndarray) -> tuple[np.ndarray, ...]:
     """The links that score highest at both their ends, and as (J, 2) joins with the larger group first."""
-    best, at = np.full(len(sizes), -np.inf), np.full(len(sizes), -1)
+    best_scores = np.full(len(sizes), -np.inf)
     for end in (first, second):
-        np.maximum.at(best, end, scores)
+        np.maximum.at(best_scores, end, scores)
+    best_links = np.full(len(sizes), -1)
     for end in (first, second):  # the last of equal links wins at both ends, so there is always one
-        own = np.flatnonzero((scores == best[end]) & (scores > -np.inf))
-        np.maximum.at(at, end[own], own)
-    chosen = np.unique(at[at >= 0])
-    chosen = chosen[(at[first[chosen]] == chosen) & (at[second[chosen]] == chosen)]
+        winners = np.flatnonzero((scores == best_scores[end]) & (scores > -np.inf))
+        np.maximum.at(best_links, end[winners], winners)
+    chosen = np.unique(best_links[best_links >= 0])
+    chosen = chosen[(best_links[first[chosen]] == chosen) & (best_links[second[chosen]] == chosen)]
     joins = np.stack([first[chosen], second[chosen]], 1)
     return chosen, np.where(sizes[joins[:, :1]] >= sizes[joins[:, 1:]], joins, joins[:, ::-1])
 
@@ -58,17 +67,20 @@ def mutual_best(first: np.ndarray, second: np.ndarray, scores: np.ndarray, sizes
 def link(graph: Graph, sizes: np.ndarray, made: np.ndarray) -> np.ndarray:
     """Go on from the (J, 2) joins ``made`` until no link is left, strongest first. Returns all the joins.
 
-    A link's strength is its weight over the product of its groups' sizes. A join never makes a stronger one, so all
-    groups that are each other's best can join at once.
+    A link's strength is its weight over the product of its groups' sizes. A join never makes a stronger
+    one, so all groups that are each other's best can join at once.
     """
-    (first, second, weights), names = graph, roots(len(sizes), made)
-    sizes, ceilings = np.bincount(names, sizes, len(sizes)), np.full(len(sizes), np.inf)
-    joins, heights = [made], [np.full(len(made), np.inf)]
+    first, second, weights = graph
+    names = roots(len(sizes), made)
+    sizes = np.bincount(names, sizes, len(sizes))
+    ceilings = np.full(len(sizes), np.inf)
+    joins = [made]
+    heights = [np.full(len(made), np.inf)]
     while True:
-        first, second, kept, cell = between(names, first, second)
+        first, second, kept, links = between(names, first, second)
         if not len(first):
             return np.concatenate(joins)[np.argsort(-np.concatenate(heights), kind="stable")]
-        weights = np.bincount(cell, weights[kept])
+        weights = np.bincount(links, weights[kept])
         strengths = weights / (sizes[first] * sizes[second])
         chosen, joined = mutual_best(first, second, strengths, sizes)
         # Rounding must not put a join before those that made its groups.

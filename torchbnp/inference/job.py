@@ -4,14 +4,17 @@ import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple, Protocol
 
 import torch
+from torch import Generator, Tensor
 
 from torchbnp._source import Batch, Held, Source
 from torchbnp._state import Tensors
 from torchbnp.distributed.group import Group
+from torchbnp.inference.variational.learner import Learner, Moves
 from torchbnp.posterior.components import Components
+from torchbnp.posterior.mixture import Mixture
 
 
 @dataclass(frozen=True)
@@ -38,6 +41,24 @@ class Progress:
     metrics: dict[str, float]
 
 
+class Labelled(NamedTuple):
+    """This rank's rows, as a sampler leaves them."""
+
+    rows: Tensor  # (N, any) encoded
+    labels: Tensor  # (N,) the position of each row's component
+    total: Callable[[Tensor], Tensor]  # sums a tensor over all ranks
+
+
+class MixtureEngine(Protocol):
+    """The part of ``engines.Engine`` that algorithms use."""
+
+    grows_by_splits: ClassVar[bool]
+
+    def learner(self, moves: Moves, memo: dict[str, Any] | None = None) -> Learner[Mixture]: ...
+
+    def take_over(self, posterior: Mixture, generator: Generator, labelled: Labelled | None = None) -> None: ...
+
+
 @dataclass
 class Job:
     """One call of ``fit`` or ``partial_fit``, on one rank."""
@@ -54,18 +75,21 @@ class Job:
     resumed: Tensors = field(default_factory=dict)  # the state of the checkpoint that this job goes on from
     results: dict[str, Any] = field(default_factory=dict)  # what the algorithm leaves beside the posterior
     memo: dict[str, Any] | None = None  # kept by the model between calls of partial_fit
+    engine: MixtureEngine | None = None  # a mixture's
     step: int = 0
     rows: int = 0
     started: float = field(default_factory=time.perf_counter)
     reported: tuple[float, int] = (0.0, 0)  # the seconds and rows of the last report
 
     def resume(self, state: Tensors) -> None:
-        self.resumed, self.step, self.rows = state, int(state["step"]), int(state["rows"])
+        self.resumed = state
+        self.step = int(state["step"])
+        self.rows = int(state["rows"])
         self.reported = 0.0, self.rows
 
     def quiet(self) -> "Job":
         """The same job with no listener and no checkpoints, for a step that only prepares the real work."""
-        return Job(self.posterior, self.source, self.group, self.seed, total_rows=self.total_rows)
+        return Job(self.posterior, self.source, self.group, self.seed, total_rows=self.total_rows, engine=self.engine)
 
     def hold_rows(self) -> Batch:
         """Read all of this rank's rows into memory, for an algorithm that keeps something for each of them."""
@@ -91,27 +115,20 @@ class Job:
         self.listener = (listener or (lambda progress: None)) if wanted else None
 
     def report(self, stage: str, metrics: dict[str, float]) -> None:
-        if self.listener is not None and self.group.rank == 0:
-            seconds, (then, rows) = time.perf_counter() - self.started, self.reported
-            self.reported = seconds, self.rows
-            self.listener(
-                Progress(
-                    stage,
-                    self.step,
-                    self.rows,
-                    int(self.posterior.n_seen),
-                    self.posterior.size,
-                    seconds,
-                    (self.rows - rows) / (seconds - then),
-                    metrics,
-                )
-            )
+        if self.listener is None or self.group.rank != 0:
+            return
+        seconds = time.perf_counter() - self.started
+        last_seconds, last_rows = self.reported
+        self.reported = (seconds, self.rows)
+        rate = (self.rows - last_rows) / (seconds - last_seconds)
+        n_seen = int(self.posterior.n_seen)
+        self.listener(Progress(stage, self.step, self.rows, n_seen, self.posterior.size, seconds, rate, metrics))
 
     def checkpoint(self, state: Tensors) -> None:
         if self.group.rank == 0:
             self.save_checkpoint({**state, "step": torch.tensor(self.step), "rows": torch.tensor(self.rows)})
 
-    def share_posterior(self, **extra: torch.Tensor) -> Tensors:
+    def share_posterior(self, **extra: Tensor) -> Tensors:
         """Give every rank the posterior of rank 0, and its ``extra`` tensors, which are returned."""
         if self.group.size == 1:
             return extra
@@ -158,7 +175,8 @@ def run_rounds(job: Job, rounds: Rounds) -> None:
     """The training loop."""
     while not rounds.finished():
         metrics = rounds.advance()
-        job.step, job.rows = job.step + 1, job.rows + int(job.posterior.n_seen)
+        job.step += 1
+        job.rows += int(job.posterior.n_seen)
         with job.group.together():
             job.report(rounds.stage, metrics)
         if job.group.reduce(torch.tensor(int(job.group.rank == 0 and job.checkpoint_due())), "MAX"):

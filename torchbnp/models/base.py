@@ -13,6 +13,7 @@ from torch.distributed import ProcessGroup
 from torchbnp._checks import whole
 from torchbnp._source import Source
 from torchbnp.distributed.group import Group
+from torchbnp.engines import engine_for
 from torchbnp.errors import DataError
 from torchbnp.families import registry, traits
 from torchbnp.families.base import Family, Sample
@@ -29,6 +30,7 @@ from torchbnp.kernels import blocks, sparse
 from torchbnp.models import vocabulary
 from torchbnp.models.first_sample import first_sample
 from torchbnp.models.stored import P, Stored, eager
+from torchbnp.posterior.mixture import Mixture
 from torchbnp.report.protocol import Assignment, ModelView
 
 
@@ -324,6 +326,8 @@ class Model(Stored[P]):
         return job
 
     def _learn(self, job: Job, listeners: Listeners | None = None) -> None:
+        if isinstance(job.posterior, Mixture):
+            job.engine = engine_for(job.posterior)
         if listeners is None:
             self._inference._run(job)
         else:

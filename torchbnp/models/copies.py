@@ -12,7 +12,8 @@ from torchbnp.families.base import Sample
 from torchbnp.kernels import draws, repeats
 
 _FEWEST_DISTINCT = 32  # rows. Fewer that are repeated are the clusters themselves
-_CHEAP_VALUES, _MOST_VALUES = 2**24, 2**28  # that are read to count copies, without and with a sign of any
+_CHEAP_VALUES = 2**24  # that are read to count copies when the sample shows none
+_MOST_VALUES = 2**28  # and when it shows some
 _LATTICE_COLUMNS = 64  # wider rows are never equal by chance
 _BLOCK_ROWS = 2**15
 
@@ -32,12 +33,14 @@ def _probes(x: Tensor) -> Tensor:
 
 def usual_copies(sample: Sample, source: Source, group: Group) -> float:
     """The median total weight, on all ranks, of the copies of a sampled row; or 1 if that is under 1.5."""
-    own = _probes(sample.x)
-    probes = torch.cat([message["keys"].to(own.device) for message in group.gather({"keys": own})]).unique()
+    local_probes = _probes(sample.x)
+    gathered = group.gather({"keys": local_probes})
+    probes = torch.cat([message["keys"].to(local_probes.device) for message in gathered]).unique()
     if not len(probes):
         return 1.0
-    values, totals = sample.expected_rows * sample.x.shape[1], sample.weights.new_zeros(len(probes))
-    suspect = bool(group.reduce(torch.tensor(int(len(sample.x) > len(own) + 2))))
+    values = sample.expected_rows * sample.x.shape[1]
+    totals = sample.weights.new_zeros(len(probes))
+    suspect = bool(group.reduce(torch.tensor(int(len(sample.x) > len(local_probes) + 2))))
     if not suspect and isinstance(source, Held) and group.size == 1 and float(sample.weights.max()) < 1.5:
         return 1.0  # rows in memory are sampled at random, so their sample would have shown copies
     with group.together():
@@ -47,7 +50,7 @@ def usual_copies(sample: Sample, source: Source, group: Group) -> float:
             batches = ((batch.x, batch.weights) for batch in source.blocks(_BLOCK_ROWS))  # type: ignore[assignment]
         for x, weights in batches:
             keys = repeats.keys(x.to(probes.device, torch.float64))
-            at = torch.searchsorted(probes, keys).clamp_max_(len(probes) - 1)
-            totals.index_add_(0, at, weights.to(totals) * (probes[at] == keys))
+            places = torch.searchsorted(probes, keys).clamp_max_(len(probes) - 1)
+            totals.index_add_(0, places, weights.to(totals) * (probes[places] == keys))
     usual = float(group.reduce(totals).median())
     return usual if usual >= 1.5 else 1.0

@@ -1,7 +1,7 @@
 """The Dirichlet and Pitman-Yor process mixture."""
 
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -9,40 +9,28 @@ from torch import Tensor
 from torchbnp._checks import whole
 from torchbnp._source import Source
 from torchbnp._state import Tensors
-from torchbnp.clusters import hierarchy
-from torchbnp.clusters.hierarchy import Hierarchy
 from torchbnp.clusters.ids import Memory, name_clusters
-from torchbnp.clusters.outliers import novelty_margin
 from torchbnp.distributed.group import Group
 from torchbnp.errors import DataError
 from torchbnp.families import screening
 from torchbnp.families.base import Family, Sample
 from torchbnp.families.choice import choose_family
-from torchbnp.families.continuous import Continuous
-from torchbnp.families.wrapper import Wrapper
+from torchbnp.families.traits import learns_units
 from torchbnp.inference.job import Inference
 from torchbnp.inference.variational.streaming import StreamingVI
 from torchbnp.io.batches import keeps_order
 from torchbnp.io.sources import Matrix
 from torchbnp.kernels import draws, sparse
 from torchbnp.models import warm_up
-from torchbnp.models.base import without_autocast
+from torchbnp.models.clustering import Clustering
 from torchbnp.models.components import ComponentModel
 from torchbnp.models.copies import usual_copies
 from torchbnp.models.frozen import FrozenMixture
 from torchbnp.models.stored import eager
 from torchbnp.posterior.mixture import Mixture
-from torchbnp.posterior.shortlist import Scorer, Scores
+from torchbnp.posterior.scorer import Scorer, Scores
 from torchbnp.priors.pitman_yor import PitmanYor
 from torchbnp.report.protocol import Assignment, ModelView
-
-
-class _Clusters(NamedTuple):
-    statistics: Tensor  # of the posterior that these clusters were made from
-    hierarchy: Hierarchy | None = None
-    memory: Memory | None = None  # at the cut in use
-    outlying: Tensor | None = None  # as stored, which saves building the hierarchy
-    scorer: Scorer | None = None
 
 
 class DPMixture(ComponentModel[Mixture]):
@@ -79,17 +67,15 @@ class DPMixture(ComponentModel[Mixture]):
         self.__dict__.update(alpha=alpha, discount=discount, missing=missing)
         super().__init__(likelihood, inference)
 
-    def __getstate__(self) -> dict[str, Any]:
-        clusters = self._clusters and self._clusters._replace(scorer=None)  # it holds functions, and is soon made again
-        return {**super().__getstate__(), "_clusters": clusters}
-
     def _forget(self) -> None:
         super()._forget()
         self._cut = 0  # automatic
-        self._clusters: _Clusters | None = None  # made when first asked for
-        self._memory, self._early = Memory.blank(), warm_up.EarlyRows.blank()
+        self._clustering: Clustering | None = None  # made when first asked for
+        self._memory = Memory.blank()  # the ids from before the last update, or as loaded
+        self._is_as_stored = False  # from loading until the clusters are first asked for
+        self._stored_outlying: Tensor | None = None
+        self._early = warm_up.EarlyRows.blank()
         self._early_is_shared = False
-        self._just_loaded: _Clusters | None = None  # until the posterior has been loaded too
 
     def _prior_settings(self) -> dict[str, Any]:
         return {"alpha": self.alpha, "discount": self.discount, "missing": self.missing}
@@ -109,9 +95,7 @@ class DPMixture(ComponentModel[Mixture]):
         return self.missing == "marginalize"
 
     def _calibrated(self, sample: Sample, source: Source, group: Group) -> Mixture:
-        template = self._template
-        learned = isinstance(template, str) or (isinstance(template, Continuous | Wrapper) and template.learns_scale)
-        if not learned or sample.total(sample.weights.new_tensor(sparse.is_sparse(sample.x))):
+        if not learns_units(self._template) or sample.total(sample.weights.new_tensor(sparse.is_sparse(sample.x))):
             return super()._calibrated(sample, source, group)
         posterior = super()._calibrated(screening.without_wild_rows(sample), source, group)
         if isinstance(self._inference, StreamingVI):
@@ -136,22 +120,22 @@ class DPMixture(ComponentModel[Mixture]):
     @property
     def cluster_ids(self) -> Tensor:
         """(n_clusters,) ids that survive updates, so ``cluster_ids[labels]`` can be compared across time."""
-        return self._current().cluster_ids.unique().to(self.posterior.device)
+        return self._clusters().memory.cluster_ids.unique().to(self.posterior.device)
 
     @property
     def component_clusters(self) -> Tensor:
         """The label of each component's cluster: (K,)."""
-        return self._current().cluster_ids.unique(return_inverse=True)[1].to(self.posterior.device)
+        return self._clusters().memory.cluster_ids.unique(return_inverse=True)[1].to(self.posterior.device)
 
     @property
     def levels(self) -> list[int]:
         """At most 6 numbers of clusters that the data supports, coarse to fine. Each suits ``cut``."""
-        return list(self._hierarchy().levels)
+        return list(self._clusters().hierarchy.levels)
 
     @property
     def joins(self) -> Tensor:
         """The cluster tree, fine to coarse: (K - 1, 2). A line joins the groups of two components, as the first's."""
-        return torch.tensor(self._hierarchy().tree.joins, device=self.posterior.device)
+        return torch.tensor(self._clusters().hierarchy.tree.joins, device=self.posterior.device)
 
     def component_clusters_at(self, n_clusters: int) -> Tensor:
         """``component_clusters`` at any level, with no change to the model. Another level's are numbered by size."""
@@ -159,7 +143,7 @@ class DPMixture(ComponentModel[Mixture]):
             raise ValueError(f"n_clusters is {n_clusters}, but the model has only {self.n_components} components")
         if n_clusters == self.n_clusters:
             return self.component_clusters
-        groups = torch.as_tensor(self._hierarchy().tree.groups(n_clusters))
+        groups = torch.as_tensor(self._clusters().hierarchy.tree.groups(n_clusters))
         return name_clusters(self.posterior, groups, Memory.blank()).cluster_ids.to(self.posterior.device)
 
     def cut(self, n_clusters: int | None = None) -> Self:
@@ -167,7 +151,8 @@ class DPMixture(ComponentModel[Mixture]):
         size = self._fitted().size
         if n_clusters is not None and whole("n_clusters", n_clusters) > size:
             raise ValueError(f"n_clusters is {n_clusters}, but the model has only {size} components")
-        self._cut, self._clusters = int(n_clusters or 0), self._known()._replace(memory=None)
+        self._cut = int(n_clusters or 0)
+        self._clustering = self._clusters().cut(self._cut)
         return self
 
     def log_prob(self, x: Any, *, exact: bool = False) -> Tensor:
@@ -194,7 +179,7 @@ class DPMixture(ComponentModel[Mixture]):
 
     def outliers(self, x: Any) -> Tensor:
         """Which rows belong to no cluster: (N, D) to (N,) booleans. ``predict`` gives those the nearest cluster."""
-        return self._from_scores(x, self._outlier_test())
+        return self._from_scores(x, self._clusters().are_outliers)
 
     def fit_predict(self, data: Any, inference: Inference | str | None = None, **options: Any) -> Tensor:
         """``fit``, with its options, and then each of the (N, D) rows' cluster: (N,)."""
@@ -203,21 +188,25 @@ class DPMixture(ComponentModel[Mixture]):
         return self.fit(data, inference, **options).predict(data)
 
     def assign(self, x: Any) -> Assignment:
-        (labels, size), is_outlier = self._groups("cluster"), self._outlier_test()
+        labels, size = self._groups("cluster")
+        clusters = self._clusters()
 
         def columns(scores: Scores) -> Tensor:
-            best, label = scores.best_group(labels, size)
-            own = scores.joint[:, :-1].masked_fill(labels[scores.components] != label[:, None], -torch.inf)
-            component = scores.components.gather(1, own.argmax(1, keepdim=True))[:, 0]
-            return torch.stack([label, best, scores.joint.logsumexp(1), is_outlier(scores), component], 1)
+            probability, label = scores.best_group(labels, size)
+            elsewhere = labels[scores.components] != label[:, None]
+            place = scores.joint[:, :-1].masked_fill(elsewhere, -torch.inf).argmax(1, keepdim=True)
+            component = scores.components.gather(1, place)[:, 0]
+            density = scores.joint.logsumexp(1)
+            return torch.stack([label, probability, density, clusters.are_outliers(scores), component], 1)
 
-        label, best, density, outlier, component = self._from_scores(x, columns).T
+        label, probability, density, outlier, component = self._from_scores(x, columns).T
         ids = self.cluster_ids.to(label.device)[label.long()]
-        return Assignment(label.long(), ids, best, density, outlier.bool(), component.long())
+        return Assignment(label.long(), ids, probability, density, outlier.bool(), component.long())
 
     def impute(self, x: Any) -> Tensor:
         """(N, D) rows with each NaN replaced by its predictive mean, or in a category by the likeliest code."""
-        posterior, family = self._fitted(), self.posterior.family
+        posterior = self._fitted()
+        family = posterior.family
 
         def fill(block: Tensor) -> Tensor:
             log_shares = posterior.log_joint(family.encode(block))[:, :-1].log_softmax(1)
@@ -253,12 +242,7 @@ class DPMixture(ComponentModel[Mixture]):
 
     @eager
     def _from_scores(self, x: Any, reduce: Callable[[Scores], Tensor], *, exact: bool = False) -> Tensor:
-        known = self._known()
-        scorer = Scorer(self.posterior, exact=True) if exact else known.scorer
-        if scorer is None:
-            with torch.inference_mode(False), torch.no_grad(), without_autocast(self.posterior.device):
-                scorer = Scorer(self.posterior)
-            self._clusters = known._replace(scorer=scorer)
+        scorer = Scorer(self._fitted()) if exact else self._clusters().scorer
         return self._by_block(x, lambda block: scorer(block, reduce), scorer.width)
 
     def _density(self, posterior: Any, x: Any) -> Tensor:
@@ -272,90 +256,67 @@ class DPMixture(ComponentModel[Mixture]):
             raise ValueError(f"level must be 'cluster' or 'component'; got {level!r}")
         return self.component_clusters, self.n_clusters
 
-    def _outlying(self) -> Tensor:
-        """A (K,) mask of the components that hold outliers."""
-        stored = self._known().outlying
-        return torch.from_numpy(self._hierarchy().outlying) if stored is None else stored
-
-    def _outlier_test(self) -> Callable[[Scores], Tensor]:
-        outlying = self._outlying().to(self.posterior.device)
-        margin = novelty_margin(self.posterior, outlying)
-
-        def test(scores: Scores) -> Tensor:
-            joint, theirs = scores.joint[:, :-1], outlying[scores.components]
-            noise = torch.logaddexp(joint.masked_fill(~theirs, -torch.inf).logsumexp(1), scores.joint[:, -1] - margin)
-            return noise > joint.masked_fill(theirs, -torch.inf).logsumexp(1)
-
-        return test
-
-    def _known(self) -> _Clusters:
-        """What has been worked out about the clusters of the present posterior."""
-        statistics = self._fitted().statistics
-        if self._just_loaded is not None:
-            # A stored model keeps the clusters that it was stored with, whichever release found them.
-            stored = torch.equal(self._memory.component_ids, self.posterior.ids.cpu())
-            stored &= self._just_loaded.outlying is None or len(self._just_loaded.outlying) > 0  # not from mid-fit
-            self._clusters = self._just_loaded._replace(statistics=statistics) if stored else None
-            self._just_loaded = None
-        if self._clusters is None or self._clusters.statistics is not statistics:
-            return _Clusters(statistics)
-        return self._clusters
-
-    def _hierarchy(self) -> Hierarchy:
-        known = self._known()
-        if known.hierarchy is not None:
-            return known.hierarchy
-        with torch.inference_mode(False), torch.no_grad(), without_autocast(self.posterior.device):
-            built = hierarchy.build(self.posterior)
-        self._clusters = known._replace(hierarchy=built)
-        return built
-
     @eager
-    def _current(self) -> Memory:
-        if (memory := self._known().memory) is None:
-            built = self._hierarchy()
-            with torch.inference_mode(False):
-                groups = torch.as_tensor(built.tree.groups(min(self._cut, self.posterior.size) or built.automatic))
-                memory = name_clusters(self.posterior, groups, self._memory)
-            self._clusters = self._known()._replace(memory=memory)
-        return memory
+    def _clusters(self) -> Clustering:
+        """The clusters of the present posterior."""
+        posterior = self._fitted()
+        if self._clustering is None or not self._clustering.is_of(posterior):
+            self._clustering = Clustering(posterior, self._memory, self._cut)
+            if self._is_as_stored and torch.equal(self._memory.component_ids, posterior.ids.cpu()):
+                self._clustering.take_stored(self._stored_outlying)
+            self._is_as_stored = False
+        return self._clustering
 
     def _update(self, source: Source, group: Group) -> None:
-        # Cluster ids that have been shown are the ones to keep.
-        memory = (self._clusters and self._clusters.memory) or self._memory
-        self._memory, self._clusters, self._just_loaded = Memory(**group.broadcast(memory._asdict())), None, None
-        if (self.posterior.size and not self._early.started_with) or not self._needs_warm_up():
+        shown = self._memory if self._clustering is None else self._clustering.shown
+        self._memory = Memory(**group.broadcast(shown._asdict()))
+        self._clustering = None
+        self._is_as_stored = False
+        is_past_warm_up = self.posterior.size and not self._early.started_with
+        if is_past_warm_up or not self._needs_warm_up():
             super()._update(source, group)
-            return
+        else:
+            self._warm_up(source, group)
+
+    def _needs_warm_up(self) -> bool:
+        return self.posterior.family.learns_scale and not self.posterior.family.accepts_sparse
+
+    def _warm_up(self, source: Source, group: Group) -> None:
+        """An update that keeps its rows, and starts again from all that are kept if those have grown enough."""
         with group.together():
-            head = source.head(warm_up.rows_needed(2**31), 0)
+            head = source.head(warm_up.MOST_ROWS, 0)
             is_whole = source.n_rows == (0 if head is None else head.x.shape[0])
-        early, old = self._early.plus(head if is_whole else None), self.posterior
-        rows, partial = group.reduce(torch.tensor([len(early.x), not is_whole])).tolist()
-        needed = warm_up.rows_needed(int(old.width))
-        if not partial and old.size and rows > self.n_seen and rows >= min(needed, warm_up.GROWTH * early.started_with):
-            rerun = Matrix(early.x.to(old.device), early.weights, 0, old.check)
-            self._learn(self._begin(rerun, group, self._stream_seed, continuing=True))
+        early = self._early.plus(head if is_whole else None)
+        rows, partial_ranks = group.reduce(torch.tensor([len(early.x), not is_whole])).tolist()
+
+        old = self.posterior
+        enough = min(warm_up.rows_needed(int(old.width)), warm_up.GROWTH * early.started_with)
+        if old.size and not partial_ranks and rows > self.n_seen and rows >= enough:
+            again = Matrix(early.x.to(old.device), early.weights, 0, old.check)
+            self._learn(self._begin(again, group, self._stream_seed, continuing=True))
             warm_up.hand_on_ids(old, self.posterior, early.x, group)
         else:
             super()._update(source, group)
         if self.posterior is not old:
             early = early._replace(started_with=torch.tensor(rows))
-        over = partial or not self._needs_warm_up() or rows >= warm_up.rows_needed(int(self.posterior.width))
-        self._early, self._early_is_shared = warm_up.EarlyRows.blank() if over else early, group.size > 1
 
-    def _needs_warm_up(self) -> bool:
-        return self.posterior.family.learns_scale and not self.posterior.family.accepts_sparse
+        if partial_ranks or not self._needs_warm_up() or rows >= warm_up.rows_needed(int(self.posterior.width)):
+            early = warm_up.EarlyRows.blank()
+        self._early = early
+        self._early_is_shared = group.size > 1
 
     def _extras(self) -> Tensors:
+        memory = self._memory
+        outlying = torch.zeros(0, dtype=torch.bool)
         # A checkpoint's clusters would be thrown away, and among thousands of components they take seconds.
-        finished = self.posterior.size and not self._is_learning
-        memory = self._current() if finished else self._memory
+        if self.posterior.size and not self._is_learning:
+            memory = self._clusters().memory
+            outlying = self._clusters().outlying
         # Rows that differ between ranks are left out, so that all ranks store the same model.
         early = warm_up.EarlyRows.blank() if self._early_is_shared else self._early
         return {
             **super()._extras(),
-            "clusters.outlying": self._outlying() if finished else torch.zeros(0, dtype=torch.bool),
+            "clusters.outlying": outlying,
             "clusters.cut": torch.tensor(self._cut),
             **{f"clusters.{name}": value for name, value in memory._asdict().items()},
             **{f"early.{name}": value for name, value in early._asdict().items()},
@@ -365,5 +326,6 @@ class DPMixture(ComponentModel[Mixture]):
         super()._take_extras(extras)
         self._cut = int(extras["clusters.cut"])
         self._memory = Memory(*(extras[f"clusters.{name}"] for name in Memory._fields))
-        self._just_loaded = _Clusters(torch.zeros(0), None, self._memory, extras.get("clusters.outlying"))
         self._early = warm_up.EarlyRows(*(extras[f"early.{name}"] for name in warm_up.EarlyRows._fields))
+        self._stored_outlying = extras.get("clusters.outlying")
+        self._is_as_stored = self._stored_outlying is None or len(self._stored_outlying) > 0  # not from mid-fit

@@ -2,7 +2,6 @@
 
 The family, its working coordinates and its first prior are set from the first rows, and a handful cannot set them.
 So ``partial_fit`` keeps its earliest rows, and starts again from them each time they have grown by half.
-Without that, four blobs that come two rows at a time have an ARI of 0.67, not 1.
 """
 
 from typing import NamedTuple
@@ -17,10 +16,11 @@ from torchbnp.kernels import sparse
 from torchbnp.posterior.mixture import Mixture
 
 GROWTH = 1.5
+MOST_ROWS = 2048
 
 
 def rows_needed(width: int) -> int:
-    return min(max(256, 32 * width), 2048)
+    return min(max(256, 32 * width), MOST_ROWS)
 
 
 class EarlyRows(NamedTuple):
@@ -45,8 +45,13 @@ def hand_on_ids(old: Mixture, new: Mixture, x: Tensor, group: Group) -> None:
     """Give the components of ``new`` the ids of those of ``old`` that had the same rows."""
     shared = new.statistics.new_zeros(new.size, old.size)
     if len(x):
-        before, after = (p.log_joint(p.family.encode(x.to(p.device)))[:, :-1].softmax(1) for p in (old, new))
-        shared = after.T @ before
+        shared = _responsibilities(new, x).T @ _responsibilities(old, x)
     shared = group.reduce(shared).cpu()
     ids, next_id = inherit(shared * (shared > 0.5), old.ids.cpu(), int(old.next_id), new.counts.cpu())
-    new.ids, new.next_id = ids.to(new.device), new.next_id.new_tensor(next_id)
+    new.ids = ids.to(new.device)
+    new.next_id = new.next_id.new_tensor(next_id)
+
+
+def _responsibilities(posterior: Mixture, x: Tensor) -> Tensor:
+    rows = posterior.family.encode(x.to(posterior.device))
+    return posterior.log_joint(rows)[:, :-1].softmax(1)

@@ -1,13 +1,14 @@
 """A growing table of conjugate components with stable ids."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor
 
 from torchbnp._state import Stateful
 from torchbnp.families.base import Family, Sample
+from torchbnp.kernels import blocks
 
 MAX_COMPONENTS = 2**18
 
@@ -42,7 +43,8 @@ class Components(Stateful):
 
     def __init__(self, family: Family, process: Stateful):
         super().__init__()
-        self.family, self.process = family, process
+        self.family = family
+        self.process = process
         self.declare(*self.additive, "peak")
         self.declare("ids", "born", dtype=torch.int64)
         for name in ("next_id", "clock", "seed", "width", "n_seen", "revised_at"):
@@ -82,7 +84,8 @@ class Components(Stateful):
 
     def check_shapes(self) -> None:
         """Refuse loaded buffers that do not belong together."""
-        if wrong := [name for name in self.additive + self.tracked if len(getattr(self, name)) != self.size]:
+        wrong = [name for name in self.additive + self.tracked if len(getattr(self, name)) != self.size]
+        if wrong:
             raise ValueError(f"there are {self.size} component ids, but not as many entries in {', '.join(wrong)}")
         if self.size and self.statistics.shape[1:] != (self._n_features(),):
             raise ValueError(f"statistics of shape {tuple(self.statistics.shape)} do not fit the family")
@@ -98,9 +101,21 @@ class Components(Stateful):
         """Sum (N, D) encoded rows by their (N,) labels: (size, S)."""
         total = self.statistics.new_zeros(size, self.statistics.shape[1])
         for block, products in self.family.products(rows, total[:1]):
-            used, own = labels[block].unique(return_inverse=True)
-            total.index_add_(0, used, products.label_sums(own, len(used), weights[block]))
+            used, block_labels = labels[block].unique(return_inverse=True)
+            total.index_add_(0, used, products.label_sums(block_labels, len(used), weights[block]))
         return total
+
+    def best_homes(self, statistics: Tensor) -> Tensor:
+        """For each of (M, S) statistics, the position of the component that scores its rows best: (M,)."""
+        coefficients = self.family.expected(self.statistics)
+        chunks = blocks.slices(len(statistics), self.size)
+        return torch.cat([(statistics[chunk] @ coefficients.T).argmax(1) for chunk in chunks])
+
+    def only(self, index: Tensor) -> Self:
+        """A copy with just the components that a mask or a list of positions names."""
+        copy = self.fork()
+        copy.keep(index)
+        return copy
 
     def keep(self, index: Tensor) -> None:
         """Keep the components that a mask or a list of positions names."""
@@ -109,7 +124,8 @@ class Components(Stateful):
 
     def append(self, values: Mapping[str, Tensor]) -> Tensor:
         """Add components under fresh ids, with zeros for what ``values`` leaves out. Returns their positions."""
-        count, before = len(values["statistics"]), self.size
+        count = len(values["statistics"])
+        before = self.size
         if before + count > MAX_COMPONENTS:
             advice = "use a broader prior, a smaller alpha, or half_life"
             raise ValueError(f"the model has reached the limit of {MAX_COMPONENTS} components; {advice}")
@@ -117,9 +133,8 @@ class Components(Stateful):
         given = {**values, "ids": self.next_id + offsets, "born": self.clock.expand(count)}
         for name in self.additive + self.tracked:
             old = getattr(self, name)
-            setattr(
-                self, name, torch.cat([old, given[name] if name in given else old.new_zeros(count, *old.shape[1:])])
-            )
+            added = given[name] if name in given else old.new_zeros(count, *old.shape[1:])
+            setattr(self, name, torch.cat([old, added]))
         self.next_id = self.next_id + count
         return before + offsets
 
@@ -144,8 +159,8 @@ class Components(Stateful):
         if not self.size:
             return torch.full_like(ids, -1)
         known, order = self.ids.sort()
-        at = torch.searchsorted(known, ids).clamp_(max=self.size - 1)
-        return torch.where(known[at] == ids, order[at], -1)
+        places = torch.searchsorted(known, ids).clamp_(max=self.size - 1)
+        return torch.where(known[places] == ids, order[places], -1)
 
     def fade(self, factor: float) -> None:
         """Multiply the weight of every row seen so far by ``factor``."""
@@ -159,7 +174,8 @@ class Components(Stateful):
 
     def adapt_prior(self, steps: int = 1) -> None:
         """Take empirical Bayes steps on the family's prior, unless together they lower the bound."""
-        before, evidence = self.family.snapshot(), self.family.log_evidence(self.statistics).sum()
+        before = self.family.snapshot()
+        evidence = self.family.log_evidence(self.statistics).sum()
         for _ in range(steps):
             self.family.adapt(self.statistics)
         if not self.family.log_evidence(self.statistics).sum() >= evidence:

@@ -1,31 +1,32 @@
-"""The posterior of a mixture: its components, and the sub-components that test each one for a split."""
+"""The posterior of a mixture."""
 
 from typing import Any
 
 import torch
 from torch import Generator, Tensor
 
+from torchbnp._state import Tensors
 from torchbnp.families.base import Family, Sample
 from torchbnp.posterior.components import Components
 from torchbnp.priors.pitman_yor import PitmanYor
 
 OWN = ("statistics", "log_empty", "entropy")  # the additive buffers that are not a trial's
 LOG_EMPTY_PER_ROW = -28.0  # of a row that belongs to a component for certain, as sweeps round it
-# Proposals begin with the weight of this many rows for each column, so that real rows soon outweigh the proposal.
+PARTS = 2  # of a trial split
+# Proposals begin with the weight of this many rows for each column, so that real rows soon outweigh them.
 _PROPOSAL_ROWS_PER_COLUMN = 4.0
+_MOST_PROPOSAL_COLUMNS = 32
 # They must also outweigh a strong prior, which would give both parts the shape of the whole.
-# Otherwise two blobs in minibatches of 20 have an ARI of 0.32, not 0.98.
 _OVER_PRIOR = 4.0
-_PRIOR_ROUNDS, _PRIOR_STEPS = 16, 3  # with one round, a grid of 2,500 has an ARI of 0, not 1
-_SKETCH_ROWS = 32
+_PRIOR_ROUNDS = 16
+_PRIOR_STEPS = 3
 _SINCE_FORMAT_2 = ("residuals", "copies")
 
 
 class Mixture(Components):
     """Components with a Pitman-Yor prior on their weights.
 
-    Each component runs a *trial*: the rows that it takes are also shared between two ``parts``, by the posteriors that
-    ``proposals`` name. When the parts explain those rows better than their sum does, the component can split.
+    It also holds what the engines keep between updates. A buffer that its engine has no use for is empty.
     """
 
     title = "DPMixture"
@@ -34,14 +35,16 @@ class Mixture(Components):
 
     process: PitmanYor
     entropy: Tensor  # (K,) -sum r log r over the component's responsibilities r
-    parts: Tensor  # (K, 2, S) statistics of the rows taken since the trial began; (K, 0, S) if there are no trials
-    part_entropy: Tensor  # (K,) the entropy that sharing among the parts adds
-    proposals: Tensor  # likewise
-    trial_age: Tensor  # (K,) rounds of moves since the trial began
-    # (M, d) sums, with random signs, of the directions in which rows lie from their means. For round components it
-    # shows how far rows spread along any line, and so whether there is a valley on it. Others leave it empty.
-    residuals: Tensor
     copies: Tensor  # () how often the usual row is repeated. All weights are divided by it
+
+    # Trial splits, which the top-down engine and the split-merge sampler run.
+    parts: Tensor  # (K, 2, S) statistics of the rows taken since the trial began
+    part_entropy: Tensor  # (K,) the entropy that sharing among the parts adds
+    proposals: Tensor  # (K, 2, S) the posteriors by which rows are shared among the parts
+    trial_age: Tensor  # (K,) rounds of moves since the trial began
+
+    # The bottom-up engine's sums, with random signs, of the directions in which rows lie from their means.
+    residuals: Tensor  # (M, d)
 
     def __init__(self, family: Family, process: PitmanYor):
         super().__init__(family, process)
@@ -50,10 +53,7 @@ class Mixture(Components):
 
     def calibrate(self, sample: Sample) -> None:
         super().calibrate(sample)
-        sphere = self.family.sphere()
-        self._clear_trials()
-        if sphere is not None:
-            self.residuals = sphere.mean.new_zeros(_SKETCH_ROWS, len(sphere.mean))
+        self.clear_trials(parts=0)
 
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any, **kwargs: Any) -> None:
         if prefix + "guides" in state_dict:  # the name in format 1
@@ -62,42 +62,58 @@ class Mixture(Components):
             state_dict = {**{prefix + name: getattr(self, name) for name in _SINCE_FORMAT_2}, **state_dict}
         super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
 
-    @property
-    def n_parts(self) -> int:
-        return 2 if self.family.sphere() is None else 0  # streaming never splits small round components
+    def clear_trials(self, parts: int) -> None:
+        """Give every component this many empty parts."""
+        self.parts = self.statistics.new_zeros(self.size, parts, self.statistics.shape[1])
+        self.proposals = self.parts
 
-    def _clear_trials(self) -> None:
-        self.parts = self.proposals = self.statistics.new_zeros(self.size, self.n_parts, self.statistics.shape[1])
-
-    def start_trials(self, index: Tensor, generator: Generator) -> None:
+    def start_trials(self, positions: Tensor, generator: Generator) -> None:
         """Begin new trials for the components at these positions."""
-        if len(index) and self.proposals.shape[1]:
-            statistics = self.statistics[index]
-            rows = max(_PROPOSAL_ROWS_PER_COLUMN * min(int(self.width) + 2, 32), _OVER_PRIOR * self.family.prior_rows)
-            weight = (rows / statistics[:, :1, None].clamp_min(1e-12)).clamp(max=1.0)
-            self.restart_from(index, self.family.propose(statistics, 2, generator) * weight)
+        if not len(positions):
+            return
+        statistics = self.statistics[positions]
+        columns = min(int(self.width) + 2, _MOST_PROPOSAL_COLUMNS)
+        rows = max(_PROPOSAL_ROWS_PER_COLUMN * columns, _OVER_PRIOR * self.family.prior_rows)
+        weight = (rows / statistics[:, :1, None].clamp_min(1e-12)).clamp(max=1.0)
+        self.restart_from(positions, self.family.propose(statistics, PARTS, generator) * weight)
 
-    def restart_from(self, index: Tensor, proposals: Tensor) -> None:
-        """Begin new trials from these (len(index), 2, S) proposals."""
-        self.put(index, proposals=proposals, parts=0.0, part_entropy=0.0, trial_age=0.0)
+    def restart_from(self, positions: Tensor, proposals: Tensor) -> None:
+        """Begin new trials from these (len(positions), 2, S) proposals."""
+        self.put(positions, proposals=proposals, parts=0.0, part_entropy=0.0, trial_age=0.0)
 
-    def restart_trials(self, generator: Generator) -> None:
-        """Begin new trials for all components."""
-        self._clear_trials()
-        self.start_trials(torch.arange(self.size, device=self.device), generator)
+    def take_sums(self, sums: Tensors) -> None:
+        """The global step after a sweep of all rows."""
+        self.restore({**self.snapshot(), **sums, "proposals": sums.get("parts", self.proposals)})
+
+    def dissolve_empty(self) -> None:
+        """Give what a component holds to its nearest neighbour, if that is only scraps of other components' rows.
+
+        A component that owns a row outright has a far lower ``log_empty``, and stays, however light that row is.
+        """
+        empty = (self.counts < 1) & (self.log_empty >= -2 * self.counts)
+        if empty.any() and not empty.all():
+            remains = {name: getattr(self, name)[empty] for name in OWN}
+            self.keep(~empty)
+            self.add(self.best_homes(remains["statistics"]), remains)
 
     def fade(self, factor: float) -> None:
         super().fade(factor)
-        self.proposals, self.residuals = self.proposals * factor, self.residuals * factor**0.5
+        self.proposals = self.proposals * factor
+        self.residuals = self.residuals * factor**0.5
 
     def fit_prior(self) -> None:
         """Adapt the prior until that gains under a nat a component. One that is far too wide needs dozens of steps."""
         before = self.family.log_evidence(self.statistics).sum()
         for _ in range(_PRIOR_ROUNDS):
             self.adapt_prior(_PRIOR_STEPS)
-            if (after := self.family.log_evidence(self.statistics).sum()) < before + self.size:
+            after = self.family.log_evidence(self.statistics).sum()
+            if after < before + self.size:
                 break
             before = after
+
+    def certain_scores(self, statistics: Tensor) -> Tensor:
+        """A component's share of the bound, apart from its entropy, if it surely exists: (..., S) to (...)."""
+        return self.matching_scores(statistics, torch.full_like(statistics[..., 0], -torch.inf))
 
     def seating(self) -> Tensor:
         """The log probability that the next row joins each component, or last a new one: (K + 1,)."""

@@ -8,7 +8,7 @@ import torch
 from torch import Generator, Tensor
 
 from torchbnp._source import Batch
-from torchbnp.inference.job import Job
+from torchbnp.inference.job import Job, Labelled
 from torchbnp.inference.mcmc.sampler import Chain
 from torchbnp.kernels import blocks, draws, sparse
 from torchbnp.kernels.concentration import resample_concentration
@@ -28,6 +28,8 @@ class MixtureChain(Chain[Mixture]):
         if self.posterior.process.discount and not self.serves_discount:
             name = type(settings).__name__
             raise ValueError(f"{name} does not serve a Pitman-Yor discount; use CollapsedGibbs or HybridGibbs")
+        assert job.engine is not None
+        self._engine = job.engine
         self.rows, self.weights = self.posterior.family.encode(batch.x), batch.weights
 
     def start(self, generator: Generator) -> None:
@@ -106,15 +108,7 @@ class MixtureChain(Chain[Mixture]):
         process.set_alpha(resample_concentration(process.alpha, log_likelihood, shape, rate, generator))
 
     def finish(self, generator: Generator) -> None:
-        posterior, family = self.posterior, self.posterior.family
-        posterior.restart_trials(generator)
-        if (sphere := family.sphere()) is not None:
-            # The cluster tree finds valleys between round components by how the rows lie around their means.
-            centers, sketch = family.centers(posterior.statistics)[0], torch.zeros_like(posterior.residuals)
-            for block in blocks.slices(len(self.labels), len(sphere.mean)):
-                residuals = family.embed(self.rows[block])[:, : len(sphere.mean)] - centers[self.labels[block]]
-                sketch += sphere.sketch(residuals, len(sketch), generator)
-            posterior.residuals = self.total(sketch)
+        self._engine.take_over(self.posterior, generator, Labelled(self.rows, self.labels, self.total))
 
 
 def with_weights(coefficients: Tensor, log_weights: Tensor) -> Tensor:

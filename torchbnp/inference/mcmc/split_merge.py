@@ -11,8 +11,7 @@ from torch import Generator, Tensor
 
 from torchbnp._state import Tensors
 from torchbnp.inference.mcmc.mixture_chain import MixtureChain, with_weights
-from torchbnp.inference.merging import best_merges
-from torchbnp.inference.variational.mixture.moves import neighbor_pairs
+from torchbnp.inference.merging import best_merges, neighbor_pairs
 from torchbnp.kernels import draws, sparse
 
 _DELAY = 4  # sweeps that sub-clusters get to settle before their split is proposed

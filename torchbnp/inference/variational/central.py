@@ -10,13 +10,16 @@ from torchbnp._state import Tensors
 from torchbnp.inference.variational import matching
 from torchbnp.inference.variational.campbell import Central
 from torchbnp.inference.variational.learner import Learner
-from torchbnp.inference.variational.messages import rows_in, select
+from torchbnp.inference.variational.messages import Message, select
 from torchbnp.kernels import draws
 from torchbnp.posterior.components import Components
 
-# Central moves are made when the data has grown by a fifth, but after no more than 8,192 rows while it is small, 3% of
-# it later on, and 65,536 rows at most. They cost far more than an update, and a mature posterior seldom needs one.
-_EARLY_SHARE, _EARLY_ROWS, _LATE_SHARE, _LATE_ROWS = 0.2, 8192, 0.03, 65536
+# Central moves cost far more than an update, and a mature posterior seldom needs one. They are made when
+# the data has grown by a share of itself, or by a number of rows if that is less.
+_EARLY_SHARE = 0.2
+_EARLY_ROWS = 8192
+_LATE_SHARE = 0.03
+_LATE_ROWS = 65536
 # With forgetting, a component is retired at this share of the count that its last row left: six half-lives later.
 _RETIREMENT = 1 / 64
 _MATCHED_IN_FULL = 256  # components on both sides together, up to which every pair is scored
@@ -26,47 +29,63 @@ class RevisingCentral(Central):
     """A central posterior whose components also split, merge and fade. At least ``rest`` rows lie between its moves."""
 
     def __init__(
-        self, posterior: Components, learner: Learner[Any], solver: str | None, half_life: float | None, rest: int = 0
+        self,
+        posterior: Components,
+        learner: Learner[Any],
+        solver: str | None,
+        half_life: float | None,
+        rest: int = 0,
     ):
         super().__init__(posterior, solver)
-        self._learner, self._half_life, self._rest = learner, half_life, rest
+        self._learner = learner
+        self._half_life = half_life
+        self._rest = rest
 
-    def absorb(self, message: Tensors) -> None:
-        posterior, rows = self.posterior, rows_in(message)
+    def absorb(self, message: Message) -> None:
+        posterior = self.posterior
         self._generator = draws.generator(int(posterior.seed), int(posterior.clock) + 1)
-        if self._half_life is not None:
-            posterior.fade(0.5 ** (rows / self._half_life))
-        before = posterior.counts
-        super().absorb(message)
-        if self._half_life is not None:
-            self._retire(before, rows)
-        seen = min(int(posterior.n_seen), self._half_life or math.inf)
-        due = min(_EARLY_SHARE * seen, max(_EARLY_ROWS, _LATE_SHARE * seen), _LATE_ROWS)
-        if int(posterior.n_seen - posterior.revised_at) >= max(due, min(self._rest, seen)):
+        if self._half_life is None:
+            super().absorb(message)
+        else:
+            posterior.fade(0.5 ** (message.rows / self._half_life))
+            before = posterior.counts
+            super().absorb(message)
+            self._retire(before, message.rows)
+        if self._moves_are_due():
             if self._learner.mass(posterior):
                 self._learner.revise(posterior, self._generator)
             posterior.revised_at = posterior.n_seen
 
-    def _add_known(self, known: Tensors, ids: Tensor, born: Tensor) -> None:
+    def _moves_are_due(self) -> bool:
         posterior = self.posterior
-        if torch.equal(ids, posterior.ids) and torch.equal(born, posterior.born):
+        seen = min(int(posterior.n_seen), self._half_life or math.inf)
+        interval = min(_EARLY_SHARE * seen, max(_EARLY_ROWS, _LATE_SHARE * seen), _LATE_ROWS)
+        return int(posterior.n_seen - posterior.revised_at) >= max(interval, min(self._rest, seen))
+
+    def _add_known(self, message: Message) -> None:
+        posterior = self.posterior
+        known = message.known
+        if torch.equal(message.ids, posterior.ids) and torch.equal(message.born, posterior.born):
             for name, value in known.items():
                 setattr(posterior, name, getattr(posterior, name) + value)
             return
-        at = posterior.locate(ids)
-        intact = (at >= 0) & (posterior.born[at] == born)
-        posterior.add(at[intact], select(known, intact))
+        positions = posterior.locate(message.ids)
+        intact = (positions >= 0) & (posterior.born[positions] == message.born)
+        posterior.add(positions[intact], select(known, intact))
         stale = ~intact & (known["statistics"][:, 0] > 0)
         if stale.any():
             self._place(*self._learner.place_stale(posterior, select(known, stale)))
 
     def _identify(self, recent: Tensor, new: Tensors, solver: str) -> Tensor:
-        if len(recent) + len(new["statistics"]) <= _MATCHED_IN_FULL:
+        statistics = new["statistics"]
+        if len(recent) + len(statistics) <= _MATCHED_IN_FULL:
             return super()._identify(recent, new, solver)
-        return matching.identify_sparsely(self.posterior, recent, new["statistics"], new["log_empty"])
+        candidates = self._learner.candidates(self.posterior, recent, statistics)
+        return matching.identify_sparsely(self.posterior, recent, candidates, statistics, new["log_empty"])
 
     def _place(self, homes: Tensor, values: Tensors) -> Tensor:
-        if len(added := super()._place(homes, values)):
+        added = super()._place(homes, values)
+        if len(added):
             self._learner.initialize(self.posterior, added, self._generator)
         return added
 

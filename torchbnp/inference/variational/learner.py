@@ -9,6 +9,8 @@ from torch import Generator, Tensor
 
 from torchbnp._source import Batch
 from torchbnp._state import Tensors
+from torchbnp.inference.variational import matching
+from torchbnp.kernels import blocks
 from torchbnp.posterior.components import Components
 
 P = TypeVar("P", bound=Components)
@@ -28,12 +30,15 @@ class Update(NamedTuple):
     known: Tensors  # additive buffers, with one entry for each component of that posterior
     new: Tensors  # the same for the components that the minibatch found; "statistics" and "log_empty" at least
     constant: Tensor  # its share of the bound that belongs to no component
-    at: Tensor | None = None  # the positions of the entries of ``known``, if it leaves components out
+    positions: Tensor | None = None  # of the entries of ``known``, if it leaves components out
     shared: Tensors | None = None  # what it adds to buffers that belong to no component
+    # A learner leaves these two to the first pass.
+    rows: int = 0  # in the minibatch, whatever their weights
+    notes: Tensors | None = None  # lists for rank 0's records
 
 
 class Learner(ABC, Generic[P]):
-    """A model's minibatch inference, central moves and full passes. The engine does all else."""
+    """A model's minibatch inference, central moves and full passes. Streaming does all else."""
 
     batch_size = 4096  # rows, when the user names none
     grows = False  # whether a mature posterior gains from larger minibatches, with memory still bounded
@@ -83,16 +88,26 @@ class Learner(ABC, Generic[P]):
     def initialize(self, posterior: P, positions: Tensor, generator: Generator) -> None:
         """Prepare the components that have just been added at these positions."""
 
+    def candidates(self, posterior: P, among: Tensor, statistics: Tensor) -> Tensor:
+        """For each of (M, S) statistics, the few places in the positions ``among`` of the most alike components."""
+        coefficients = posterior.family.expected(posterior.statistics[among])
+        count = min(matching.CANDIDATES, len(among))
+        chunks = blocks.slices(len(statistics), len(among))
+        return torch.cat([(statistics[chunk] @ coefficients.T).topk(count).indices for chunk in chunks])
+
     def place_stale(self, posterior: P, stale: Tensors) -> tuple[Tensor, Tensors]:
         """Homes for entries of ``Update.known`` whose component has since split or gone.
 
         Returns a position for each, or -1 to make it a component, and the values to add there.
         """
         statistics = stale["statistics"]
-        homes = (statistics @ posterior.family.expected(posterior.statistics).T).argmax(1)
-        home, empty = posterior.statistics[homes], posterior.log_empty[homes]
-        together = posterior.matching_scores(home + statistics, empty + stale["log_empty"])
-        apart = posterior.matching_scores(home, empty) + posterior.matching_scores(statistics, stale["log_empty"])
+        log_empty = stale["log_empty"]
+        homes = posterior.best_homes(statistics)
+        home_statistics = posterior.statistics[homes]
+        home_log_empty = posterior.log_empty[homes]
+        together = posterior.matching_scores(home_statistics + statistics, home_log_empty + log_empty)
+        apart = posterior.matching_scores(home_statistics, home_log_empty)
+        apart = apart + posterior.matching_scores(statistics, log_empty)
         return torch.where(together >= apart, homes, -1), stale
 
     def mass(self, posterior: P) -> float:

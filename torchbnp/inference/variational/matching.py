@@ -6,10 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchbnp.kernels import blocks, neighbors
 from torchbnp.posterior.components import Components
 
-_CANDIDATES = 4
+CANDIDATES = 4  # central components that a new one may be paired with
 
 
 def check_solver(solver: str) -> None:
@@ -41,43 +40,36 @@ def in_order(recent: Tensor, columns: Tensor) -> Tensor:
     return torch.cat([recent, recent.new_full((1,), -1)])[columns.clamp(max=len(recent))]
 
 
-def candidates(central: Components, among: Tensor, statistics: Tensor) -> Tensor:
-    """For each of (M, S) statistics, the few places in the positions ``among`` whose components are most like it."""
-    family, theirs = central.family, central.statistics[among]
-    if (sphere := family.sphere()) is not None:
-        points, queries = ((family.centers(values)[0] - sphere.mean).float() for values in (theirs, statistics))
-        # Two rows of one component lie twice its spread apart, and means of several rows lie closer.
-        return neighbors.Index(points, 2 * sphere.spread).nearest(queries, _CANDIDATES)
-    # Other families find a bounded number of components in a minibatch, so this is linear in K.
-    coefficients, count = family.expected(theirs), min(_CANDIDATES, len(among))
-    parts = blocks.slices(len(statistics), len(among))
-    return torch.cat([(statistics[part] @ coefficients.T).topk(count).indices for part in parts])
-
-
 def joining_gains(central: Components, homes: Tensor, statistics: Tensor, log_empty: Tensor) -> Tensor:
     """What equation 12 gains if each of M components joins the central one at each of its (M, n) ``homes``."""
     blank = central.matching_scores(torch.zeros_like(statistics[:1]), log_empty.new_zeros(1))
     used, places = homes.unique(return_inverse=True)
-    apart = central.matching_scores(central.statistics[used], central.log_empty[used])[places]
+    homes_alone = central.matching_scores(central.statistics[used], central.log_empty[used])[places]
+    new_alone = central.matching_scores(statistics, log_empty)[:, None]
     together = [
-        central.matching_scores(statistics + central.statistics[at], log_empty + central.log_empty[at])
-        for at in homes.T
+        central.matching_scores(statistics + central.statistics[home], log_empty + central.log_empty[home])
+        for home in homes.T
     ]
-    return torch.stack(together, 1) + blank - apart - central.matching_scores(statistics, log_empty)[:, None]
+    return torch.stack(together, 1) + blank - homes_alone - new_alone
 
 
-def identify_sparsely(central: Components, recent: Tensor, statistics: Tensor, log_empty: Tensor) -> Tensor:
-    """``campbell.identify``, where each new component may pair only with its ``candidates``."""
+def identify_sparsely(
+    central: Components, recent: Tensor, candidates: Tensor, statistics: Tensor, log_empty: Tensor
+) -> Tensor:
+    """``campbell.identify``, where each new component may pair only with its (M, n) ``candidates`` in ``recent``."""
     from scipy.sparse import csr_array
     from scipy.sparse.csgraph import min_weight_full_bipartite_matching
 
-    listed = candidates(central, recent, statistics)
-    gains = joining_gains(central, recent[listed], statistics, log_empty).cpu().numpy()
-    (rows, places), own = np.nonzero(gains > 0), np.arange(len(gains))
-    # Each row has a blank column of its own. The solver takes a zero for no edge, so all costs are made positive.
+    gains = joining_gains(central, recent[candidates], statistics, log_empty).cpu().numpy()
+    rows, places = np.nonzero(gains > 0)
     paying = gains[rows, places]
-    costs = 1 + paying.max(initial=0) - np.r_[paying, np.zeros(len(own))]
-    edges = np.r_[rows, own], np.r_[listed.cpu().numpy()[rows, places], len(recent) + own]
-    graph = csr_array((costs, tuple(side.astype(np.int32) for side in edges)), (len(own), len(recent) + len(own)))
+    columns = candidates.cpu().numpy()[rows, places]
+
+    # Each row has a blank column of its own. The solver takes a zero for no edge, so all costs are made positive.
+    each = np.arange(len(gains))
+    costs = 1 + paying.max(initial=0) - np.r_[paying, np.zeros(len(each))]
+    rows = np.r_[rows, each].astype(np.int32)
+    columns = np.r_[columns, len(recent) + each].astype(np.int32)
+    graph = csr_array((costs, (rows, columns)), (len(each), len(recent) + len(each)))
     rows, columns = min_weight_full_bipartite_matching(graph)
     return in_order(recent, torch.as_tensor(columns[np.argsort(rows)], dtype=torch.int64, device=recent.device))

@@ -16,9 +16,11 @@ from torchbnp.distributed.group import Group
 _IN_FLIGHT = 1 / 16
 _FEWEST_ROWS = 64
 # Beyond its first rows a posterior changes slowly, and workers run further ahead of a slow link or a busy centre.
-_FIRST_ROWS, _LATER_IN_FLIGHT = 2**16, 1 / 2
+_FIRST_ROWS = 2**16
+_LATER_IN_FLIGHT = 1 / 2
 # Batches in a lone worker's minibatch: among those first rows, and later.
-_EARLY_BATCHES, _MOST_BATCHES = 2, 8
+_EARLY_BATCHES = 2
+_MOST_BATCHES = 8
 
 
 class Pace(NamedTuple):
@@ -29,7 +31,8 @@ class Pace(NamedTuple):
     half_life: float | None
 
     def _allowance(self, n_seen: int, later_share: float = _IN_FLIGHT) -> int:
-        later = max(0, (seen := min(n_seen, self.half_life or math.inf)) - _FIRST_ROWS)
+        seen = min(n_seen, self.half_life or math.inf)
+        later = max(0, seen - _FIRST_ROWS)
         return int((_IN_FLIGHT * (seen - later) + later_share * later) / max(self.workers - 1, 1))
 
     def rows(self, n_seen: int) -> int:
@@ -44,12 +47,16 @@ class Pace(NamedTuple):
 
     def first_shares(self, offers: list[int], *, pooling: bool) -> dict[int, int]:
         """The rows that ranks give to the first minibatch, of those that each offers. As few ranks as can fill it."""
-        shares, left, ranks = {}, self.rows(0), sorted(range(len(offers)), key=lambda rank: -offers[rank])
+        ranks = sorted(range(len(offers)), key=lambda rank: -offers[rank])
+        left = self.rows(0)
         if not pooling:
             return {ranks[0]: left} if offers[ranks[0]] else {}
+        shares = {}
         for rank in ranks:
-            if share := min(offers[rank], left):
-                shares[rank], left = share, left - share
+            share = min(offers[rank], left)
+            if share:
+                shares[rank] = share
+                left -= share
         return shares
 
     def room(self, n_seen: int) -> int:
@@ -62,15 +69,16 @@ class Minibatch(NamedTuple):
     spans: list[tuple[int, int]]  # for each batch in it, the key and how many rows have been taken; -1 for all
 
 
-def pooled(own: Minibatch | None, group: Group) -> Minibatch | None:
+def pooled(minibatch: Minibatch | None, group: Group) -> Minibatch | None:
     """On rank 0, the minibatches of all ranks as one.
 
     This is the only place where inference sends rows. A cluster with a row or two on each rank shows in no summary
     that a rank could make by itself.
     """
     message = {}
-    if own is not None:
-        message = {"x": own.batch.x.to_dense(), "weights": own.batch.weights, "spans": torch.tensor(own.spans)}
+    if minibatch is not None:
+        batch = minibatch.batch
+        message = {"x": batch.x.to_dense(), "weights": batch.weights, "spans": torch.tensor(minibatch.spans)}
     parts = list(filter(None, map(group.unpack, group.gather_packed(message))))
     if not parts:
         return None
@@ -82,7 +90,8 @@ class Cutter:
     """Cuts minibatches from a source's batches, leaving out the first ``begun[key]`` rows of each."""
 
     def __init__(self, batches: Iterator[Batch], begun: dict[int, int]):
-        self._batches, self._begun = batches, dict(begun)
+        self._batches = batches
+        self._begun = dict(begun)
         self._open: Batch | None = None
 
     def peek(self) -> Batch | None:
@@ -92,15 +101,20 @@ class Cutter:
 
     def take(self, rows: int) -> Minibatch | None:
         """The next ``rows`` rows, or as many as are left."""
-        pieces, spans = [], []
+        pieces = []
+        spans = []
         while rows and (batch := self.peek()):
-            start, size = self._begun.pop(batch.key, 0), batch.x.shape[0]
+            size = batch.x.shape[0]
+            start = self._begun.pop(batch.key, 0)
             stop = min(start + rows, size)
+            rows -= stop - start
             pieces.append(batch if stop - start == size else batch.rows(slice(start, stop), batch.key))
-            spans.append((batch.key, stop if stop < size else -1))
-            rows, self._open = rows - (stop - start), batch if stop < size else None
             if stop < size:
+                spans.append((batch.key, stop))
                 self._begun[batch.key] = stop
+            else:
+                spans.append((batch.key, -1))
+                self._open = None
         if not pieces:
             return None
         return Minibatch(pieces[0] if len(pieces) == 1 else Batch.joined(pieces, pieces[0].key), spans)
@@ -123,5 +137,6 @@ class Ledger:
                 self.begun[key] = taken
 
     def state(self) -> Tensors:
-        done, begun = (torch.tensor(values, dtype=torch.int64) for values in (self.done, list(self.begun.items())))
+        done = torch.tensor(self.done, dtype=torch.int64)
+        begun = torch.tensor(list(self.begun.items()), dtype=torch.int64)
         return {"done": done, "begun": begun.view(-1, 2)}

@@ -25,7 +25,8 @@ def summed(sweep: Callable[[Batch], Tensors], batches: Iterable[Batch], blank: B
     totals: Tensors = {}
     rows = 0
     for batch in batches:
-        values, rows = sweep(batch), rows + batch.x.shape[0]
+        values = sweep(batch)
+        rows += batch.x.shape[0]
         totals = {name: totals[name] + value for name, value in values.items()} if totals else values
     return {**(totals or sweep(blank)), "rows": blank.weights.new_tensor(rows)}
 
@@ -34,7 +35,10 @@ class FurtherPasses(Rounds):
     """Makes ``passes`` passes, or with None goes on until they have stalled."""
 
     def __init__(self, job: Job, learner: Learner[Any], batch_size: int, passes: int | None, tolerance: float):
-        self._job, self._learner, self._batch_size, self._passes = job, learner, batch_size, passes
+        self._job = job
+        self._learner = learner
+        self._batch_size = batch_size
+        self._passes = passes
         self._tolerance = tolerance
         self._bounds: list[float] = job.resumed["bounds"].tolist() if "bounds" in job.resumed else []
         self._ended = bool(job.resumed.get("search", torch.zeros(1))[-1])  # a list in format 1, of which this is last
@@ -46,13 +50,16 @@ class FurtherPasses(Rounds):
         return {"bounds": torch.tensor(self._bounds, dtype=torch.float64), "search": torch.tensor([int(self._ended)])}
 
     def advance(self) -> dict[str, float]:
-        job, posterior, round_ = self._job, self._job.posterior, len(self._bounds)
+        job = self._job
+        posterior = job.posterior
+        round_ = len(self._bounds)
         generator = draws.generator(job.seed, round_, job.group.rank, 1)
         with job.group.together():
             sweep = self._learner.sweeper(posterior, round_, generator)
             totals = summed(sweep, job.blocks(self._batch_size), job.no_rows())
         totals = job.group.total(totals)
-        if (rows := int(totals.pop("rows"))) != int(posterior.n_seen):
+        rows = int(totals.pop("rows"))
+        if rows != int(posterior.n_seen):
             warnings.warn(
                 f"the data gave {rows} rows when read again, not {int(posterior.n_seen)}, so the fit ends with the "
                 "last whole pass; use passes=1 for data that can be read only once",
@@ -63,16 +70,22 @@ class FurtherPasses(Rounds):
         if job.group.size > 1:
             with job.group.together():
                 found = self._learner.search(posterior, totals, slice(job.group.rank, None, job.group.size))
-            totals |= job.group.total(found) if found else {}
+            if found:
+                totals |= job.group.total(found)
         with job.group.together():
             if job.group.rank == 0:
-                self._learner.replace(posterior, totals, self._bounds[-1] if self._bounds else -math.inf, generator)
+                floor = self._bounds[-1] if self._bounds else -math.inf
+                self._learner.replace(posterior, totals, floor, generator)
                 self._bounds.append(posterior.elbo())
                 self._ended = self._passes is None and self._has_stalled()
         shared = job.share_posterior(**self.state())
-        self._bounds, self._ended = shared["bounds"].tolist(), bool(shared["search"])
+        self._bounds = shared["bounds"].tolist()
+        self._ended = bool(shared["search"])
         return {"elbo": self._bounds[-1]}
 
     def _has_stalled(self) -> bool:
-        window, least = self._learner.window, self._tolerance * self._learner.mass(self._job.posterior)
-        return len(self._bounds) > window and (self._bounds[-1] - self._bounds[-1 - window]) / window < least
+        window = self._learner.window
+        if len(self._bounds) <= window:
+            return False
+        gain = (self._bounds[-1] - self._bounds[-1 - window]) / window
+        return gain < self._tolerance * self._learner.mass(self._job.posterior)

@@ -8,27 +8,23 @@ import torch
 from torchbnp._checks import flag, positive, whole
 from torchbnp.inference.job import Inference, Job, run_rounds
 from torchbnp.inference.variational.central import RevisingCentral
-from torchbnp.inference.variational.engine import FirstPass
 from torchbnp.inference.variational.features.learner import FeatureLearner
+from torchbnp.inference.variational.first_pass import FirstPass
 from torchbnp.inference.variational.learner import Learner, Moves
 from torchbnp.inference.variational.matching import check_solver
 from torchbnp.inference.variational.minibatches import Pace
-from torchbnp.inference.variational.mixture import MixtureLearner
-from torchbnp.inference.variational.mixture.fine import FineLearner
 from torchbnp.inference.variational.passes import FurtherPasses
 from torchbnp.inference.variational.topics.learner import TopicLearner
 from torchbnp.posterior.components import MAX_COMPONENTS
-from torchbnp.posterior.hierarchical import Grouped, Topics
+from torchbnp.posterior.hierarchical import Topics
 from torchbnp.posterior.latent_features import BinaryFeatures
-from torchbnp.posterior.mixture import Mixture
 
 _GROWING_COLUMNS = 256  # wider minibatches already dwarf the cost of an update
 _LARGEST_BLOCK = 2**15  # rows
+# A mixture's learner comes from its engine.
 _LEARNERS: dict[type, type[Learner[Any]]] = {
-    Mixture: MixtureLearner,
     BinaryFeatures: FeatureLearner,
     Topics: TopicLearner,
-    Grouped: MixtureLearner,  # only as its sampler's start, which ignores the groups
 }
 
 
@@ -79,35 +75,60 @@ class StreamingVI(Inference):
         return "streaming"
 
     def _run(self, job: Job) -> None:
+        learner = self._learner(job)
+        learner.prepare(job.posterior)
+        reads_once = self._reads_once(job)
+        if "bounds" not in job.resumed:
+            self._first_pass(job, learner)
+        if not reads_once and not self._is_settled(job, learner):
+            self._further_passes(job, learner)
+
+    def _learner(self, job: Job) -> Learner[Any]:
+        moves = Moves(self.splits, self.merges, self.max_components)
+        if job.engine is not None:
+            return job.engine.learner(moves, job.memo)
         if type(job.posterior) not in _LEARNERS:
             raise ValueError(f"StreamingVI and partial_fit do not serve {job.posterior.title}; fit it with HybridGibbs")
-        kind = _LEARNERS[type(job.posterior)] if job.posterior.family.sphere() is None else FineLearner
-        learner: Learner[Any] = kind(Moves(self.splits, self.merges, self.max_components), job.memo)
-        learner.prepare(job.posterior)
-        once = job.continuing or self.half_life is not None or self.passes == 1
-        if not once and not job.group.reduce(torch.tensor(int(job.source.repeatable)), "MIN"):
-            if self.passes is not None:
-                raise ValueError(f"passes={self.passes} needs data that can be read again, not a one-shot iterator")
-            once = True
-        large = learner.grows and int(job.posterior.width) <= _GROWING_COLUMNS
-        if "bounds" not in job.resumed:
-            solver = self.solver if self.matching else None
-            # A checkpoint numbers its batches by the size that they had then.
-            size = int(job.resumed.get("batch_size", self._batch_size(job, learner)))
-            chosen = self.batch_size is None
-            elastic = large and chosen and self.half_life is None
-            first = self._first_rows(job, learner.first_size) if elastic else size if chosen else None
-            pace = Pace(size, job.group.size * self.simulated_workers, first, elastic, self.half_life)
-            # Many workers' small updates bring moves no sooner than a lone worker's would. Otherwise trials are judged
-            # on too few rows, and eight ranks lose 0.25 nats a row on mnist_pca20.
-            rest = pace._replace(workers=1).rows(1) if elastic and pace.workers > 1 and not job.continuing else 0
-            central = RevisingCentral(job.posterior.fork(), learner, solver, self.half_life, rest)
-            FirstPass(job, learner, central, pace).run(None if self.half_life is not None else job.seed)
-        in_turn = job.group.size == 1 or self.batch_size is None  # no two ranks began on the empty posterior
-        if not once and not (self.passes is None and in_turn and learner.is_settled(job.posterior)):
-            passes = None if self.passes is None else self.passes - 1
-            size = max(self.batch_size or 0, min((8 if large else 4) * learner.batch_size, _LARGEST_BLOCK))
-            run_rounds(job, FurtherPasses(job, learner, size, passes, self.tolerance or learner.tolerance))
+        return _LEARNERS[type(job.posterior)](moves, job.memo)
+
+    def _reads_once(self, job: Job) -> bool:
+        if job.continuing or self.half_life is not None or self.passes == 1:
+            return True
+        if job.group.reduce(torch.tensor(int(job.source.repeatable)), "MIN"):
+            return False
+        if self.passes is not None:
+            raise ValueError(f"passes={self.passes} needs data that can be read again, not a one-shot iterator")
+        return True
+
+    def _first_pass(self, job: Job, learner: Learner[Any]) -> None:
+        # A checkpoint numbers its batches by the size that they had then.
+        size = int(job.resumed.get("batch_size", self._batch_size(job, learner)))
+        elastic = _grows(job, learner) and self.batch_size is None and self.half_life is None
+        first = None
+        if elastic:
+            first = self._first_rows(job, learner.first_size)
+        elif self.batch_size is None:
+            first = size
+        pace = Pace(size, job.group.size * self.simulated_workers, first, elastic, self.half_life)
+
+        rest = 0
+        if elastic and pace.workers > 1 and not job.continuing:
+            # Many workers' small updates bring moves no sooner than a lone worker's would, or trial splits
+            # would be judged on too few rows.
+            rest = pace._replace(workers=1).rows(1)
+        solver = self.solver if self.matching else None
+        central = RevisingCentral(job.posterior.fork(), learner, solver, self.half_life, rest)
+        FirstPass(job, learner, central, pace).run(None if self.half_life is not None else job.seed)
+
+    def _is_settled(self, job: Job, learner: Learner[Any]) -> bool:
+        began_alone = job.group.size == 1 or self.batch_size is None  # no two ranks had the empty posterior
+        return self.passes is None and began_alone and learner.is_settled(job.posterior)
+
+    def _further_passes(self, job: Job, learner: Learner[Any]) -> None:
+        passes = None if self.passes is None else self.passes - 1
+        batches = 8 if _grows(job, learner) else 4
+        size = max(self.batch_size or 0, min(batches * learner.batch_size, _LARGEST_BLOCK))
+        run_rounds(job, FurtherPasses(job, learner, size, passes, self.tolerance or learner.tolerance))
 
     def _batch_size(self, job: Job, learner: Learner[Any]) -> int:
         if self.batch_size is not None:
@@ -121,3 +142,8 @@ class StreamingVI(Inference):
         """A tenth of small data comes second, so that it too has rows that are scored before they are learned."""
         rows = job.total_rows or 0
         return rows * 9 // 10 if not job.continuing and 100 <= rows <= most else most
+
+
+def _grows(job: Job, learner: Learner[Any]) -> bool:
+    """Whether minibatches should grow with the rows seen."""
+    return learner.grows and int(job.posterior.width) <= _GROWING_COLUMNS

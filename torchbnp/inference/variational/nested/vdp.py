@@ -9,7 +9,6 @@ from torch import Tensor
 from torchbnp._checks import flag, positive, whole
 from torchbnp._state import Tensors
 from torchbnp.inference.job import Inference, Job, Rounds, run_rounds
-from torchbnp.inference.variational.mixture.moves import dissolve_empty
 from torchbnp.inference.variational.nested.cells import Rows, Tree
 from torchbnp.inference.variational.nested.family import Nested, Splits
 from torchbnp.inference.variational.streaming import StreamingVI
@@ -65,7 +64,7 @@ class VDP(Inference):
 
     def _run(self, job: Job) -> None:
         posterior = job.posterior
-        if not isinstance(posterior, Mixture):
+        if not isinstance(posterior, Mixture) or job.engine is None:
             raise ValueError(f"VDP does not serve {posterior.title}; use StreamingVI")
         if posterior.process.discount:
             raise ValueError("VDP does not serve a Pitman-Yor discount, whose tail has no closed form; use StreamingVI")
@@ -74,8 +73,8 @@ class VDP(Inference):
         growth = Growth(job, posterior, self)
         run_rounds(job, growth)
         growth.finish()
-        dissolve_empty(posterior)
-        posterior.restart_trials(draws.generator(job.seed))
+        posterior.dissolve_empty()
+        job.engine.take_over(posterior, draws.generator(job.seed))
 
 
 class Growth(Rounds):
@@ -84,7 +83,7 @@ class Growth(Rounds):
     def __init__(self, job: Job, posterior: Mixture, settings: VDP):
         batch = job.hold_rows()
         # Round components come by the thousand, and no single split of them pays. They start from a streaming pass.
-        self._grows = posterior.family.sphere() is None
+        self._grows = job.engine is not None and job.engine.grows_by_splits
         if not self._grows and not posterior.size:
             StreamingVI(passes=1)._run(job.quiet())
         posterior.n_seen = posterior.n_seen.new_tensor(len(batch.weights))

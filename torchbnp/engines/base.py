@@ -1,0 +1,43 @@
+"""What a way of learning a mixture must offer."""
+
+from abc import ABC, abstractmethod
+from typing import Any, ClassVar
+
+from torch import Generator, Tensor
+
+from torchbnp.clusters.hierarchy import Hierarchy
+from torchbnp.inference.job import Labelled
+from torchbnp.inference.variational.learner import Learner, Moves
+from torchbnp.posterior.mixture import Mixture
+from torchbnp.posterior.scorer import Shortlist
+
+
+class Engine(ABC):
+    """How components are found, searched and grouped into clusters. An engine holds no state."""
+
+    # Whether splitting one component at a time can find them all, which is how VDP works.
+    grows_by_splits: ClassVar[bool]
+
+    @abstractmethod
+    def learner(self, moves: Moves, memo: dict[str, Any] | None = None) -> Learner[Mixture]:
+        """The minibatch inference, central moves and full passes that streaming calls."""
+
+    @abstractmethod
+    def take_over(self, posterior: Mixture, generator: Generator, labelled: Labelled | None = None) -> None:
+        """Make a posterior that another algorithm has left ready for clusters and for streaming."""
+
+    @abstractmethod
+    def shortlist(self, posterior: Mixture) -> Shortlist | None:
+        """A search for the few components that matter to a row, or None if all should be scored."""
+
+    @abstractmethod
+    def remote(self, posterior: Mixture) -> Tensor:
+        """A (K,) mask of the components that are so far away or diffuse that they hold outliers."""
+
+    @abstractmethod
+    def hierarchy(self, posterior: Mixture) -> Hierarchy:
+        """The cluster tree of two or more components, none of them remote."""
+
+    def novelty_margin(self, posterior: Mixture, outlying: Tensor) -> float:
+        """The nats by which a new component must explain a row better, for the row to be an outlier."""
+        return 0.0

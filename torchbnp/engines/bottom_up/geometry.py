@@ -1,0 +1,32 @@
+"""Rows and components as points, in the coordinates where components are round."""
+
+from torch import Tensor
+
+from torchbnp.engines.forest import Items
+from torchbnp.families.sphere import Sphere
+from torchbnp.posterior.mixture import Mixture
+
+_SKETCH_ROWS = 32
+
+
+def sphere_of(posterior: Mixture) -> Sphere:
+    """The prior on the components."""
+    sphere = posterior.family.sphere()
+    assert sphere is not None
+    return sphere
+
+
+def coordinates(posterior: Mixture, sphere: Sphere, rows: Tensor) -> Tensor:
+    """N encoded rows as (N, d) points."""
+    return posterior.family.embed(rows)[:, : len(sphere.mean)]
+
+
+def as_items(posterior: Mixture, sphere: Sphere, statistics: Tensor) -> Items:
+    """The components with these (K, S) statistics."""
+    centers, scatters = posterior.family.centers(statistics)
+    return Items(centers.sub_(sphere.mean).float(), statistics[:, 0], scatters)
+
+
+def blank_sketch(sphere: Sphere) -> Tensor:
+    """``Mixture.residuals`` before any row."""
+    return sphere.mean.new_zeros(_SKETCH_ROWS, len(sphere.mean))

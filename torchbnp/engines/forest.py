@@ -1,0 +1,146 @@
+"""Ward's (1963) forest of rows and round components, and its cut with the highest evidence.
+
+The bottom-up engine finds all its components this way. The top-down one takes seeds from it.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchbnp.families.sphere import Groups, Sphere
+from torchbnp.kernels import neighbors, repeats
+from torchbnp.posterior.mixture import Mixture
+
+NEIGHBORS = 8
+_PRIOR_REFITS = 12
+_MANY_COPIES = 8
+_PRICE_BISECTIONS = 50
+
+
+class Items(NamedTuple):
+    """M rows or components, each as a round group of rows."""
+
+    means: Tensor  # (M, D) float32, measured from the prior's mean
+    counts: Tensor  # (M,)
+    scatters: Tensor  # (M,) the sum of the rows' squared distances from that mean
+
+    def then(self, others: "Items") -> "Items":
+        return Items(*(torch.cat(pair) for pair in zip(self, others, strict=True)))
+
+
+def distinct_rows(points: Tensor, weights: Tensor) -> tuple[Items, Tensor]:
+    """The different ones of (N, D) points as items, and which item each point is: (N,)."""
+    firsts, row_items = repeats.distinct(points)
+    counts = torch.bincount(row_items, weights)
+    # A few copies say no more than one row about which rows belong together.
+    # Many copies are a component by themselves.
+    counts = counts.where(counts >= _MANY_COPIES, counts.clamp_max(1.0))
+    if len(firsts) < len(points):
+        points = points[firsts]
+    return Items(points, counts, torch.zeros_like(counts)), row_items
+
+
+class Forest(NamedTuple):
+    """M items, and J merges of the groups that they form. It is on the CPU."""
+
+    joins: np.ndarray  # (J, 2) each group is named by the smallest index of its items
+    nodes: Groups  # the M items, and then what each merge made
+
+    def cut(self, posterior: Mixture, sphere: Sphere, most: int | None = None) -> Tensor:
+        """For each item, the smallest index in its group: (M,).
+
+        The groups are those with the highest evidence, or the best ``most`` if the forest has so few.
+        """
+        from torchbnp.kernels import ward
+
+        scores = self._scores(posterior, sphere)
+        labels, chosen = ward.best_cut(self.joins, scores)
+        if most is not None and len(chosen) > most:
+            labels = ward.best_cut(self.joins, scores - self._price(scores, most))[0]
+        return torch.from_numpy(labels).to(posterior.device)
+
+    def learn_prior(self, posterior: Mixture, sphere: Sphere, starts: int = 1) -> Sphere:
+        """Find the groups and the prior in turn, from the best of ``starts`` priors, each half as wide as the last."""
+        priors = [sphere._replace(spread=sphere.spread / 4**step, kappa=1 / 4**step) for step in range(starts)]
+        prior = priors[0]
+        if starts > 1:
+            prior = max(priors, key=lambda start: self._best_groups(posterior, start)[0])
+        for _ in range(_PRIOR_REFITS):
+            before = prior
+            prior = prior.fitted(self._best_groups(posterior, prior)[1])
+            if (before.kappa, before.spread) == (prior.kappa, prior.spread):
+                break
+        return before
+
+    def _scores(self, posterior: Mixture, sphere: Sphere) -> np.ndarray:
+        """Each node's share of the log probability of a partition in which it is a group."""
+        counts = self.nodes.counts
+        never_empty = torch.full_like(counts, -torch.inf)
+        seats = posterior.process.matching_term(counts, never_empty, posterior.size, float(posterior.n_seen))
+        return (sphere.log_evidence(self.nodes) + seats).numpy()
+
+    def _best_groups(self, posterior: Mixture, sphere: Sphere) -> tuple[float, Groups]:
+        from torchbnp.kernels import ward
+
+        scores = self._scores(posterior, sphere)
+        chosen = ward.best_cut(self.joins, scores)[1]
+        return scores[chosen].sum(), self.nodes.take(torch.from_numpy(chosen))
+
+    def _price(self, scores: np.ndarray, most: int) -> float:
+        """The least charge on each group that leaves no more than ``most`` of them."""
+        from torchbnp.kernels import ward
+
+        low = 0.0
+        high = 2.0**40
+        for _ in range(_PRICE_BISECTIONS):
+            middle = (low + high) / 2
+            if len(ward.best_cut(self.joins, scores - middle)[1]) > most:
+                low = middle
+            else:
+                high = middle
+        return high
+
+
+def grow(items: Items, fixed: int = 0, neighbor_lists: Tensor | None = None) -> Forest:
+    """Merge the items, cheapest first, until one is left. This overwrites their means.
+
+    The first ``fixed`` items may take others, but not each other. ``neighbor_lists`` are those of the
+    rest, if they are known.
+    """
+    from torchbnp.kernels import ward
+
+    norms = items.means.norm(dim=1).cpu().double().square()
+    leaves = Groups(items.counts.cpu(), norms, items.scatters.cpu())
+    means = items.means.cpu().numpy()
+    weights = leaves.counts.numpy().copy()
+    names = np.arange(len(weights))
+    fewest = max(fixed, 1)
+    joins = [np.zeros((0, 2), np.int64)]
+    merged_groups = [np.zeros((0, 3))]
+    while len(names) > fewest:
+        # Tight groups use up their lists of neighbours on each other, so those that are left get new ones.
+        if neighbor_lists is None or len(joins) > 1:
+            points = torch.from_numpy(means).to(items.means.device)
+            neighbor_lists = neighbors.among(points, NEIGHBORS, slice(fixed, None))
+        merges, groups = ward.agglomerate(means, weights, neighbor_lists.cpu().contiguous().numpy())
+        if not len(merges):
+            break
+        joins.append(names[merges])
+        merged_groups.append(groups)
+        if len(names) - len(merges) == fewest:
+            break
+        means = np.delete(means, merges[:, 1], 0)
+        weights = np.delete(weights, merges[:, 1])
+        names = np.delete(names, merges[:, 1])
+
+    all_joins = np.concatenate(joins)
+    counts, merged_norms, added_scatters = np.concatenate(merged_groups).T.copy()
+    scatters = ward.accumulate(all_joins, leaves.scatters.numpy(), added_scatters)
+    nodes = Groups(
+        torch.cat([leaves.counts, torch.from_numpy(counts)]),
+        torch.cat([leaves.norms, torch.from_numpy(merged_norms)]),
+        torch.cat([leaves.scatters, torch.from_numpy(scatters)]),
+    )
+    return Forest(all_joins, nodes)
