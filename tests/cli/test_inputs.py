@@ -176,3 +176,20 @@ def test_ranks_that_share_a_large_file_fingerprint_it_as_one_process_does(tmp_pa
     )
     assert json.loads(Path("out/run.json").read_text())["data"] == [ArrayTable("x", x).fingerprint()]
     assert len(labels("out/labels.csv")) == len(x)
+
+
+@pytest.mark.parametrize("stage", ["first_pass", "later_pass"])
+@pytest.mark.parametrize("name", ["narrow", "wide"])
+def test_a_run_that_the_second_release_stopped_goes_on_from_its_checkpoint(name, stage, monkeypatch):
+    folder = Path(__file__).parent / "stopped_2"
+    shutil.copytree(folder / f"{name}_{stage}", "out")
+    before = bnp.load("out/checkpoint.safetensors")
+    history = []
+    monkeypatch.setattr(bnp.TensorBoard, "on_step", lambda self, model, progress: history.append(progress))
+    options = "inference.batch_size=20", "inference.passes=4", "seed=0", "run_dir=out", "resume=true"
+    assert here(train, f"data.path={folder / name}.npz", *options) == 0
+    after = bnp.load("out/model.safetensors")
+    assert (before.n_seen == 240) == (stage == "later_pass")
+    assert history[0].rows > before.n_seen
+    assert (after.n_seen, type(after.likelihood)) == (240, type(before.likelihood))
+    assert ari(np.load(folder / f"{name}.npz")["y"], labels("out/labels.csv")) > 0.95

@@ -9,6 +9,7 @@ from torch.utils.data import DataLoader, TensorDataset
 
 import torchbnp as bnp
 from tests.helpers import blobs
+from torchbnp.io import opening
 from torchbnp.io.layout import Layout, merged
 
 X, Y = blobs(20)
@@ -123,3 +124,13 @@ def test_topics_take_texts_or_a_header_as_their_vocabulary():
         "class",
         "pot",
     ]
+
+
+@pytest.mark.parametrize(
+    "wrap", [lambda frame: frame, lambda frame: (frame, np.zeros(len(frame))), lambda f: iter([f])]
+)
+def test_the_first_data_is_opened_once(wrap, monkeypatch):
+    calls, open_frame = [], opening.open_frame
+    monkeypatch.setattr(opening, "open_frame", lambda *args: calls.append(args) or open_frame(*args))
+    assert bnp.DPMixture().partial_fit(wrap(FRAME)).n_seen == len(FRAME)
+    assert len(calls) == 1

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchbnp.distributed.group import Group
 from torchbnp.inference.mcmc.diagnostics import FEWEST_DRAWS, LEAST_EFFECTIVE, MOST_R_HAT, effective_sample_size, r_hat
-from torchbnp.models import chains, driving
+from torchbnp.models import chains
 from torchbnp.models.base import Model
 
 _WORDS = {"n_components": "the number of components", "log_joint": "the log joint", "alpha": "alpha"}
@@ -28,15 +28,17 @@ def summary(model: Model[Any], sample: Tensor | None, so_far: dict[str, Any]) ->
     """More for summary.json: the fit to a ``sample`` of the rows if none were held out, and a chain's diagnostics."""
     found: dict[str, Any] = {}
     if "held_out_log_density" not in so_far and sample is not None:
-        found["training_log_density"] = driving.held_out(model, sample)
-    if (trace := model.trace) is None:
+        found["training_log_density"] = model.report_view().held_out(sample)
+    trace = model.trace
+    if trace is None:
         return found
     names = [name for name in _WORDS if name != "alpha" or len(trace.kept(name).unique()) > 1]
     kept = {name: trace.kept(name)[None] for name in names if len(trace.kept(name)) >= FEWEST_DRAWS}
     # Halves that are each constant, but differ, have an infinite R-hat, which JSON cannot hold.
     found["r_hat"] = {name: min(r_hat(values), 1e6) for name, values in kept.items()}
     found["effective_sample_size"] = {name: effective_sample_size(values) for name, values in kept.items()}
-    found["n_draws"], found["n_components_posterior"] = len(trace.kept("alpha")), trace.n_components_posterior()
+    found["n_draws"] = len(trace.kept("alpha"))
+    found["n_components_posterior"] = trace.n_components_posterior()
     return found
 
 
@@ -64,9 +66,11 @@ def warn(found: dict[str, Any]) -> None:
     if "n_draws" not in found:
         return
     faults = [] if found["r_hat"] else [f"{found['n_draws']} draws are too few for R-hat"]
-    if apart := [_WORDS[name] for name, value in found["r_hat"].items() if value > MOST_R_HAT]:
+    apart = [_WORDS[name] for name, value in found["r_hat"].items() if value > MOST_R_HAT]
+    if apart:
         faults.append(f"R-hat is above {MOST_R_HAT} for {' and '.join(apart)}")
-    if few := [_WORDS[name] for name, value in found["effective_sample_size"].items() if value < LEAST_EFFECTIVE]:
+    few = [_WORDS[name] for name, value in found["effective_sample_size"].items() if value < LEAST_EFFECTIVE]
+    if few:
         faults.append(f"the effective sample size is below {LEAST_EFFECTIVE} for {' and '.join(few)}")
     if faults:
         print(f"warning: this chain is not reliable: {'; '.join(faults)}. Raise inference.sweeps.", file=sys.stderr)

@@ -11,10 +11,11 @@ import numpy as np
 import pyarrow as pa
 import torch
 
-from torchbnp.cli.dataset import Dataset
 from torchbnp.distributed.group import Group
 from torchbnp.io.atomic import replacing
 from torchbnp.io.file_source import FileSource
+from torchbnp.io.shared_files import SharedFiles
+from torchbnp.io.tables import Table
 from torchbnp.io.views import Kept
 from torchbnp.report import labels, sheets, words
 from torchbnp.report.agreement import agreement
@@ -33,34 +34,59 @@ def checked_share(settings: dict[str, Any]) -> float:
 class Labelling:
     """One pass over this rank's rows. ``gathered`` sees them too."""
 
-    def __init__(self, model: Any, data: Dataset, source: FileSource, share: float, gathered: Gathered | None = None):
-        self._model, self._data, self._source, self._share, self._gathered = model, data, source, share, gathered
-        self._size = model.n_components + 1
-        self._tally = words.Counts(self._size)
+    def __init__(
+        self, model: Any, files: SharedFiles, source: FileSource, share: float, gathered: Gathered | None = None
+    ):
+        self._model = model
+        self._files = files
+        self._source = source
+        self._share = share
+        self._gathered = gathered
+        self._n_labels = model.n_components + 1  # the first stands for no cluster
+        self._tally = words.Counts(self._n_labels)
 
     def _block(self, start: int, stop: int) -> Any:
-        model, table, roles = self._model, self._data.table, self._data.table.schema.roles
-        x, wanted = self._source.read(start, stop).x, ("id", "label", "text") if self._gathered else ("id", "label")
-        given = {role: table.column(role, start, stop) for role in wanted if role in roles}
+        """The lines of these rows, as an Arrow table."""
+        table = self._files.table
+        x = self._source.read(start, stop).x
+        wanted = ("id", "label", "text") if self._gathered else ("id", "label")
+        given = {role: table.column(role, start, stop) for role in wanted if role in table.schema.roles}
+        group_ids = [table.column("group", start, stop)] if self._model.grouped else []
         with torch.no_grad():
-            found = model.assign(x, *([table.column("group", start, stop)] if model.grouped else []))
-        rows = table.origins(start, stop + 1) if isinstance(table, Kept) else np.arange(start, stop + 1)
+            found = self._model.assign(x, *group_ids)
+        # The rows' numbers in the file, and that of the next row.
+        numbers = table.origins(start, stop + 1) if isinstance(table, Kept) else np.arange(start, stop + 1)
         if self._gathered is not None:
-            self._gathered.add(x, found, self._data.first_row + rows[:-1], given)
+            self._gathered.add(x, found, self._files.first_row + numbers[:-1], given)
         if "label" in given:
-            held, terms = words.values_in(given["label"])
-            members = words.ones(found.cluster.cpu().numpy() + 1, np.arange(stop - start), (self._size, stop - start))
-            self._tally.add(members @ held, terms)
-        columns = labels.results(model, found, self._share)
-        if isinstance(table, Kept):  # skipped rows keep their lines
-            table, given, start, stop = table.base, {}, int(rows[0]) if start else 0, int(rows[-1])
-            columns = labels.spread(columns, rows[:-1] - start, stop - start)
-        for role in ("id", *self._data.carried):
-            if (name := roles.get(role)) is not None and (role == "id" or name != roles.get("id")):
-                while name in columns:
-                    name += "_"
-                own = {name: pa.array(given.get(role) or table.column(role, start, stop), pa.string())}
-                columns = {**own, **columns} if role == "id" else {**columns, **own}
+            self._count_labels(found.cluster.cpu().numpy(), given["label"])
+        columns = labels.results(self._model, found, self._share)
+        if not isinstance(table, Kept):
+            return self._with_copied_columns(columns, table, start, stop, given)
+        # Skipped rows keep their lines.
+        first = int(numbers[0]) if start else 0
+        end = int(numbers[-1])
+        columns = labels.spread(columns, numbers[:-1] - first, end - first)
+        return self._with_copied_columns(columns, table.base, first, end, {})
+
+    def _count_labels(self, clusters: np.ndarray, given: list[str]) -> None:
+        held, terms = words.values_in(given)
+        members = words.ones(clusters + 1, np.arange(len(clusters)), (self._n_labels, len(clusters)))
+        self._tally.add(members @ held, terms)
+
+    def _with_copied_columns(
+        self, columns: dict[str, Any], table: Table, start: int, stop: int, known: dict[str, list[str]]
+    ) -> Any:
+        """Put the rows' ids before ``columns``, and ``data.keep_columns`` after them. Some are ``known`` by role."""
+        roles = table.schema.roles
+        for role in ("id", *self._files.options.carried):
+            name = roles.get(role)
+            if name is None or (role != "id" and name == roles.get("id")):
+                continue
+            while name in columns:
+                name += "_"
+            values = pa.array(known.get(role) or table.column(role, start, stop), pa.string())
+            columns = {name: values, **columns} if role == "id" else {**columns, name: values}
         return pa.table(columns)
 
     def _blocks(self, group: Group) -> Iterator[Any]:
@@ -70,7 +96,10 @@ class Labelling:
 
     def write(self, path: Path, group: Group) -> dict[str, float]:
         """A CSV file, or for a name in .parquet a folder of shards. Rank 0 gets the agreement with given labels."""
-        (self._write_shard if path.suffix == ".parquet" else self._write_csv)(path, group)
+        if path.suffix == ".parquet":
+            self._write_shard(path, group)
+        else:
+            self._write_csv(path, group)
         for body in group.gather_packed(self._tally.message())[1:]:
             self._tally.absorb({name: value.cpu() for name, value in group.unpack(body).items()})
         if self._gathered is not None:
@@ -78,21 +107,21 @@ class Labelling:
         return agreement(self._tally.by_key) if len(self._tally.terms) else {}
 
     def _write_csv(self, path: Path, group: Group) -> None:
-        with tempfile.TemporaryFile() as own:
+        with tempfile.TemporaryFile() as spool:
             header: list[str] = []
             with group.together():
                 for block in self._blocks(group):
                     header = block.column_names
-                    own.write(sheets.lines(block))
+                    spool.write(sheets.lines(block))
             header = next(filter(None, group.gather_json(header)), ["cluster"])
-            own.seek(0)
+            spool.seek(0)
             if group.rank == 0:
                 with replacing(path) as file:
                     file.write(sheets.header(header))
-                    for rank in self._data.rank_order:
-                        file.writelines(_chunks(own, rank, group))
+                    for rank in self._files.rank_order:
+                        file.writelines(_chunks(spool, rank, group))
             else:
-                for chunk in itertools.chain(_chunks(own, 0, group), [b""]):
+                for chunk in itertools.chain(_chunks(spool, 0, group), [b""]):
                     group.send({"bytes": torch.tensor(np.frombuffer(chunk, np.uint8))}, 0)
 
     def _write_shard(self, folder: Path, group: Group) -> None:
@@ -104,7 +133,7 @@ class Labelling:
             writer = None
             for block in self._blocks(group):
                 if writer is None:
-                    path = folder / f"part-{self._data.rank_order.index(group.rank):05}.parquet"
+                    path = folder / f"part-{self._files.rank_order.index(group.rank):05}.parquet"
                     writer = stack.enter_context(ParquetWriter(stack.enter_context(replacing(path)), block.schema))
                 writer.write_table(block)
 
@@ -118,7 +147,14 @@ def remove_shards(folder: Path) -> None:
             path.unlink(missing_ok=True)
 
 
-def _chunks(own: IO[bytes], rank: int, group: Group) -> Iterator[bytes]:
-    """What ``rank`` sends, or for rank 0 this process's own."""
-    while chunk := own.read(_CHUNK_BYTES) if rank == 0 else group.receive(rank)[1]["bytes"].cpu().numpy().tobytes():
+def _chunks(spool: IO[bytes], rank: int, group: Group) -> Iterator[bytes]:
+    """What ``rank`` sends, or for rank 0 what this process has in ``spool``."""
+    while True:
+        if rank == 0:
+            chunk = spool.read(_CHUNK_BYTES)
+        else:
+            _, message = group.receive(rank)
+            chunk = message["bytes"].cpu().numpy().tobytes()
+        if not chunk:
+            return
         yield chunk

@@ -15,16 +15,15 @@ from torchbnp.inference.job import Progress
 from torchbnp.io.atomic import replacing
 from torchbnp.io.layout import listed
 from torchbnp.io.tables import remarks
-from torchbnp.models import driving
 from torchbnp.models.base import Model
-from torchbnp.models.mixture import DPMixture
 from torchbnp.monitor import projector
-from torchbnp.monitor.views import noun
 from torchbnp.report import description, page, plots, sheets
 from torchbnp.report.gathering import Gathered
 
 LABELS = "labels.csv", "labels.parquet"
-_LARGEST, _LINE = 10, 116
+_SHOWN_CLUSTERS = 10
+_SHOWN_ROWS = 20
+_LINE_LENGTH = 116
 
 
 def say(group: Group, text: str, file: TextIO | None = None) -> None:
@@ -32,25 +31,35 @@ def say(group: Group, text: str, file: TextIO | None = None) -> None:
         print(text, file=file or sys.stdout, flush=True)
 
 
-def _notes(own: dict[str, Any]) -> list[str]:
-    notes = remarks(own["notes"], own["left_out"])
-    notes += [f"column {name!r} has the categories {listed(found)}" for name, found in own["categorical"].items()]
-    if count := own["n_skipped"]:
-        rows = ", ".join(map(str, own["skipped_rows"][:20])) + ", ..." * (count > 20)
-        notes.append(f"skipped {count:,} bad row{'s' * (count > 1)}, given cluster -1: {rows} (counted from 0)")
+def _counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}" if count == 1 else f"{count:,} {noun}s"
+
+
+def _first(items: Sequence[Any], most: int) -> str:
+    shown = ", ".join(map(str, items[:most]))
+    return f"{shown}, ..." if len(items) > most else shown
+
+
+def _notes(table: dict[str, Any]) -> list[str]:
+    notes = remarks(table["notes"], table["left_out"])
+    for name, levels in table["categorical"].items():
+        notes.append(f"column {name!r} has the categories {listed(levels)}")
+    if table["n_skipped"]:
+        rows = _first(table["skipped_rows"], _SHOWN_ROWS)
+        notes.append(f"skipped {_counted(table['n_skipped'], 'bad row')}, given cluster -1: {rows} (counted from 0)")
     return notes
 
 
 def say_data(group: Group, verb: str, accounts: Sequence[dict[str, Any]]) -> None:
-    """Print what is read and what is left out, from the ``Dataset.accounts``."""
-    for own in accounts:
-        what = f"{own['n_columns']:,} column{'s' * (own['n_columns'] != 1)}"
-        if own["text_column"] is not None:
-            what = f"the counts of {own['n_columns']:,} words in {own['text_column']!r}"
-        elif own["columns"] is not None:
-            what += f", from {listed(own['columns'])}"
-        say(group, f"{verb} {own['n_rows']:,} rows of {own['path']}: {what}.")
-        for note in _notes(own):
+    """Print what is read and what is left out, from ``SharedFiles.accounts``."""
+    for table in accounts:
+        what = _counted(table["n_columns"], "column")
+        if table["text_column"] is not None:
+            what = f"the counts of {table['n_columns']:,} words in {table['text_column']!r}"
+        elif table["columns"] is not None:
+            what += f", from {listed(table['columns'])}"
+        say(group, f"{verb} {table['n_rows']:,} rows of {table['path']}: {what}.")
+        for note in _notes(table):
             say(group, f"note: {note}", sys.stderr)
 
 
@@ -67,22 +76,31 @@ def make_room(folder: Path, replace: bool) -> None:
 
 def summary(model: Any) -> dict[str, Any]:
     """The model's part of summary.json."""
-    names = {"model": driving.kind(model), "likelihood": type(model.likelihood).__name__}
-    sizes = {"n_seen": model.n_seen, "n_components": model.n_components, "n_clusters": model.n_components}
-    found = {**names, "inference": model.inference.name, **sizes}
-    if isinstance(model, DPMixture):
+    view = model.report_view()
+    found = {
+        "model": view.kind,
+        "likelihood": type(model.likelihood).__name__,
+        "inference": model.inference.name,
+        "n_seen": model.n_seen,
+        "n_components": model.n_components,
+        "n_clusters": model.n_components,
+    }
+    if view.clustering is not None:
         found.update(n_clusters=model.n_clusters, levels=model.levels)
-    return {**found, "top_words": model.top_words()} if noun(model) == "topic" else found
+    if view.noun == "topic":
+        found["top_words"] = model.top_words()
+    return found
 
 
 def held_out(model: Model[Any], test: Tensor | None, history: Sequence[Progress]) -> dict[str, Any]:
     """From the test rows, or else from the last tenth of the minibatches, each scored before it was learned."""
     if test is not None:
-        return {"held_out_log_density": driving.held_out(model, test), "held_out_from": "test data"}
+        return {"held_out_log_density": model.report_view().held_out(test), "held_out_from": "test data"}
     scores = [step.metrics["held_out"] for step in history if "held_out" in step.metrics]
-    if not (scores := scores[-1 - len(scores) // 10 :]):
+    if not scores:
         return {}
-    return {"held_out_log_density": sum(scores) / len(scores), "held_out_from": "minibatches before learning"}
+    last = scores[-1 - len(scores) // 10 :]
+    return {"held_out_log_density": sum(last) / len(last), "held_out_from": "minibatches before learning"}
 
 
 def write_figure(figure: Any, path: Path) -> None:
@@ -95,45 +113,54 @@ def write_descriptions(
 ) -> list[str]:
     """clusters.csv, the two reports and the projector. Returns lines about the largest clusters."""
     found = page.overview(gathered)
-    table, sample = found.levels[gathered.n_clusters].table, found.sample
+    table = found.levels[gathered.n_clusters].table
+    sample = found.sample
     with replacing(folder / "clusters.csv") as file:
         file.write(sheets.header(table.column_names) + sheets.lines(description.as_sheet(table)))
-    source = ", ".join(Path(own["path"]).name for own in accounts[:3]) + ", ..." * (len(accounts) > 3)
+    source = _first([Path(account["path"]).name for account in accounts], 3)
     page.build(gathered, found, source, _notes(accounts[0])).save(folder / "report.html")
     clusters = np.r_[gathered.levels[gathered.n_clusters], -1][found.cells]
     drawn = plots.Drawn(sample.values, clusters, found.places)
     write_figure(plots.report(gathered.model, drawn, history, gathered.image_shape), folder / "report.png")
-    names = {name: own for name, own in (("id", sample.ids), ("text", sample.texts)) if own.any()}
+    names = {name: values for name, values in (("id", sample.ids), ("text", sample.texts)) if values.any()}
     projector.write(folder / "tensorboard", sample.values, {"cluster": clusters, "row": sample.numbers, **names})
     return _largest(table, gathered.noun)
 
 
-def _largest(table: Any, word: str) -> list[str]:
-    lines = [f"  {word:>7} {'rows':>9}  what sets it apart"]
-    for own in table.sort_by([("size", "descending")]).slice(0, _LARGEST).to_pylist():
-        marks = own["keywords"][:8] or [
-            f"{at['name']} {at['mean']:+.3g}" if word == "feature" else _contrast(**at) for at in own["columns"][:3]
-        ]
-        given = [f"label {at['label']} ({at['share']:.0%}); " for at in own.get("labels", [])[:1]]
-        line = f"  {own['cluster']:>7} {own['size']:>9,}  {''.join(given)}{', '.join(marks)}"
-        line = line if len(line) <= _LINE else line[:_LINE].rpartition(", ")[0] or line[:_LINE]
+def _largest(table: Any, noun: str) -> list[str]:
+    if not table.num_rows:
+        return []
+    lines = [f"  {noun:>7} {'rows':>9}  what sets it apart"]
+    for cluster in table.sort_by([("size", "descending")]).slice(0, _SHOWN_CLUSTERS).to_pylist():
+        line = f"  {cluster['cluster']:>7} {cluster['size']:>9,}  "
+        if cluster.get("labels"):
+            commonest = cluster["labels"][0]
+            line += f"label {commonest['label']} ({commonest['share']:.0%}); "
+        line += ", ".join(cluster["keywords"][:8] or [_mark(column, noun) for column in cluster["columns"][:3]])
+        if len(line) > _LINE_LENGTH:
+            line = line[:_LINE_LENGTH].rpartition(", ")[0] or line[:_LINE_LENGTH]
         lines.append("".join(letter if letter.isprintable() else " " for letter in line))
-    return lines if table.num_rows else []
+    return lines
 
 
-def _contrast(name: str, mean: float, overall: float) -> str:
-    return f"{name}: {mean:.4g} (all {overall:.4g})"
+def _mark(column: dict[str, Any], noun: str) -> str:
+    if noun == "feature":
+        return f"{column['name']} {column['mean']:+.3g}"
+    return f"{column['name']}: {column['mean']:.4g} (all {column['overall']:.4g})"
 
 
 def account(summary: dict[str, Any], folder: Path, labels: str, largest: Sequence[str]) -> str:
-    found = f"{summary['n_components']} component{'s' * (summary['n_components'] != 1)}"
+    """What a run prints at its end."""
+    # Numbers of clusters have no commas, so that they can be pasted into n_clusters.
+    found = _counted(summary["n_components"], "component").replace(",", "")
     if summary["model"] == "DPMixture":
-        found = f"{summary['n_clusters']} cluster{'s' * (summary['n_clusters'] != 1)}, made of {found},"
-    lines = [
-        f"Found {found} in {summary['n_seen']:,} rows ({summary['likelihood']} likelihood, {summary['seconds']:.1f} s)."
-    ]
+        clusters = _counted(summary["n_clusters"], "cluster").replace(",", "")
+        found = f"{clusters}, made of {found},"
+    how = f"{summary['likelihood']} likelihood, {summary['seconds']:.1f} s"
+    lines = [f"Found {found} in {summary['n_seen']:,} rows ({how})."]
     lines += largest
-    if len(levels := summary.get("levels", [])) > 1:
+    levels = summary.get("levels", [])
+    if len(levels) > 1:
         lines.append(f"The data supports {', '.join(map(str, levels))} clusters; n_clusters=N picks another level.")
     if "held_out_log_density" in summary:
         lines.append(f"Held-out log density, from {summary['held_out_from']}: {summary['held_out_log_density']:.3f}")

@@ -15,37 +15,53 @@ from torchbnp.cli.settings import defaults, flat
 from torchbnp.cli.stopping import Stopped
 from torchbnp.io import model_file
 from torchbnp.io.atomic import replacing
-from torchbnp.models import driving
 from torchbnp.models.base import Model
+from torchbnp.models.checkpoints import PREFIX, Checkpoints
 
-_CHECKPOINT, _MANIFEST = "checkpoint.safetensors", "run.json"
+_CHECKPOINT = "checkpoint.safetensors"
+_MANIFEST = "run.json"
 _OUTPUTS = ("summary.json", "model.safetensors", "labels.csv", "report.png", "trace.csv", "draws.safetensors")
 
 
-def _fresh_name() -> Path:
-    name, count = time.strftime("runs/%Y-%m-%d_%H-%M-%S"), 1
+def _fresh_folder() -> Path:
+    name = time.strftime("runs/%Y-%m-%d_%H-%M-%S")
+    path = Path(name)
+    count = 1
     while True:
         try:
-            (path := Path(name + f"_{count}" * (count > 1))).mkdir(parents=True)
+            path.mkdir(parents=True)
             return path
         except FileExistsError:
             count += 1
+            path = Path(f"{name}_{count}")
 
 
-class RunFolder:
-    """Only rank 0 writes here. ``given`` is the folder that the user or Hydra named, if any."""
+def _identity(settings: dict[str, Any], fingerprints: list[str]) -> dict[str, Any]:
+    """The keys that must not change when a run is resumed."""
+    identity = flat({name: settings[name] for name in ("model", "inference", "seed")})
+    for key in ("group_column", "categorical"):
+        identity[f"data.{key}"] = settings["data"][key]
+    identity["data"] = fingerprints
+    return identity
 
-    def __init__(self, given: str | None, settings: dict[str, Any], fingerprints: list[str], launch: Launch):
-        self._launch, self._group, self._saved_at = launch, launch.group, time.monotonic()
-        self._every = settings["checkpoint_seconds"]
-        if isinstance(self._every, bool) or not isinstance(self._every, int | float) or self._every < 0:
-            raise ValueError(f"checkpoint_seconds must be a number, 0 or more; got {self._every!r}")
-        chosen = {name: settings[name] for name in ("model", "inference", "seed")}
-        meaning = {f"data.{key}": settings["data"][key] for key in ("group_column", "categorical")}
-        self._identity = {**flat(chosen), **meaning, "data": fingerprints}
-        configs = {"data": "file", **{group: settings[group]["name"] for group in ("model", "inference")}}
+
+class RunFolder(Checkpoints):
+    """Only rank 0 writes here. ``fingerprints`` are those of the run's data."""
+
+    def __init__(self, settings: dict[str, Any], fingerprints: list[str], launch: Launch):
+        self._launch = launch
+        self._group = launch.group
+        self._saved_at = time.monotonic()
+        self._interval = settings["checkpoint_seconds"]
+        if isinstance(self._interval, bool) or not isinstance(self._interval, int | float) or self._interval < 0:
+            raise ValueError(f"checkpoint_seconds must be a number, 0 or more; got {self._interval!r}")
+        self._identity = _identity(settings, fingerprints)
+        configs = {"data": "file", "model": settings["model"]["name"], "inference": settings["inference"]["name"]}
         self._defaults = flat({group: defaults(f"{group}/{name}") for group, name in configs.items()})
-        resume, overwrite = flag("resume", settings["resume"]), flag("overwrite", settings["overwrite"])
+
+        given = None if settings["run_dir"] is None else str(settings["run_dir"])
+        resume = flag("resume", settings["resume"])
+        overwrite = flag("overwrite", settings["overwrite"])
         if resume and given is None:
             raise ValueError("resume=true needs run_dir, the folder of the run to go on with")
         with self._group.together():
@@ -54,16 +70,16 @@ class RunFolder:
         self.path = Path(path)
 
     def _claim(self, given: str | None, resume: bool, overwrite: bool) -> tuple[str, bool, bool]:
+        """Take a folder for this run. Returns its path, whether the run goes on there, and whether it is complete."""
         store = self._launch.store
         key = "folder/" + hashlib.sha256(json.dumps([given, self._identity]).encode()).hexdigest()
-        if store is not None and store.check([key]):
-            given, resume = store.get(key).decode(), True  # torchrun has restarted this very run
-        resume = resume or (
-            given is not None
-            and int(os.environ.get("TORCHELASTIC_RESTART_COUNT", 0)) > 0
-            and (Path(given) / _CHECKPOINT).exists()
-        )
-        path = Path(given) if given is not None else _fresh_name()
+        if store is not None and store.check([key]):  # torchrun has restarted this very run
+            given = store.get(key).decode()
+            resume = True
+        restarted = int(os.environ.get("TORCHELASTIC_RESTART_COUNT", 0)) > 0
+        if restarted and given is not None and (Path(given) / _CHECKPOINT).exists():
+            resume = True
+        path = _fresh_folder() if given is None else Path(given)
         present = [name for name in (*_OUTPUTS, _CHECKPOINT) if (path / name).exists()]
         if resume and (path / _MANIFEST).exists():
             self._compare(json.loads((path / _MANIFEST).read_text()), path)
@@ -84,39 +100,37 @@ class RunFolder:
             store.set(key, str(path))
         return str(path), resume, resume and "summary.json" in present
 
-    def _compare(self, theirs: dict[str, Any], path: Path) -> None:
+    def _compare(self, earlier: dict[str, Any], path: Path) -> None:
+        """Refuse to go on with a run that had another identity."""
         # A run from before a key existed ran as that key's default does.
-        theirs = {**self._defaults, **theirs}
+        earlier = {**self._defaults, **earlier}
         for key, value in self._identity.items():
+            if earlier.get(key, value) == value:
+                continue
             # The HDP's concentrations were 1 when left out, and are now learned. The checkpoint keeps them at 1.
-            was_default = key in ("model.alpha", "model.gamma") and value is None and theirs.get(key) == 1
-            if theirs.get(key, value) != value and not was_default:
-                change = "the data is not the same" if key == "data" else f"{key} was {theirs[key]} and is now {value}"
-                raise ValueError(f"the run in {path} cannot be resumed: {change}")
+            if key in ("model.alpha", "model.gamma") and value is None and earlier[key] == 1:
+                continue
+            change = "the data is not the same" if key == "data" else f"{key} was {earlier[key]} and is now {value}"
+            raise ValueError(f"the run in {path} cannot be resumed: {change}")
 
-    def restore(self, model: Model[Any]) -> Tensors | None:
-        """Load the latest checkpoint that any rank can see into ``model``, and return the algorithm's state."""
-        state: Tensors = {}
+    def find_checkpoint(self) -> None:
+        """If the run is resumed, give every rank the latest checkpoint that any of them can see."""
+        checkpoint: Tensors = {}
         with self._group.together():
             if self.resuming and (self.path / _CHECKPOINT).exists():
-                state, contents = model_file.read(self.path / _CHECKPOINT)
+                checkpoint, contents = model_file.read(self.path / _CHECKPOINT)
                 self._compare(contents["run"], self.path)
-        steps = self._group.gather_json(int(state.get("checkpoint.step", -1)))
-        if max(steps) < 0:
-            return None
-        state = self._group.broadcast(state, steps.index(max(steps)))
-        driving.resume(model, {name: value for name, value in state.items() if not name.startswith("checkpoint.")})
-        return {
-            name.removeprefix("checkpoint."): value for name, value in state.items() if name.startswith("checkpoint.")
-        }
+        steps = self._group.gather_json(int(checkpoint.get(f"{PREFIX}step", -1)))
+        if max(steps) >= 0:
+            self.latest = self._group.broadcast(checkpoint, steps.index(max(steps)))
 
-    def checkpoint_due(self) -> bool:
-        return self._launch.stop.since is not None or time.monotonic() - self._saved_at >= self._every
+    def is_due(self) -> bool:
+        return self._launch.stop.since is not None or time.monotonic() - self._saved_at >= self._interval
 
-    def save_checkpoint(self, model: Model[Any], state: Tensors) -> None:
+    def save_checkpoint(self, model: Model[Any], checkpoint: Tensors) -> None:
         """A model file that also holds the algorithm's state. Raises ``Stopped`` afterwards if a signal has come."""
-        tensors = {**model.state_dict(), **{f"checkpoint.{name}": value for name, value in state.items()}}
-        model_file.write(self.path / _CHECKPOINT, tensors, {"model": driving.kind(model), "run": self._identity})
+        contents = {"model": model.report_view().kind, "run": self._identity}
+        model_file.write(self.path / _CHECKPOINT, checkpoint, contents)
         self._saved_at = time.monotonic()
         if self._launch.stop.since is not None:
             raise Stopped(f"stopped at a checkpoint; to go on, repeat the command with resume=true run_dir={self.path}")

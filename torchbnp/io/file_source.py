@@ -1,5 +1,6 @@
 """Minibatches from a table that several ranks share."""
 
+import math
 from collections.abc import Iterator, Set
 
 import torch
@@ -30,11 +31,15 @@ class FileSource(Source):
     n_rows: int
 
     def __init__(self, table: Table, check: Check, part: int = 0, parts: int = 1, first_key: int = 0):
-        self._table, self._check, self._part, self._parts, self._first_key = table, check, part, parts, first_key
+        self._table = table
+        self._check = check
+        self._part = part
+        self._parts = parts
+        self._first_key = first_key
         self._total = table.schema.n_rows
         self.rows = range(self._total * part // parts, self._total * (part + 1) // parts)
         self.n_rows = len(self.rows)
-        self._resident = None
+        self._resident = None  # all rows of the table, also those of the other parts
         if is_resident(table.schema):
             self._resident = self.read(0, self._total).x
 
@@ -47,34 +52,44 @@ class FileSource(Source):
         return Batch.of(x, key)
 
     def head(self, rows: int, seed: int) -> Batch | None:
-        if self.n_rows <= rows:
-            return self.read(self.rows.start, self.rows.stop) if self.n_rows else None
+        return self.sample(self.rows, rows, seed)
+
+    def sample(self, among: range, count: int, seed: int) -> Batch | None:
+        """About ``count`` of these rows of the table: at random if it is in memory, and else from all over them."""
+        if not among:
+            return None
+        if len(among) <= count:
+            return self.read(among.start, among.stop)
         if self._resident is not None:
-            order = torch.randperm(self.n_rows, generator=draws.generator(seed))[:rows]
-            return Batch.of(sparse.take(self._resident, self.rows.start + order), 0)
-        starts = self.rows[:: -(-self.n_rows // _HEAD_PLACES)]
-        return Batch.joined(
-            [self.read(start, min(start + rows // _HEAD_PLACES, self.rows.stop)) for start in starts], 0
-        )
+            order = torch.randperm(len(among), generator=draws.generator(seed))[:count]
+            return Batch.of(sparse.take(self._resident, among.start + order), 0)
+        starts = among[:: math.ceil(len(among) / _HEAD_PLACES)]
+        length = count // _HEAD_PLACES
+        return Batch.joined([self.read(start, min(start + length, among.stop)) for start in starts], 0)
+
+    def _batch_numbers(self, size: int, seed: int | None, skip: Set[int]) -> list[int]:
+        """Which of the table's batches this part reads, in order."""
+        n_batches = math.ceil(self._total / size)
+        pending = [number for number in range(n_batches) if self._first_key + number not in skip]
+        if seed is None:
+            return pending[self._part :: self._parts]  # the ranks move through the rows' order together
+        first = math.ceil(len(pending) * self._part / self._parts)
+        last = math.ceil(len(pending) * (self._part + 1) / self._parts)
+        places = torch.randperm(n_batches, generator=draws.generator(seed, 1)).tolist()
+        # The short batch comes last: the first one sets the prior, and must not be a handful of rows.
+        return sorted(pending[first:last], key=lambda number: ((number + 1) * size > self._total, places[number]))
 
     def batches(self, size: int, seed: int | None = None, skip: Set[int] = frozenset()) -> Iterator[Batch]:
-        pending = [at for at in range(-(-self._total // size)) if self._first_key + at not in skip]
-        if seed is None:
-            own = pending[self._part :: self._parts]  # the ranks move through the rows' order together
-        else:
-            first, last = (-(-len(pending) * part // self._parts) for part in (self._part, self._part + 1))
-            own = pending[first:last]
-            places = torch.randperm(-(-self._total // size), generator=draws.generator(seed, 1)).tolist()
-            # The short batch comes last: the first one sets the prior, and must not be a handful of rows.
-            own.sort(key=lambda at: ((at + 1) * size > self._total, places[at]))
         order = None
         if seed is not None and self._resident is not None:
             order = torch.randperm(self._total, generator=draws.generator(seed))
-        for at in own:
+        for number in self._batch_numbers(size, seed, skip):
+            start = number * size
+            key = self._first_key + number
             if order is None or self._resident is None:
-                yield self.read(at * size, (at + 1) * size, self._first_key + at)
+                yield self.read(start, start + size, key)
             else:
-                yield Batch.of(sparse.take(self._resident, order[at * size : (at + 1) * size]), self._first_key + at)
+                yield Batch.of(sparse.take(self._resident, order[start : start + size]), key)
 
     def spans(self, size: int) -> Iterator[tuple[int, int]]:
         """The starts and stops of blocks that cover this part, of at most ``size`` rows and of bounded memory."""

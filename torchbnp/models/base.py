@@ -1,6 +1,5 @@
 """What all models share: fitting, streaming updates and saving."""
 
-import dataclasses
 import secrets
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
@@ -12,6 +11,7 @@ from torch.distributed import ProcessGroup
 
 from torchbnp._checks import whole
 from torchbnp._source import Source
+from torchbnp._state import Tensors
 from torchbnp.distributed.group import Group
 from torchbnp.engines import engine_for
 from torchbnp.errors import DataError
@@ -23,11 +23,14 @@ from torchbnp.inference.job import Inference, Job
 from torchbnp.inference.mcmc.results import Draws, Trace
 from torchbnp.inference.variational.streaming import StreamingVI
 from torchbnp.io.arrays import as_matrix
-from torchbnp.io.layout import Layout, listed, merged
-from torchbnp.io.opening import first_look, open_source, read_matrix
+from torchbnp.io.dataset import Annotations, Dataset
+from torchbnp.io.layout import Layout, listed
+from torchbnp.io.opening import open_data, read_matrix
+from torchbnp.io.sources import Check
 from torchbnp.io.tables import ReadOptions
 from torchbnp.kernels import blocks, sparse
-from torchbnp.models import vocabulary
+from torchbnp.models import checkpoints, vocabulary
+from torchbnp.models.checkpoints import Checkpoints
 from torchbnp.models.first_sample import first_sample
 from torchbnp.models.stored import P, Stored, eager
 from torchbnp.posterior.mixture import Mixture
@@ -35,7 +38,9 @@ from torchbnp.report.protocol import Assignment, ModelView
 
 
 def without_autocast(device: torch.device) -> AbstractContextManager[Any]:
-    return torch.autocast(device.type, enabled=False) if torch.is_autocast_enabled(device.type) else nullcontext()
+    if torch.is_autocast_enabled(device.type):
+        return torch.autocast(device.type, enabled=False)
+    return nullcontext()
 
 
 class Model(Stored[P]):
@@ -113,7 +118,6 @@ class Model(Stored[P]):
         """After a sampler with ``keep_draws=True``, the kept sweeps. The model itself is the last sweep."""
         return self._results.get("draws")
 
-    @eager
     def fit(
         self,
         data: Any,
@@ -121,7 +125,7 @@ class Model(Stored[P]):
         *,
         sample_weight: Any = None,
         seed: int | None = None,
-        process_group: ProcessGroup | None = None,
+        process_group: ProcessGroup | Group | None = None,
         callbacks: Iterable[Callback | Callable[..., None]] = (),
         progress: bool | None = None,
     ) -> Self:
@@ -137,17 +141,7 @@ class Model(Stored[P]):
             callbacks: ``Callback`` objects, or functions of the model and a ``Progress``. They run on rank 0.
             progress: show a progress bar. The default is to show one on a terminal.
         """
-        group = Group(process_group, self.posterior.device)
-        with self._transaction():
-            with group.together():
-                self._forget()
-                self._inference = resolve(inference or self._default)
-                data = self._look_at(data, one_batch=False)
-            self._agree_on_layout(group)
-            with group.together():
-                source = self._open(data, sample_weight, fresh=True)
-            self._learn(self._begin(source, group, seed), Listeners(self, callbacks, progress))
-        return self
+        return self._fit(data, Annotations(sample_weight), inference, seed, process_group, callbacks, progress)
 
     @eager
     def partial_fit(
@@ -155,7 +149,7 @@ class Model(Stored[P]):
         batch: Any,
         *,
         sample_weight: Any = None,
-        process_group: ProcessGroup | None = None,
+        process_group: ProcessGroup | Group | None = None,
         new_words: bool | Sequence[str] = False,
     ) -> Self:
         """Make one streaming update with (N, D) rows. A refused batch leaves the model as it was.
@@ -164,7 +158,7 @@ class Model(Stored[P]):
         ``process_group`` every rank calls this, with its own rows or with none. For counts, ``new_words`` says that
         the columns which the model has not met are new words: True, or a list of them.
         """
-        group = Group(process_group, self.posterior.device)
+        group = self._group(process_group)
         self._check_ranks(group)
         with self._transaction():
             if not isinstance(self._inference, StreamingVI):
@@ -172,12 +166,7 @@ class Model(Stored[P]):
                 self._describe()
             if new_words is not False:
                 batch = vocabulary.grow(self, batch, new_words, group)
-            if not self.n_seen:
-                with group.together():
-                    batch = self._look_at(batch, one_batch=True)
-                self._agree_on_layout(group)
-            with group.together():
-                source = self._open(batch, sample_weight, fresh=not self.n_seen, one_batch=True)
+            source = self._open(batch, Annotations(sample_weight), group, fresh=not self.n_seen, one_batch=True)
             self._update(source, group)
         return self
 
@@ -240,10 +229,18 @@ class Model(Stored[P]):
             passes=self._results.get("passes"),
             could_read_again=self._results.get("repeatable", False),
             read_rows=self._checked,
-            open_rows=lambda data: open_source(data, None, self._fitted().check, options),
+            open_rows=lambda data: open_data(data, options).source(self._fitted().check),
             held_out=self._held_out,
             profiles=self._profiles,
         )
+
+    def row_check(self, data: Dataset) -> Check:
+        """For the package's commands: the test that a fresh fit puts the rows of ``data`` to.
+
+        Columns that this model cannot learn from are refused at once.
+        """
+        self._check_columns(data.layout)
+        return self._blank(self._choose_family(None)).check
 
     def _profiles(self) -> Tensor:
         """What each component looks like as a row: (K, D)."""
@@ -255,9 +252,43 @@ class Model(Stored[P]):
 
     def _held_out(self, x: Tensor) -> float:
         """The mean log density by which held-out rows are judged."""
-        return float(
-            (self._density(self.posterior, x) if self.draws is None else self.draws.log_prob(x)).double().mean()
-        )
+        if self.draws is not None:
+            return float(self.draws.log_prob(x).double().mean())
+        return float(self._density(self.posterior, x).double().mean())
+
+    @eager
+    def _fit(
+        self,
+        data: Any,
+        annotations: Annotations,
+        inference: Inference | str | None,
+        seed: int | None,
+        process_group: ProcessGroup | Group | None,
+        callbacks: Iterable[Callback | Callable[..., None]],
+        progress: bool | None,
+    ) -> Self:
+        """Every fit, from Python or from a command: open the data, start or resume a job, and run it."""
+        group = self._group(process_group)
+        callbacks = list(callbacks)
+        keeper = next((callback for callback in callbacks if isinstance(callback, Checkpoints)), None)
+        with self._transaction():
+            with group.together():
+                self._forget()
+                self._inference = resolve(inference or self._default)
+            source = self._open(data, annotations, group, fresh=True)
+            if keeper is None or keeper.latest is None:
+                job = self._begin(source, group, seed)
+            else:
+                job = self._resume(keeper.latest, source, group)
+            if keeper is not None:
+                keeper.attach(self, job)
+            self._learn(job, Listeners(self, callbacks, progress))
+        return self
+
+    def _group(self, process_group: ProcessGroup | Group | None) -> Group:
+        if isinstance(process_group, Group):
+            return process_group
+        return Group(process_group, self.posterior.device)
 
     @contextmanager
     def _transaction(self) -> Iterator[None]:
@@ -268,7 +299,8 @@ class Model(Stored[P]):
             torch.no_grad(),
             without_autocast(self.posterior.device),
         ):
-            self._results, self._is_learning = {}, True
+            self._results = {}
+            self._is_learning = True
             try:
                 yield
             finally:
@@ -280,26 +312,25 @@ class Model(Stored[P]):
         counts = traits.reads_counts(self._template)
         return ReadOptions(missing=self._accepts_missing, counts=counts, expected=expected, width=width)
 
-    def _look_at(self, data: Any, *, one_batch: bool) -> Any:
-        """Take the columns' names and categories from the first data. Returns what is to be opened in its place."""
-        data, layout = first_look(data, self._read_options(), one_batch)
-        self._take_layout(layout)
-        return data
-
-    def _take_layout(self, layout: Layout) -> None:
+    def _check_columns(self, layout: Layout) -> None:
         if layout.categories and not self._accepts_categories:
-            names = [(layout.names or {at: at})[at] for at, codes in enumerate(layout.categories) if codes]
-            raise DataError(f"column {listed(names)} holds categories, which only DPMixture learns from; leave it out")
-        self._layout = layout
+            names = layout.names or range(len(layout.categories))
+            refused = [name for name, n_codes in zip(names, layout.categories, strict=True) if n_codes]
+            raise DataError(
+                f"column {listed(refused)} holds categories, which only DPMixture learns from; leave it out"
+            )
 
-    def _agree_on_layout(self, group: Group) -> None:
-        if group.size > 1:
-            self._layout = merged([Layout(**own) for own in group.gather_json(dataclasses.asdict(self._layout))])
-
-    def _open(self, data: Any, sample_weight: Any, *, fresh: bool, one_batch: bool = False) -> Source:
-        posterior = self._blank(self._choose_family(None)) if fresh else self.posterior
-        options = self._read_options(self._layout, int(posterior.width))
-        return open_source(data, sample_weight, posterior.check, options, one_batch)
+    def _open(
+        self, data: Any, annotations: Annotations, group: Group, *, fresh: bool, one_batch: bool = False
+    ) -> Source:
+        """This rank's rows. A ``fresh`` start takes its columns from them, and otherwise they must be the model's."""
+        options = self._read_options() if fresh else self._read_options(self._layout, int(self.posterior.width))
+        dataset = open_data(data, options, group, annotations, one_batch=one_batch)
+        with group.together():
+            if not fresh:
+                return dataset.source(self.posterior.check)
+            self._layout = dataset.layout
+            return dataset.source(self.row_check(dataset))
 
     def _calibrated(self, sample: Sample, source: Source, group: Group) -> P:
         posterior = self._blank(self._choose_family(sample)).to(group.device)
@@ -312,9 +343,7 @@ class Model(Stored[P]):
             raise ValueError(
                 f"{type(self._inference).__name__} runs on one process only; use StreamingVI or HybridGibbs"
             )
-        seed = self._inference.default_seed if seed is None else seed
-        chosen = secrets.randbits(62) if seed is None else whole("seed", seed, 0) % 2**63
-        seed = int(group.broadcast({"seed": torch.tensor(chosen)})["seed"])
+        seed = self._shared_seed(seed, group)
         sample, total_rows = first_sample(source, group, seed)
         sample = sample._replace(categories=self._layout.categories)
         posterior = self._calibrated(sample, source, group)
@@ -323,6 +352,26 @@ class Model(Stored[P]):
         self._describe()
         job = Job(posterior, source, group, seed, continuing, total_rows)
         job.share_posterior()
+        return job
+
+    def _shared_seed(self, seed: int | None, group: Group) -> int:
+        """Rank 0's seed: the one given, or else the algorithm's, or else a fresh one."""
+        if seed is None:
+            seed = self._inference.default_seed
+        if seed is None:
+            seed = secrets.randbits(62)
+        seed = whole("seed", seed, 0) % 2**63
+        return int(group.broadcast({"seed": torch.tensor(seed)})["seed"])
+
+    def _resume(self, checkpoint: Tensors, source: Source, group: Group) -> Job:
+        """Take a checkpoint's posterior. Its clusters were those of an unfinished fit, so they are not kept."""
+        layout = self._layout
+        self.load_state_dict(checkpoints.model_state(checkpoint))
+        self._forget()
+        self._layout = layout
+        total_rows = sum(group.gather_json(source.n_rows))
+        job = Job(self.posterior, source, group, int(self.posterior.seed), total_rows=total_rows)
+        job.resume(checkpoints.algorithm_state(checkpoint))
         return job
 
     def _learn(self, job: Job, listeners: Listeners | None = None) -> None:

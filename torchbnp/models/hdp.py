@@ -7,11 +7,12 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from typing import Any, Self
 
+import torch
 from torch import Tensor
 from torch.distributed import ProcessGroup
 
 from torchbnp._checks import whole
-from torchbnp._source import Batch, Held, Source
+from torchbnp._source import Source
 from torchbnp._state import Tensors
 from torchbnp.distributed.group import Group, tensor_text, text_tensor
 from torchbnp.errors import DataError
@@ -26,8 +27,10 @@ from torchbnp.inference.mcmc.samplers import HybridGibbs
 from torchbnp.inference.variational.streaming import StreamingVI
 from torchbnp.inference.variational.topics.learner import completion
 from torchbnp.io.batches import keeps_order
+from torchbnp.io.dataset import Annotations, Dataset
 from torchbnp.io.groups import group_codes
 from torchbnp.io.layout import Layout, is_numbering
+from torchbnp.io.sources import Check
 from torchbnp.io.tables import ReadOptions
 from torchbnp.kernels import blocks, draws, sparse
 from torchbnp.models.components import ComponentModel
@@ -60,7 +63,7 @@ class HDP(ComponentModel[Any]):
         vocabulary: Sequence[str] | str | os.PathLike[str] | None = None,
         inference: Inference | str | None = None,
     ):
-        self.__dict__.update(alpha=alpha, gamma=gamma, _grouped=False, _group_ids=None)
+        self.__dict__.update(alpha=alpha, gamma=gamma, _grouped=False)
         super().__init__(likelihood, inference)
         if isinstance(vocabulary, str | os.PathLike):
             from torchbnp.io.counts import read_vocabulary
@@ -71,7 +74,8 @@ class HDP(ComponentModel[Any]):
     @property
     def alpha(self) -> float:
         """The groups' concentration: as given, or else as learned."""
-        return float(self.posterior.process.within) if self.__dict__["alpha"] is None else self.__dict__["alpha"]
+        given = self.__dict__["alpha"]
+        return float(self.posterior.process.within) if given is None else given
 
     @alpha.setter
     def alpha(self, value: float | None) -> None:
@@ -80,7 +84,8 @@ class HDP(ComponentModel[Any]):
     @property
     def gamma(self) -> float:
         """The overall concentration: as given, or else as learned."""
-        return self.posterior.process.alpha if self.__dict__["gamma"] is None else self.__dict__["gamma"]
+        given = self.__dict__["gamma"]
+        return self.posterior.process.alpha if given is None else given
 
     @gamma.setter
     def gamma(self, value: float | None) -> None:
@@ -99,30 +104,43 @@ class HDP(ComponentModel[Any]):
 
     def _read_options(self, expected: Layout | None = None, width: int = 0) -> ReadOptions:
         options = super()._read_options(expected, width)
-        return options if self._grouped else replace(options, counts=True, documents=True, vocabulary=self._vocabulary)
+        if self._grouped:
+            return options
+        return replace(options, counts=True, documents=True, vocabulary=self._vocabulary)
 
     def _prior_settings(self) -> dict[str, Any]:
         return {name: self.__dict__[name] for name in ("alpha", "gamma", "_grouped")}
 
     def _blank(self, family: Family) -> Topics | Grouped:
-        process = Hierarchical(*(self._prior_settings()[name] for name in ("alpha", "gamma")))
-        return Grouped(family, process) if self._grouped else Topics(family, process)
+        return self._empty_posterior(family, self._grouped)
+
+    def _empty_posterior(self, family: Family, grouped: bool) -> Topics | Grouped:
+        given = self._prior_settings()
+        process = Hierarchical(given["alpha"], given["gamma"])
+        return Grouped(family, process) if grouped else Topics(family, process)
+
+    def _first_family(self, grouped: bool) -> Family:
+        """The family before any rows have been seen."""
+        if not isinstance(self._template, str):
+            return copy.deepcopy(self._template)
+        return Gaussian() if grouped else Multinomial()
 
     def _choose_family(self, sample: Sample | None) -> Family:
         if sample is not None and not self._grouped:
-            if not isinstance(self._template, str) and not traits.models_words(self._template):
-                raise ValueError(
-                    f"the likelihood {type(self._template).__name__} needs group_ids; documents are Multinomial"
-                )
-            if self.vocabulary is not None and len(self.vocabulary) != sample.x.shape[1]:
-                raise DataError(
-                    f"the vocabulary has {len(self.vocabulary)} words, but the counts have {sample.x.shape[1]} columns"
-                )
-            if not sample.total(sparse.row_sums(sample.x).sum()):
-                raise DataError("the first documents are all empty, so there are no words to learn from")
-        if not isinstance(self._template, str):
-            return copy.deepcopy(self._template)
-        return Multinomial() if not self._grouped else Gaussian() if sample is None else choose_gaussian(sample)
+            self._check_documents(sample)
+        elif sample is not None and isinstance(self._template, str):
+            return choose_gaussian(sample)
+        return self._first_family(self._grouped)
+
+    def _check_documents(self, sample: Sample) -> None:
+        template = self._template
+        if not isinstance(template, str) and not traits.models_words(template):
+            raise ValueError(f"the likelihood {type(template).__name__} needs group_ids; documents are Multinomial")
+        width = sample.x.shape[1]
+        if self.vocabulary is not None and len(self.vocabulary) != width:
+            raise DataError(f"the vocabulary has {len(self.vocabulary)} words, but the counts have {width} columns")
+        if not sample.total(sparse.row_sums(sample.x).sum()):
+            raise DataError("the first documents are all empty, so there are no words to learn from")
 
     def fit(
         self,
@@ -132,7 +150,7 @@ class HDP(ComponentModel[Any]):
         group_ids: Any = None,
         sample_weight: Any = None,
         seed: int | None = None,
-        process_group: ProcessGroup | None = None,
+        process_group: ProcessGroup | Group | None = None,
         callbacks: Iterable[Callback | Callable[..., None]] = (),
         progress: bool | None = None,
     ) -> Self:
@@ -143,23 +161,21 @@ class HDP(ComponentModel[Any]):
         """
         if group_ids is not None and not keeps_order(data):
             raise DataError("group_ids are in the dataset's order, but this DataLoader shuffles; use shuffle=False")
-        with self._transaction():
-            self.__dict__.update(_grouped=group_ids is not None, _group_ids=group_ids)
+        annotations = Annotations(sample_weight, group_ids)
+        with self._undone_on_error():
+            self._grouped = data.grouped if isinstance(data, Dataset) else group_ids is not None
             if self._grouped and inference is None and not isinstance(self._default, HybridGibbs):
                 inference = "hybrid"
-            options: dict[str, Any] = {"process_group": process_group, "callbacks": callbacks, "progress": progress}
-            super().fit(data, inference, sample_weight=sample_weight, seed=seed, **options)
-            self.__dict__["_group_ids"] = None
-        return self
+            return self._fit(data, annotations, inference, seed, process_group, callbacks, progress)
 
-    def _open(self, data: Any, sample_weight: Any, *, fresh: bool, one_batch: bool = False) -> Source:
-        source = super()._open(data, sample_weight, fresh=fresh, one_batch=one_batch)
-        if self._grouped and not fresh:
+    def row_check(self, data: Dataset) -> Check:
+        self._check_columns(data.layout)
+        return self._empty_posterior(self._first_family(data.grouped), data.grouped).check
+
+    def _update(self, source: Source, group: Group) -> None:
+        if self._grouped:
             raise ValueError("partial_fit serves documents; an HDP with group_ids is fitted again with fit")
-        if self._group_ids is None or not (batches := list(source.blocks(2**62))):
-            return source
-        batch = Batch.joined(batches)
-        return Held(batch._replace(groups=group_codes(self._group_ids, batch.x.shape[0])[1].to(batch.x.device)))
+        super()._update(source, group)
 
     def _begin(self, source: Source, group: Group, seed: int | None, *, continuing: bool = False) -> Job:
         if self._grouped and not isinstance(self._inference, HybridGibbs):
@@ -170,10 +186,6 @@ class HDP(ComponentModel[Any]):
         if isinstance(job.posterior, Topics) and isinstance(self._inference, StreamingVI):
             job.posterior.reopen()
         super()._learn(job, listeners)
-
-    def _expect_groups(self) -> None:
-        self._grouped = True
-        self.posterior = self._blank(self._choose_family(None))
 
     def _documents(self) -> Topics:
         if self._grouped:
@@ -203,16 +215,20 @@ class HDP(ComponentModel[Any]):
     def top_words(self, n: int = 10) -> list[list[str]]:
         """Each topic's ``n`` likeliest words, or with no vocabulary their column numbers as text."""
         best = self.topics.topk(min(whole("n", n), int(self.posterior.width))).indices.tolist()
-        return [[str(at) if self.vocabulary is None else self.vocabulary[at] for at in topic] for topic in best]
+        words = self.vocabulary
+        if words is None:
+            return [[str(column) for column in topic] for topic in best]
+        return [[words[column] for column in topic] for topic in best]
 
     def _explain_groups(self, x: Any, group_ids: Any) -> tuple[Tensor, Tensor]:
+        """The groups' (groups, K) proportions, and the rows' (N, K) responsibilities."""
         if group_ids is None:
             raise ValueError("this HDP was fitted with group_ids, so they are needed here too")
-        posterior, rows = self._fitted(), self._checked(x)
-        groups = group_codes(group_ids, rows.shape[0])[0].to(posterior.device)
-        proportions, shares = posterior.explain(
-            posterior.family.encode(rows.to(posterior.device)), groups, int(groups.max()) + 1
-        )
+        posterior = self._fitted()
+        rows = self._checked(x)
+        groups, _ = group_codes(group_ids, rows.shape[0])
+        encoded = posterior.family.encode(rows.to(posterior.device))
+        proportions, shares = posterior.explain(encoded, groups.to(posterior.device), int(groups.max()) + 1)
         return proportions.to(rows.device), shares.to(rows.device)
 
     def transform(self, x: Any, group_ids: Any = None) -> Tensor:
@@ -239,7 +255,8 @@ class HDP(ComponentModel[Any]):
         shares = density = None
         if self._grouped:
             joint = self._by_block(x, lambda rows: posterior.log_joint(posterior.family.encode(rows)), posterior.size)
-            shares, density = joint[:, :-1].softmax(1), joint.logsumexp(1)
+            shares = joint[:, :-1].softmax(1)
+            density = joint.logsumexp(1)
         if shares is None or group_ids is not None:
             shares = self.predict_proba(x, group_ids)
         best, label = shares.max(1)
@@ -249,13 +266,16 @@ class HDP(ComponentModel[Any]):
     def perplexity(self, observed: Any, scored: Any) -> float:
         """Document completion: the perplexity of ``scored`` counts, with proportions from ``observed`` ones."""
         posterior = self._documents()
-        observed, scored = (self._checked(x).to(posterior.device) for x in (observed, scored))
+        observed = self._checked(observed).to(posterior.device)
+        scored = self._checked(scored).to(posterior.device)
         if observed.shape != scored.shape:
             raise DataError(f"observed has {observed.shape[0]} documents, but scored has {scored.shape[0]}")
-        if not (tokens := sparse.row_sums(scored).sum()):
+        tokens = sparse.row_sums(scored).sum()
+        if not tokens:
             raise DataError("the scored documents are all empty")
-        parts = blocks.slices(scored.shape[0], 4 * posterior.size)
-        total = sum(posterior.log_completion(sparse.take(observed, p), sparse.take(scored, p)).sum() for p in parts)
+        total = tokens.new_zeros((), dtype=torch.float64)
+        for block in blocks.slices(scored.shape[0], 4 * posterior.size):
+            total += posterior.log_completion(sparse.take(observed, block), sparse.take(scored, block)).sum()
         return float((-total / tokens).exp())
 
     def report_view(self) -> ModelView:

@@ -9,6 +9,7 @@ import torch
 from torchbnp._state import Tensors
 from torchbnp.errors import ModelFileError
 from torchbnp.io import model_file
+from torchbnp.models import checkpoints
 from torchbnp.models.base import Model
 from torchbnp.models.hdp import HDP
 from torchbnp.models.ibp import IBP, GammaPoisson
@@ -28,7 +29,7 @@ def from_state(kind: object, state: Tensors, path: str | os.PathLike[str]) -> Mo
         raise ModelFileError(f"{path} holds a model of the unknown kind {kind!r}")
     model = MODELS[kind]()
     try:
-        model.load_state_dict({name: value for name, value in state.items() if not name.startswith("checkpoint.")})
+        model.load_state_dict(checkpoints.model_state(state))
     except (RuntimeError, KeyError, TypeError, ValueError) as error:
         raise ModelFileError(f"{path} cannot be opened: {error}") from error
     return model
