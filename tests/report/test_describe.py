@@ -10,8 +10,7 @@ import torchbnp as bnp
 from benchmarks.harness.ranks import on_ranks
 from tests.helpers import blobs, same_state
 from tests.report.cases import WORDS, table
-from torchbnp.monitor.views import view
-from torchbnp.report import projection, words
+from torchbnp.report import drawable, projection, words
 
 FRAME, Y, TEXTS = table()
 
@@ -84,7 +83,7 @@ def test_gaps_and_categories_are_described_and_drawn():
         assert means["size"] == pytest.approx(rows["size"].mean())
         assert means["site = north"] == pytest.approx((rows.site.dropna() == "north").mean())
         assert not frame.loc[own["example_rows"]].isna().any(axis=None)
-    assert view(model, frame)[0].isfinite().all()
+    assert drawable.labelled_points(model, frame)[0].isfinite().all()
     assert "site = north" in model.report(frame).html
 
 

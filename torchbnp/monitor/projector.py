@@ -24,20 +24,29 @@ def write(log_dir: str | os.PathLike[str], points: np.ndarray, columns: Mapping[
     import pyarrow as pa
     import pyarrow.compute as pc
 
-    def tabbed(cells: Any, width: int) -> bytes:
-        rows = pc.binary_join(
-            pa.ListArray.from_arrays(np.arange(0, len(cells) + 1, width, dtype=np.int32), cells), "\t"
-        )
-        return ("\n".join(rows.to_pylist()) + "\n").encode()
-
-    # The format has no escapes, and has a header only if there are several columns.
-    cells = np.array([[name][: len(columns) > 1] + list(map(str, own)) for name, own in columns.items()], object)
-    labels = pc.replace_substring_regex(pa.array(cells.T.ravel(), pa.string()), r"[\s\pZ\p{Cc}]+", " ")
+    coordinates = pa.array(points.astype(np.float32).ravel()).cast(pa.string())
+    # The format has a header only if there are several columns.
+    texts = [list(map(str, values)) for values in columns.values()]
+    if len(columns) > 1:
+        texts = [[name, *values] for name, values in zip(columns, texts, strict=True)]
+    labels = pa.array(np.array(texts, object).T.ravel(), pa.string())
+    # It has no escapes, so tabs and line breaks become spaces.
+    labels = pc.replace_substring_regex(labels, r"[\s\pZ\p{Cc}]+", " ")
     files = {
-        "rows/tensors.tsv": tabbed(pa.array(points.astype(np.float32).ravel()).cast(pa.string()), points.shape[1]),
-        "rows/metadata.tsv": tabbed(labels, len(columns)),
+        "rows/tensors.tsv": _tab_separated(coordinates, points.shape[1]),
+        "rows/metadata.tsv": _tab_separated(labels, len(columns)),
         "projector_config.pbtxt": _CONFIG.format(*points.shape).encode(),
     }
     for name, contents in files.items():
         with replacing(Path(log_dir) / name) as file:
             file.write(contents)
+
+
+def _tab_separated(cells: Any, width: int) -> bytes:
+    """An Arrow array of strings as lines of ``width`` cells."""
+    import pyarrow as pa
+    import pyarrow.compute as pc
+
+    offsets = np.arange(0, len(cells) + 1, width, dtype=np.int32)
+    lines = pc.binary_join(pa.ListArray.from_arrays(offsets, cells), "\t")
+    return ("\n".join(lines.to_pylist()) + "\n").encode()

@@ -1,1 +1,1 @@
-"""Labels, descriptions, pictures and the page, written against the models' public interface."""
+"""Labels, descriptions, pictures and the page, written against the protocol in protocol.py."""

@@ -1,24 +1,38 @@
 """How well clusters agree with given labels, from a table of counts, so that no row has to be kept."""
 
-from typing import Any
-
 import numpy as np
+from scipy.sparse import csr_array
 
 
-def agreement(tally: Any) -> dict[str, float]:
-    """The adjusted Rand index and the normalised mutual information, from sparse (clusters, labels) counts."""
-    cells, labels, clusters = (counts[counts > 0] for counts in (tally.data, tally.sum(0), tally.sum(1)))
-    total = cells.sum()
+def _pairs(counts: np.ndarray) -> float:
+    """The number of pairs of rows that share a group, for groups of these sizes."""
+    return float((counts * (counts - 1)).sum() / 2)
 
-    def pairs(counts: np.ndarray) -> float:
-        return float((counts * (counts - 1)).sum() / 2)
 
-    def entropy(counts: np.ndarray) -> float:
-        return float(-(counts / total * np.log(counts / total)).sum())
+def _entropy(counts: np.ndarray, total: float) -> float:
+    shares = counts / total
+    return float(-(shares * np.log(shares)).sum())
 
-    chance = pairs(labels) * pairs(clusters) / max(total * (total - 1) / 2, 1)
-    most, mean_entropy = (pairs(labels) + pairs(clusters)) / 2, (entropy(labels) + entropy(clusters)) / 2
-    return {
-        "ari": (pairs(cells) - chance) / (most - chance) if most != chance else 1.0,
-        "nmi": 2 - entropy(cells) / mean_entropy if mean_entropy else 1.0,
-    }
+
+def _positive(counts: np.ndarray) -> np.ndarray:
+    return counts[counts > 0]
+
+
+def agreement(tally: csr_array) -> dict[str, float]:
+    """The adjusted Rand index and the normalised mutual information, from (clusters, labels) counts."""
+    joint = _positive(tally.data)
+    labels = _positive(tally.sum(0))
+    clusters = _positive(tally.sum(1))
+    total = joint.sum()
+    scores = {"ari": 1.0, "nmi": 1.0}  # where both partitions are trivial, and the formulas give 0 / 0
+
+    all_pairs = max(total * (total - 1) / 2, 1)
+    by_chance = _pairs(labels) * _pairs(clusters) / all_pairs
+    at_best = (_pairs(labels) + _pairs(clusters)) / 2
+    if at_best != by_chance:
+        scores["ari"] = (_pairs(joint) - by_chance) / (at_best - by_chance)
+
+    mean_entropy = (_entropy(labels, total) + _entropy(clusters, total)) / 2
+    if mean_entropy:
+        scores["nmi"] = 2 - _entropy(joint, total) / mean_entropy
+    return scores

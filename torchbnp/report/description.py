@@ -1,6 +1,6 @@
 """From what was gathered to a table that says what each cluster is."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -13,144 +13,221 @@ from torchbnp.kernels import neighbors
 from torchbnp.report import sheets, words
 from torchbnp.report.gathering import EXAMPLES, Gathered
 from torchbnp.report.kept import ranked
-from torchbnp.report.moments import column_names
+from torchbnp.report.moments import column_names, distance_units
 
-_NEIGHBORS, _COLUMNS, _LABELS = 3, 6, 3
+# How many of each are listed for a cluster.
+_NEIGHBORS = 3
+_COLUMNS = 6
+_LABELS = 3
+
 _CONTRAST = pa.struct({"name": pa.string(), "mean": pa.float64(), "overall": pa.float64()})
+_SEPARATORS = {"examples": " | ", "columns": "; ", "labels": "; "}
 
 
 class Level(NamedTuple):
-    table: Any  # a row for each of n clusters
+    """The description of n clusters."""
+
+    table: pa.Table  # a row for each
     means: Tensor  # (n, d) of the gathered points, or the features themselves
-    examples: Any  # for each cluster, a list of positions among the gathered examples
+    examples: pa.ListArray  # for each, indices into the gathered examples
 
 
-def units(gathered: Gathered) -> tuple[Tensor, Tensor, Tensor]:
-    """Each column's mean and standard deviation, and a unit in which no few wide columns decide all distances."""
-    means, variances = gathered.moments.pooled(None, 1)
-    spreads = variances[0].nan_to_num().sqrt()
-    usual = spreads[spreads > 0].median() if spreads.any() else spreads.new_ones(())
-    return means[0].nan_to_num(), spreads, spreads.clamp_min(usual)
+class _Geometry(NamedTuple):
+    """Where n clusters lie."""
+
+    means: Tensor  # (n, d)
+    neighbors: pa.ListArray
+    separation: Tensor  # (n,)
+    columns: pa.ListArray  # those that set each apart
 
 
-def _nearest(points: Tensor, present: np.ndarray) -> tuple[Any, Tensor]:
-    """For (n, d) points: lists of the nearest of those that are ``present``, and the distance to the first."""
-    at, distances = np.flatnonzero(present), torch.full((len(points),), torch.nan, dtype=torch.float32)
-    found = np.zeros((len(at), 0), np.int64)
-    if len(at) > 1:
-        points = points[at].float()
-        found = neighbors.among(points, _NEIGHBORS).numpy()
-        distances[at] = (points - points[found[:, 0]]).norm(dim=1)
-    return words.listed(at.repeat(found.shape[1]), len(present), pa.array(at[found].ravel())), distances
+class _Examples(NamedTuple):
+    """Three lists for each cluster, best first."""
+
+    indices: pa.ListArray  # into the gathered examples
+    captions: pa.ListArray
+    row_numbers: pa.ListArray
 
 
-def _columns(gathered: Gathered, means: Tensor, contrasts: Tensor, overall: Tensor) -> Any:
-    """For each cluster, the columns with the largest (n, D) ``contrasts``."""
-    names = pa.array(column_names(gathered.layout, gathered.width), pa.string())
-    sizes, best = contrasts.nan_to_num_(0, 0, 0).abs_().topk(min(_COLUMNS, len(names)))
-    owners, places = ((sizes > 0) | (len(means) == 1)).nonzero().T
-    at = best[owners, places]
-    fields = names.take(at.numpy()), pa.array(means[owners, at].numpy()), pa.array(overall[at].numpy())
-    return words.listed(owners.numpy(), len(means), pa.StructArray.from_arrays(fields, ["name", "mean", "overall"]))
-
-
-def _geometry(gathered: Gathered, groups: np.ndarray, sizes: np.ndarray) -> tuple[Tensor, dict[str, Any]]:
-    """The clusters' means, and the table's columns that follow from them."""
-    model, count = gathered.model, len(sizes)
-    means, columns = torch.zeros(count, 0), pa.array([[]] * count, pa.list_(_CONTRAST))
-    if gathered.noun == "cluster":
-        (overall, spreads, unit), (means, variances) = units(gathered), gathered.moments.pooled(groups, count)
-        radii = (variances.nan_to_num_() @ unit**-2).sqrt()
-        centered = (means - overall).nan_to_num_()
-        near, distances = _nearest(centered / unit, ~means.isnan().all(1).numpy())
-        separation = 1 - radii / torch.hypot(radii, distances)
-        contrasts = centered.div_(spreads)
-    else:
-        shapes = model.topics.cpu().sqrt() if gathered.noun == "topic" else model.components.cpu()
-        near, distances = _nearest(torch.nn.functional.normalize(shapes), np.ones(count, bool))
-        separation = (distances.square() / 2).clamp_max(1)
-        if gathered.noun == "feature":
-            (overall, spreads, _), means = units(gathered), shapes
-            contrasts = means / (1 if gathered.is_sparse else spreads)
-    # The dimensions of an embedding say nothing beside its keywords.
-    wanted = not gathered.is_sparse and (gathered.layout.names is not None or not len(gathered.words.terms))
-    if gathered.noun != "topic" and wanted:
-        columns = _columns(gathered, means, contrasts, overall)
-    separation = pa.array(separation.double().numpy(), from_pandas=True)
-    return means, {"neighbors": near, "separation": separation, "columns": columns}
-
-
-def _keywords(gathered: Gathered, members: csr_array, sizes: np.ndarray) -> Any:
-    if gathered.noun == "topic":
-        topics, tokens = gathered.model.topics.cpu(), gathered.model.counts.cpu()
-        overall = tokens @ topics / tokens.sum()
-        counts = torch.where(topics > overall * (len(topics) > 1), topics * tokens[:, None], 0)
-        return words.keywords(csr_array(counts.numpy()), tokens.numpy(), overall.numpy(), gathered.vocabulary)
-    counted = gathered.words
-    return words.keywords(members @ counted.by_key, sizes, counted.totals / gathered.n_rows, counted.terms)
-
-
-def _labels(gathered: Gathered, members: csr_array, sizes: np.ndarray) -> Any:
-    counts = (members @ gathered.labels.by_key).tocoo()
-    at = ranked(counts.row, counts.data, _LABELS)
-    fields = gathered.labels.terms.take(counts.col[at]), pa.array(counts.data[at] / sizes[counts.row[at]])
-    return words.listed(counts.row[at], len(sizes), pa.StructArray.from_arrays(fields, ["label", "share"]))
-
-
-def _examples(gathered: Gathered, groups: np.ndarray, count: int) -> tuple[Any, dict[str, Any]]:
-    best = gathered.examples
-    at = ranked(groups[best.keys], best.scores, EXAMPLES)
-    owners, rows = groups[best.keys[at]], best.rows.take(at)
-    ids, texts, numbers = pa.array(rows.ids, pa.string()), pa.array(rows.texts, pa.string()), pa.array(rows.numbers)
-    has_id, has_text = pc.not_equal(ids, ""), pc.not_equal(texts, "")
-    both = pc.binary_join_element_wise(ids, texts, pc.if_else(pc.and_(has_id, has_text), ": ", ""))
-    shown = pc.if_else(pc.or_(has_id, has_text), both, numbers.cast(pa.string()))
-    lists = [words.listed(owners, count, values) for values in (pa.array(at), shown, numbers)]
-    return lists[0], {"examples": lists[1], "example_rows": lists[2]}
-
-
-def level(gathered: Gathered, count: int) -> Level:
+def describe_level(gathered: Gathered, count: int) -> Level:
     """The description of the level that has ``count`` clusters."""
-    groups, model = gathered.levels[count], gathered.model
-    members = words.ones(groups, np.arange(gathered.size), (count, gathered.size))
-    sizes, chances, outliers = (members @ gathered.totals.T).T
-    ids = pa.nulls(count, pa.int64())
-    if count == gathered.n_clusters:
-        ids = pa.array((model.cluster_ids if hasattr(model, "cluster_ids") else model.component_ids).cpu().numpy())
-    parents = pa.nulls(count, pa.int64())
-    if coarser := [own for own in gathered.levels if own < count]:
-        parents = pa.array(gathered.levels[max(coarser)][ranked(groups, gathered.totals[0], 1)])
-    (means, geometry), (positions, examples) = _geometry(gathered, groups, sizes), _examples(gathered, groups, count)
+    cell_clusters = gathered.levels[count]
+    membership = words.ones(cell_clusters, np.arange(gathered.n_cells), (count, gathered.n_cells))
+    sizes = membership @ gathered.sizes
+    probabilities = membership @ gathered.probability_sums / np.maximum(sizes, 1)
+    has_no_probability = (sizes == 0) | (gathered.noun == "feature")
+    geometry = _geometry(gathered, count)
+    examples = _examples(gathered, count)
     columns = {
         "cluster": pa.array(np.arange(count)),
-        "cluster_id": ids,
+        "cluster_id": _ids(gathered, count),
         "size": pa.array(sizes.astype(np.int64)),
-        "keywords": _keywords(gathered, members, sizes),
-        "columns": geometry.pop("columns"),
-        **examples,
-        "parent": parents,
-        **geometry,
-        "probability": pa.array(chances / np.maximum(sizes, 1), mask=(sizes == 0) | (gathered.noun == "feature")),
-        "outliers": pa.array(outliers.astype(np.int64)),
+        "keywords": _keywords(gathered, membership, sizes),
+        "columns": geometry.columns,
+        "examples": examples.captions,
+        "example_rows": examples.row_numbers,
+        "parent": _parents(gathered, count),
+        "neighbors": geometry.neighbors,
+        "separation": pa.array(geometry.separation.double().numpy(), from_pandas=True),
+        "probability": pa.array(probabilities, mask=has_no_probability),
+        "outliers": pa.array((membership @ gathered.outlier_counts).astype(np.int64)),
     }
     if len(gathered.labels.terms):
-        columns["labels"] = _labels(gathered, members, sizes)
-    return Level(pa.table(columns), means, positions)
+        columns["labels"] = _labels(gathered, membership, sizes)
+    return Level(pa.table(columns), geometry.means, examples.indices)
 
 
-def as_sheet(table: Any) -> Any:
+def _ids(gathered: Gathered, count: int) -> pa.Array:
+    """Only the clusters of the level in use have ids."""
+    if count != gathered.n_clusters:
+        return pa.nulls(count, pa.int64())
+    if gathered.view.clustering is None:
+        return pa.array(gathered.model.component_ids.cpu().numpy())
+    return pa.array(gathered.view.clustering.cluster_ids.cpu().numpy())
+
+
+def _parents(gathered: Gathered, count: int) -> pa.Array:
+    """For each cluster, the one at the next coarser level that holds its largest cell."""
+    coarser = [other for other in gathered.levels if other < count]
+    if not coarser:
+        return pa.nulls(count, pa.int64())
+    largest_cells = ranked(gathered.levels[count], gathered.sizes, 1)
+    return pa.array(gathered.levels[max(coarser)][largest_cells])
+
+
+def _geometry(gathered: Gathered, count: int) -> _Geometry:
+    if gathered.noun == "topic":
+        nearest, separation = _by_angle(gathered.view.profiles().cpu().sqrt())
+        return _Geometry(torch.zeros(count, 0), nearest, separation, _no_columns(count))
+
+    overall, spreads = gathered.moments.overall()
+    if gathered.noun == "feature":
+        means = gathered.view.profiles().cpu()
+        nearest, separation = _by_angle(means)
+        contrasts = means / (1 if gathered.is_sparse else spreads)
+    else:
+        units = distance_units(spreads)
+        means, variances = gathered.moments.pooled(gathered.levels[count], count)
+        radii = (variances.nan_to_num_() @ units**-2).sqrt()
+        centered = (means - overall).nan_to_num_()
+        has_rows = ~means.isnan().all(1).numpy()
+        nearest, distances = _nearest(centered / units, has_rows)
+        separation = 1 - radii / torch.hypot(radii, distances)
+        contrasts = centered.div_(spreads)
+    return _Geometry(means, nearest, separation, _telling_columns(gathered, means, contrasts, overall))
+
+
+def _by_angle(profiles: Tensor) -> tuple[pa.ListArray, Tensor]:
+    """For (n, D) topics or features: lists of the nearest, and 1 less the cosine to the first."""
+    directions = torch.nn.functional.normalize(profiles)
+    nearest, distances = _nearest(directions, np.ones(len(profiles), bool))
+    return nearest, (distances.square() / 2).clamp_max(1)
+
+
+def _nearest(points: Tensor, is_present: np.ndarray) -> tuple[pa.ListArray, Tensor]:
+    """For (n, d) points: lists of the nearest of those that are present, and the distance to the first."""
+    present = np.flatnonzero(is_present)
+    distances = torch.full((len(points),), torch.nan, dtype=torch.float32)
+    nearest = np.zeros((len(present), 0), np.int64)
+    if len(present) > 1:
+        points = points[present].float()
+        nearest = neighbors.among(points, _NEIGHBORS).numpy()
+        distances[present] = (points - points[nearest[:, 0]]).norm(dim=1)
+    clusters = present.repeat(nearest.shape[1])
+    return words.listed(clusters, len(is_present), pa.array(present[nearest].ravel())), distances
+
+
+def _no_columns(count: int) -> pa.ListArray:
+    return pa.array([[]] * count, pa.list_(_CONTRAST))
+
+
+def _telling_columns(gathered: Gathered, means: Tensor, contrasts: Tensor, overall: Tensor) -> pa.ListArray:
+    """For each cluster, the columns with the largest (n, D) ``contrasts``, which are overwritten."""
+    # The unnamed dimensions of an embedding say nothing beside its keywords.
+    keywords_say_more = gathered.layout.names is None and len(gathered.words.terms) > 0
+    if gathered.is_sparse or keywords_say_more:
+        return _no_columns(len(means))
+    names = pa.array(column_names(gathered.layout, gathered.width), pa.string())
+    magnitudes = contrasts.nan_to_num_(0, 0, 0).abs_()
+    largest, best_columns = magnitudes.topk(min(_COLUMNS, len(names)))
+    # A lone cluster differs from all rows in nothing, and is described by its means all the same.
+    clusters, places = ((largest > 0) | (len(means) == 1)).nonzero().T
+    columns = best_columns[clusters, places]
+    fields = [
+        names.take(columns.numpy()),
+        pa.array(means[clusters, columns].numpy()),
+        pa.array(overall[columns].numpy()),
+    ]
+    items = pa.StructArray.from_arrays(fields, ["name", "mean", "overall"])
+    return words.listed(clusters.numpy(), len(means), items)
+
+
+def _keywords(gathered: Gathered, membership: csr_array, sizes: np.ndarray) -> pa.ListArray:
+    if gathered.noun != "topic":
+        counted = gathered.words
+        overall_rates = counted.totals / gathered.n_rows
+        return words.keywords(membership @ counted.by_key, sizes, overall_rates, counted.terms)
+    topics = gathered.view.profiles().cpu()
+    tokens = gathered.model.counts.cpu()
+    overall = tokens @ topics / tokens.sum()
+    # Only words above their overall rate can be keywords, unless one topic is all there is.
+    floor = overall * (len(topics) > 1)
+    counts = torch.where(topics > floor, topics * tokens[:, None], 0)
+    return words.keywords(csr_array(counts.numpy()), tokens.numpy(), overall.numpy(), gathered.vocabulary)
+
+
+def _labels(gathered: Gathered, membership: csr_array, sizes: np.ndarray) -> pa.ListArray:
+    """For each cluster, the commonest given labels and their shares."""
+    counts = (membership @ gathered.labels.by_key).tocoo()
+    commonest = ranked(counts.row, counts.data, _LABELS)
+    clusters = counts.row[commonest]
+    labels = gathered.labels.terms.take(counts.col[commonest])
+    shares = pa.array(counts.data[commonest] / sizes[clusters])
+    items = pa.StructArray.from_arrays([labels, shares], ["label", "share"])
+    return words.listed(clusters, len(sizes), items)
+
+
+def _examples(gathered: Gathered, count: int) -> _Examples:
+    candidates = gathered.examples
+    clusters = gathered.levels[count][candidates.keys]
+    chosen = ranked(clusters, candidates.scores, EXAMPLES)
+    rows = candidates.rows.take(chosen)
+    numbers = pa.array(rows.numbers)
+    captions = _captions(pa.array(rows.ids, pa.string()), pa.array(rows.texts, pa.string()), numbers)
+    return _Examples(
+        indices=words.listed(clusters[chosen], count, pa.array(chosen)),
+        captions=words.listed(clusters[chosen], count, captions),
+        row_numbers=words.listed(clusters[chosen], count, numbers),
+    )
+
+
+def _captions(ids: pa.Array, texts: pa.Array, numbers: pa.Array) -> pa.Array:
+    """For each row "id: text", or whichever of them it has, or else its number."""
+    has_id = pc.not_equal(ids, "")
+    has_text = pc.not_equal(texts, "")
+    separators = pc.if_else(pc.and_(has_id, has_text), ": ", "")
+    joined = pc.binary_join_element_wise(ids, texts, separators)
+    return pc.if_else(pc.or_(has_id, has_text), joined, numbers.cast(pa.string()))
+
+
+def as_sheet(table: pa.Table) -> pa.Table:
     """A description with its lists written out as text."""
+    columns = {}
+    for name in table.column_names:
+        columns[name] = table[name].combine_chunks()
+        if pa.types.is_list(columns[name].type):
+            columns[name] = _spelled_out(name, columns[name])
+    return pa.table(columns)
 
-    def spelled(name: str, lists: Any) -> Any:
-        items = lists.flatten()
-        if name == "columns":
-            label, mean, overall = items.field(0), *(sheets.number_texts(items.field(at), 4) for at in (1, 2))
-            items = pc.binary_join_element_wise(label, ": ", mean, " (all rows ", overall, ")", "")
-        elif name == "labels":
-            percent = pc.round(pc.multiply(items.field(1), 100)).cast(pa.string())
-            items = pc.binary_join_element_wise(items.field(0), " (", percent, "%)", "")
-        joint = {"examples": " | ", "columns": "; ", "labels": "; "}.get(name, ", ")
-        return pc.binary_join(pa.ListArray.from_arrays(lists.offsets, items.cast(pa.string())), joint)
 
-    columns = {name: table[name].combine_chunks() for name in table.column_names}
-    return pa.table({name: spelled(name, own) if pa.types.is_list(own.type) else own for name, own in columns.items()})
+def _spelled_out(name: str, lists: pa.ListArray) -> pa.Array:
+    items = lists.flatten()
+    if name == "columns":
+        mean = sheets.number_texts(items.field("mean"), 4)
+        overall = sheets.number_texts(items.field("overall"), 4)
+        items = pc.binary_join_element_wise(items.field("name"), ": ", mean, " (all rows ", overall, ")", "")
+    elif name == "labels":
+        percent = pc.round(pc.multiply(items.field("share"), 100)).cast(pa.string())
+        items = pc.binary_join_element_wise(items.field("label"), " (", percent, "%)", "")
+    texts = pa.ListArray.from_arrays(lists.offsets, items.cast(pa.string()))
+    return pc.binary_join(texts, _SEPARATORS.get(name, ", "))

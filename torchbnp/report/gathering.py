@@ -1,9 +1,8 @@
-"""What is kept of the rows as they are labelled. Its size depends on the model, and not on the number of rows."""
+"""What is kept of the rows as they are labelled. Its size depends on the model, not on the number of rows."""
 
 import functools
-import math
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -14,19 +13,257 @@ from torch import Tensor
 from torchbnp._state import Tensors
 from torchbnp.distributed.group import Group
 from torchbnp.kernels import sparse
-from torchbnp.models import driving
-from torchbnp.models.assignment import Assignment
-from torchbnp.models.mixture import DPMixture
-from torchbnp.monitor.views import noun
 from torchbnp.report import words
-from torchbnp.report.kept import Best, Rows
+from torchbnp.report.drawable import check_image_shape
+from torchbnp.report.kept import BestRows, KeptRows
 from torchbnp.report.moments import Moments, as_points
+from torchbnp.report.protocol import Assignment, Clustering, Reportable
 
-BLOCK_ROWS, EXAMPLES = 65536, 5
-_SAMPLE, _OUTLIERS = 4000, 100
-_VALUES = 2**22  # of the kept rows; also the budget of word counts
-_TABLE_COLUMNS = 64  # the most for which a row's numbers are worth showing
-_GAP = 1e4  # nats. A row with fewer cells has a higher density, and is no more typical for that
+BLOCK_ROWS = 65536
+EXAMPLES = 5  # for each cluster
+_MOST_SAMPLED = 4000
+_FEWEST_SAMPLED = 256
+_MOST_OUTLIERS = 100
+_MOST_VALUES = 2**22  # in the kept rows, and in the counts of words
+_MOST_SHOWN_COLUMNS = 64  # beyond which a row's numbers are not worth showing
+# In nats. It makes an outlier, or a row with one more value missing, a worse example than any other row.
+# Without it rows with gaps would come first, since fewer values have a higher density.
+_PENALTY = 1e4
+
+
+class _Memberships(NamedTuple):
+    """M pairs of a row and a cell that it belongs to. Only with features can a row have several, or none."""
+
+    rows: np.ndarray  # (M,) indices into the block
+    cells: np.ndarray  # (M,)
+    typicality: np.ndarray  # (M,) higher for a better example of the cell
+
+
+class Gathered:
+    """Sums and chosen rows for each *cell*: a set of components that no level of the cluster tree divides.
+
+    Every level is then a sum over cells. Each topic or feature is a cell by itself.
+
+    Args:
+        image_shape: (height, width) or (height, width, 3), if the rows are images.
+        every_level: without it, the levels finer than the one in use are left out.
+    """
+
+    def __init__(
+        self,
+        model: Reportable,
+        image_shape: Sequence[int] | None = None,
+        *,
+        every_level: bool = True,
+    ):
+        self.model = model
+        self.view = model.report_view()
+        self.noun = self.view.noun
+        self.layout = self.view.layout
+        self.width = self.view.width
+        self.image_shape = image_shape
+        if image_shape is not None:
+            check_image_shape(image_shape, self.width)
+
+        if self.view.clustering is None:
+            self.n_clusters = model.n_components
+            by_level = {model.n_components: np.arange(model.n_components)}
+        else:
+            self.n_clusters = self.view.clustering.n_clusters
+            by_level = _component_clusters(self.view.clustering, every_level)
+        paths = np.stack(list(by_level.values()), 1)
+        cells, cell_of = np.unique(paths, axis=0, return_inverse=True)
+        self.n_cells = len(cells)
+        self.cell_of = cell_of.reshape(-1)  # for each component
+        # For each level, by its number of clusters, the cluster of each cell.
+        self.levels = dict(zip(by_level, np.ascontiguousarray(cells.T), strict=True))
+
+        is_small_table = self.layout.names is not None and self.width <= _MOST_SHOWN_COLUMNS
+        has_room = self.n_cells * EXAMPLES * self.width <= _MOST_VALUES
+        self._keeps_values = (image_shape is not None or is_small_table) and has_room
+
+        self.n_rows = 0
+        self.is_sparse = False
+        self.sizes = np.zeros(self.n_cells)
+        self.probability_sums = np.zeros(self.n_cells)
+        self.outlier_counts = np.zeros(self.n_cells)
+        self.moments = Moments(1 if self.noun == "feature" else self.n_cells)
+        self.words = words.Counts(self.n_cells, _MOST_VALUES)
+        self.labels = words.Counts(self.n_cells, _MOST_VALUES)
+        self.examples = BestRows(self.n_cells, EXAMPLES)
+        self.outliers = BestRows(1, _MOST_OUTLIERS)
+        affordable = 2 * _MOST_VALUES // min(self.width, 4096)
+        self.sample = BestRows(1, min(_MOST_SAMPLED, max(_FEWEST_SAMPLED, affordable)))
+
+    @functools.cached_property
+    def vocabulary(self) -> pa.Array:
+        """A name for each column."""
+        names = self.view.vocabulary or self.layout.names
+        return pa.array(names or [f"column {index}" for index in range(self.width)], pa.string())
+
+    def add(
+        self,
+        x: Tensor,
+        assignment: Assignment,
+        numbers: np.ndarray,
+        columns: Mapping[str, Sequence[str]],
+    ) -> None:
+        """(N, D) rows with their (N,) places in the input. ``columns`` may have "id", "text" and "label"."""
+        x = x.detach().cpu()
+        assignment = Assignment._make(None if field is None else field.cpu() for field in assignment)
+        self.n_rows += x.shape[0]
+        self.is_sparse = sparse.is_sparse(x)
+        if self.noun == "topic" and assignment.amounts is not None:
+            points = assignment.amounts.float().sqrt()
+        else:
+            points = as_points(x, self.layout)
+        rows = self._candidates(x, assignment, numbers, columns)
+        members = self._memberships(x, assignment, rows.components)
+
+        self._add_to_sample(rows, points, assignment)
+        self._add_members(rows, members, assignment)
+        if self.noun == "cluster":
+            self.moments.add(torch.from_numpy(members.cells), points, assignment.outlier)
+        elif self.noun == "feature":
+            self.moments.add(torch.zeros(len(points), dtype=torch.int64), points)
+        self._count_terms(x, members, columns)
+
+    def _candidates(
+        self,
+        x: Tensor,
+        assignment: Assignment,
+        numbers: np.ndarray,
+        columns: Mapping[str, Sequence[str]],
+    ) -> KeptRows:
+        """All rows of a block, as they would be kept."""
+        components = assignment.component
+        if components is None:
+            components = assignment.cluster
+        blanks = [""] * x.shape[0]
+        ids = np.array(columns.get("id", blanks), object)
+        if "text" not in columns and (self.is_sparse or self.noun == "topic"):
+            texts = words.commonest(sparse.to_csr(x), self.vocabulary).to_numpy(zero_copy_only=False)
+        else:
+            texts = np.array(columns.get("text", blanks), object)
+        values = np.zeros((x.shape[0], 0), np.float32)
+        if self._keeps_values:
+            values = x.to_dense().float().numpy()
+        return KeptRows(numbers, components.numpy(), ids, texts, values)
+
+    def _memberships(self, x: Tensor, assignment: Assignment, components: np.ndarray) -> _Memberships:
+        if self.noun == "feature" and assignment.amounts is not None:
+            rows, features = assignment.amounts.nonzero().T
+            directions = torch.nn.functional.normalize(x.to_dense().double())
+            likeness = directions @ self.view.profiles().cpu().T
+            return _Memberships(rows.numpy(), features.numpy(), likeness[rows, features].numpy())
+        scores = assignment.log_density
+        if scores is None:
+            scores = assignment.probability
+        typicality = np.asarray(scores, np.float64)
+        if self.view.impute is not None:
+            typicality = typicality - _PENALTY * x.isnan().sum(1).numpy()
+        return _Memberships(np.arange(len(components)), self.cell_of[components], typicality)
+
+    def _add_to_sample(self, rows: KeptRows, points: Tensor, assignment: Assignment) -> None:
+        """The sample's values are its points, and after them how often it uses each feature."""
+        if self.noun == "feature" and assignment.amounts is not None:
+            points = torch.cat([points, assignment.amounts], 1)
+        indices = np.arange(len(points))
+        rows = rows._replace(values=points.numpy())
+        self.sample.offer(np.zeros_like(indices), _scrambled(rows.numbers), rows, indices)
+
+    def _add_members(self, rows: KeptRows, members: _Memberships, assignment: Assignment) -> None:
+        """Count each cell's rows, and keep its examples and the outliers."""
+        is_outlier = np.zeros(len(members.rows), bool)
+        if assignment.outlier is not None:
+            is_outlier = assignment.outlier.numpy()
+        probabilities = np.ones(len(members.rows))
+        if assignment.probability is not None:
+            probabilities = assignment.probability.numpy()
+        self.sizes += np.bincount(members.cells, minlength=self.n_cells)
+        self.probability_sums += np.bincount(members.cells, probabilities, self.n_cells)
+        self.outlier_counts += np.bincount(members.cells, is_outlier, self.n_cells)
+
+        scores = members.typicality - _PENALTY * is_outlier
+        self.examples.offer(members.cells, scores, rows, members.rows)
+        if self.noun == "topic" and assignment.amounts is not None:
+            # A topic may be no document's main one, and needs examples all the same.
+            shares, documents = assignment.amounts.topk(min(EXAMPLES, len(rows.numbers)), dim=0)
+            cells = np.tile(self.cell_of, len(shares))
+            self.examples.offer(cells, shares.numpy().ravel(), rows, documents.numpy().ravel())
+
+        if is_outlier.any() and assignment.log_density is not None:
+            indices = members.rows[is_outlier]
+            surprise = -assignment.log_density.numpy()[is_outlier]
+            self.outliers.offer(np.zeros_like(indices), surprise, rows, indices)
+
+    def _count_terms(self, x: Tensor, members: _Memberships, columns: Mapping[str, Sequence[str]]) -> None:
+        """Count the rows of each cell that have each given label, and each word."""
+        membership = words.ones(members.cells, members.rows, (self.n_cells, x.shape[0]))
+        if "label" in columns:
+            occurrences, terms = words.values_in(columns["label"])
+            self.labels.add(membership @ occurrences, terms)
+        if self.noun == "topic":
+            return  # its keywords come from the model
+        if "text" in columns:
+            occurrences, terms = words.words_in(columns["text"])
+            self.words.add(membership @ occurrences, terms)
+        elif self.is_sparse:
+            self.words.add(membership @ _nonzero_pattern(x), self.vocabulary)
+
+    def collect(self, group: Group, *, renumber: bool = False) -> None:
+        """Add up all ranks' on rank 0, one at a time.
+
+        With ``renumber``, a rank's row numbers follow those of the ranks before it.
+        """
+        if group.rank:
+            group.send(self._message(), 0)
+            return
+        for rank in range(1, group.size):
+            _, message = group.receive(rank)
+            self._absorb(message, first_row=self.n_rows if renumber else 0)
+
+    def _parts(self) -> dict[str, Moments | words.Counts | BestRows]:
+        names = ("moments", "words", "labels", "examples", "outliers", "sample")
+        return {name: getattr(self, name) for name in names}
+
+    def _message(self) -> Tensors:
+        message = {
+            "rows": torch.tensor([self.n_rows, self.is_sparse]),
+            "sizes": torch.from_numpy(self.sizes),
+            "probability_sums": torch.from_numpy(self.probability_sums),
+            "outlier_counts": torch.from_numpy(self.outlier_counts),
+        }
+        for name, part in self._parts().items():
+            message.update({f"{name}.{key}": value for key, value in part.message().items()})
+        return message
+
+    def _absorb(self, message: Tensors, first_row: int) -> None:
+        message = {key: value.cpu() for key, value in message.items()}
+        for name, part in self._parts().items():
+            prefix = f"{name}."
+            keys = [key for key in message if key.startswith(prefix)]
+            part.absorb({key.removeprefix(prefix): message[key] for key in keys}, first_row)
+        n_rows, is_sparse = message["rows"].tolist()
+        self.n_rows += n_rows
+        self.is_sparse |= bool(is_sparse)
+        self.sizes += message["sizes"].numpy()
+        self.probability_sums += message["probability_sums"].numpy()
+        self.outlier_counts += message["outlier_counts"].numpy()
+
+
+def _component_clusters(clustering: Clustering, every_level: bool) -> dict[int, np.ndarray]:
+    """For each level from coarse to fine, by its number of clusters, the cluster of each component."""
+    in_use = clustering.n_clusters
+    others = [count for count in clustering.levels if every_level or count < in_use]
+    counts = sorted({in_use, *others})
+    return {count: clustering.component_clusters_at(count).cpu().numpy() for count in counts}
+
+
+def _nonzero_pattern(x: Tensor) -> csr_array:
+    """1 where sparse (N, D) rows are not 0."""
+    values = (x.values() != 0).double().numpy()
+    return csr_array((values, x.col_indices().numpy(), x.crow_indices().numpy()), shape=tuple(x.shape))
 
 
 def _scrambled(numbers: np.ndarray) -> np.ndarray:
@@ -35,112 +272,3 @@ def _scrambled(numbers: np.ndarray) -> np.ndarray:
     for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
         state = (state ^ (state >> np.uint64(shift))) * np.uint64(factor)
     return state / 2.0**64
-
-
-class Gathered:
-    """Sums and chosen rows for each *cell*: a set of components that no level of the cluster tree divides.
-
-    Every level is then a sum over cells. For topics and features, each is its own cell.
-    """
-
-    def __init__(self, model: Any, image_shape: Sequence[int] | None = None, *, every_level: bool = True):
-        self.model, self.noun, self.layout, self.image_shape = model, noun(model), driving.layout(model), image_shape
-        self.width = int(model.posterior.width)
-        if image_shape is not None and (len(image_shape) not in (2, 3) or math.prod(image_shape) != self.width):
-            raise ValueError(f"image_shape {list(image_shape)} does not fit rows of {self.width} columns")
-        self.n_clusters, by_level = model.n_components, {model.n_components: np.arange(model.n_components)}
-        if isinstance(model, DPMixture):
-            self.n_clusters = model.n_clusters
-            counts = sorted({self.n_clusters, *(n for n in model.levels if every_level or n < self.n_clusters)})
-            by_level = {count: model.component_clusters_at(count).cpu().numpy() for count in counts}
-        cells, self.cell_of = np.unique(np.stack(list(by_level.values()), 1), axis=0, return_inverse=True)
-        self.cell_of, self.size = self.cell_of.reshape(-1), len(cells)
-        self.levels = dict(zip(by_level, np.ascontiguousarray(cells.T), strict=True))  # each cell's cluster
-        shown = image_shape is not None or (self.layout.names is not None and self.width <= _TABLE_COLUMNS)
-        self._with_values = shown and self.size * EXAMPLES * self.width <= _VALUES
-        self.totals = np.zeros((3, self.size))  # rows, their probabilities, and outliers
-        self.n_rows, self.is_sparse = 0, False
-        self.moments = Moments(1 if self.noun == "feature" else self.size)
-        self.words, self.labels = words.Counts(self.size, _VALUES), words.Counts(self.size, _VALUES)
-        self.examples, self.outliers = Best(self.size, EXAMPLES), Best(1, _OUTLIERS)
-        self.sample = Best(1, min(_SAMPLE, max(256, 2 * _VALUES // min(self.width, 4096))))
-
-    def add(self, x: Tensor, found: Assignment, numbers: np.ndarray, columns: Mapping[str, Sequence[str]]) -> None:
-        """(N, D) rows with their (N,) places in the input. ``columns`` may have their "id", "text" and "label"."""
-        x, found, count = x.detach().cpu(), Assignment._make(v if v is None else v.cpu() for v in found), x.shape[0]
-        self.n_rows, self.is_sparse = self.n_rows + count, sparse.is_sparse(x)
-        components, every = (found.cluster if found.component is None else found.component).numpy(), np.arange(count)
-        shares = found.amounts if self.noun == "topic" else None
-        points = as_points(x, self.layout) if shares is None else shares.float().sqrt()
-        ids, texts = (np.array(columns.get(role, [""] * count), object) for role in ("id", "text"))
-        if "text" not in columns and (self.is_sparse or shares is not None):
-            texts = words.commonest(sparse.to_csr(x), self.vocabulary).to_numpy(zero_copy_only=False)
-        values = x.to_dense().float().numpy() if self._with_values else np.zeros((count, 0), np.float32)
-        rows = Rows(numbers, components, ids, texts, values)
-        sampled = points if self.noun != "feature" or found.amounts is None else torch.cat([points, found.amounts], 1)
-        self.sample.offer(0 * every, _scrambled(numbers), rows._replace(values=sampled.numpy()), every)
-
-        at, cells, scores = self._members(x, found, components)
-        odd = np.zeros(len(at), bool) if found.outlier is None else found.outlier.numpy()
-        chances = np.ones(len(at)) if found.probability is None else found.probability.numpy()
-        self.totals += [np.bincount(cells, weights, self.size) for weights in (None, chances, odd)]
-        self.examples.offer(cells, scores - _GAP * odd, rows, at)
-        if shares is not None:  # a topic may be no document's main one
-            best, where = shares.topk(min(EXAMPLES, count), dim=0)
-            self.examples.offer(np.tile(self.cell_of, len(best)), best.numpy().ravel(), rows, where.numpy().ravel())
-        elif self.noun == "feature":
-            self.moments.add(torch.zeros(count, dtype=torch.int64), points)
-        else:
-            self.moments.add(torch.from_numpy(cells), points, found.outlier)
-        if odd.any() and found.log_density is not None:
-            self.outliers.offer(0 * at[odd], -found.log_density.numpy()[odd], rows, at[odd])
-
-        members = words.ones(cells, at, (self.size, count))
-        if "label" in columns:
-            held, terms = words.values_in(columns["label"])
-            self.labels.add(members @ held, terms)
-        if shares is None and ("text" in columns or self.is_sparse):
-            held, terms = words.words_in(columns["text"]) if "text" in columns else self._columns_in(x)
-            self.words.add(members @ held, terms)
-
-    def _members(self, x: Tensor, found: Assignment, components: np.ndarray) -> tuple[np.ndarray, ...]:
-        """Pairs of a row and a cell that it belongs to, and how typical of the cell it is."""
-        if self.noun == "feature" and found.amounts is not None:
-            at, used = found.amounts.nonzero().T
-            x = torch.nn.functional.normalize(x.to_dense().double())
-            return at.numpy(), used.numpy(), (x @ self.model.components.cpu().T)[at, used].numpy()
-        scores = found.probability if found.log_density is None else found.log_density
-        gaps = x.isnan().sum(1).numpy() if getattr(self.model, "missing", "") == "marginalize" else 0
-        return np.arange(len(components)), self.cell_of[components], np.asarray(scores, np.float64) - _GAP * gaps
-
-    def _columns_in(self, x: Tensor) -> tuple[csr_array, Any]:
-        held = ((x.values() != 0).double().numpy(), x.col_indices().numpy(), x.crow_indices().numpy())
-        return csr_array(held, shape=tuple(x.shape)), self.vocabulary
-
-    @functools.cached_property
-    def vocabulary(self) -> Any:
-        names = getattr(self.model, "vocabulary", None) or self.layout.names
-        return pa.array(names or [f"column {at}" for at in range(self.width)], pa.string())
-
-    def _parts(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in ("moments", "words", "labels", "examples", "outliers", "sample")}
-
-    def _message(self) -> Tensors:
-        parts = {f"{name}.{key}": v for name, part in self._parts().items() for key, v in part.message().items()}
-        return {**parts, "totals": torch.from_numpy(self.totals), "rows": torch.tensor([self.n_rows, self.is_sparse])}
-
-    def absorb(self, message: Tensors, first_row: int = 0) -> None:
-        message = {key: value.cpu() for key, value in message.items()}
-        for name, part in self._parts().items():
-            own = {key.partition(".")[2]: value for key, value in message.items() if key.startswith(name + ".")}
-            part.absorb(own, first_row)
-        rows, is_sparse = message["rows"].tolist()
-        self.totals += message["totals"].numpy()
-        self.n_rows, self.is_sparse = self.n_rows + rows, self.is_sparse or bool(is_sparse)
-
-    def collect(self, group: Group, *, renumber: bool = False) -> None:
-        """Add all ranks' on rank 0, one at a time. With ``renumber`` a rank's rows follow those of the ranks before."""
-        if group.rank:
-            group.send(self._message(), 0)
-        for rank in range(1, group.size) if group.rank == 0 else ():
-            self.absorb(group.receive(rank)[1], self.n_rows * renumber)

@@ -5,21 +5,28 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
 import torch
 
 from torchbnp._state import Tensors
 from torchbnp.distributed.group import tensor_text, text_tensor
 
-_CHARACTERS = 600
+_CHARACTERS = 600  # of each text are kept
+
+
+def _places_within_keys(sorted_keys: np.ndarray) -> np.ndarray:
+    """For each entry, how many of the same key come before it."""
+    return np.arange(len(sorted_keys)) - np.searchsorted(sorted_keys, sorted_keys)
 
 
 def ranked(keys: np.ndarray, scores: np.ndarray, most: int) -> np.ndarray:
-    """The positions of each key's ``most`` highest scores, by key and then best first. Of equal ones the first wins."""
+    """The indices of each key's ``most`` highest scores, by key and then best first. The first wins a tie."""
     order = np.lexsort((-scores, keys))
-    return order[np.arange(len(order)) - np.searchsorted(keys[order], keys[order]) < most]
+    return order[_places_within_keys(keys[order]) < most]
 
 
-class Rows(NamedTuple):
+class KeptRows(NamedTuple):
     """Some of the data's rows."""
 
     numbers: np.ndarray  # (n,) their places in the input
@@ -28,54 +35,86 @@ class Rows(NamedTuple):
     texts: np.ndarray  # (n,) likewise
     values: np.ndarray  # (n, d)
 
-    def take(self, at: np.ndarray | slice) -> "Rows":
-        return Rows(*(field[at] for field in self))
+    @classmethod
+    def empty(cls) -> "KeptRows":
+        integers = np.zeros(0, np.int64)
+        strings = np.zeros(0, object)
+        return cls(integers, integers, strings, strings, np.zeros((0, 0)))
 
     @classmethod
-    def joined(cls, parts: Sequence["Rows"]) -> "Rows":
+    def joined(cls, parts: Sequence["KeptRows"]) -> "KeptRows":
+        # The values of an empty part may have another width.
         parts = [part for part in parts if len(part.numbers)] or parts[:1]
-        return cls(*map(np.concatenate, zip(*parts, strict=True)))
+        return cls(*(np.concatenate(field) for field in zip(*parts, strict=True)))
+
+    def take(self, indices: np.ndarray) -> "KeptRows":
+        return KeptRows(*(field[indices] for field in self))
+
+    def shortened(self) -> "KeptRows":
+        texts = pc.utf8_slice_codeunits(pa.array(self.texts, pa.string()), 0, _CHARACTERS)
+        return self._replace(texts=texts.to_numpy(zero_copy_only=False))
 
 
-def _shortened(texts: np.ndarray) -> np.ndarray:
-    import pyarrow as pa
-    import pyarrow.compute as pc
+class BestRows:
+    """For each of ``n_keys`` keys, the ``most`` rows that score highest.
 
-    return pc.utf8_slice_codeunits(pa.array(texts, pa.string()), 0, _CHARACTERS).to_numpy(zero_copy_only=False)
+    Copies of a row score alike, so of rows with one key and one score only the first is kept.
+    """
 
+    def __init__(self, n_keys: int, most: int):
+        self._most = most
+        self._floors = np.full(n_keys, -np.inf)  # the score that a row needs once its key is full
+        self.keys = np.zeros(0, np.int64)
+        self.scores = np.zeros(0)
+        self.rows = KeptRows.empty()
 
-class Best:
-    """For each of ``size`` keys, the ``most`` rows that score highest. Of copies, which score alike, only the first."""
-
-    def __init__(self, size: int, most: int):
-        self._most, self._floors = most, np.full(size, -np.inf)
-        self.keys, self.scores = np.zeros(0, np.int64), np.zeros(0)
-        self.rows = Rows(self.keys, self.keys, np.zeros(0, object), np.zeros(0, object), np.zeros((0, 0)))
-
-    def offer(self, keys: np.ndarray, scores: np.ndarray, rows: Rows, at: np.ndarray) -> None:
-        """Consider the ``rows`` at these positions, each under its key."""
-        if not len(fit := np.flatnonzero(scores >= self._floors[keys])):
+    def offer(self, keys: np.ndarray, scores: np.ndarray, rows: KeptRows, indices: np.ndarray) -> None:
+        """Consider the ``rows`` at these (n,) ``indices``, with their (n,) ``keys`` and ``scores``."""
+        contenders = np.flatnonzero(scores >= self._floors[keys])
+        if not len(contenders):
             return
-        old, keys, scores = len(self.keys), np.r_[self.keys, keys[fit]], np.r_[self.scores, scores[fit]]
-        order = np.lexsort((np.r_[self.rows.numbers, rows.numbers[at[fit]]], -scores, keys))
-        order = order[np.r_[True, (np.diff(keys[order]) != 0) | (np.diff(scores[order]) != 0)]]
-        places = np.arange(len(order)) - np.searchsorted(keys[order], keys[order])
-        last, kept = order[places == self._most - 1], np.sort(order[places < self._most])
-        self._floors[keys[last]] = scores[last]
-        new = rows.take(at[fit[kept[kept >= old] - old]])
-        self.rows = Rows.joined([self.rows.take(kept[kept < old]), new._replace(texts=_shortened(new.texts))])
-        self.keys, self.scores = keys[kept], scores[kept]
+        n_old = len(self.keys)
+        indices = indices[contenders]
+        keys = np.concatenate([self.keys, keys[contenders]])
+        scores = np.concatenate([self.scores, scores[contenders]])
+        numbers = np.concatenate([self.rows.numbers, rows.numbers[indices]])
 
-    def in_order(self) -> Rows:
+        order = np.lexsort((numbers, -scores, keys))
+        differs = (np.diff(keys[order]) != 0) | (np.diff(scores[order]) != 0)
+        order = order[np.r_[True, differs]]
+        places = _places_within_keys(keys[order])
+        last = order[places == self._most - 1]
+        self._floors[keys[last]] = scores[last]
+
+        winners = np.sort(order[places < self._most])
+        old_rows = self.rows.take(winners[winners < n_old])
+        new_rows = rows.take(indices[winners[winners >= n_old] - n_old])
+        self.rows = KeptRows.joined([old_rows, new_rows.shortened()])
+        self.keys = keys[winners]
+        self.scores = scores[winners]
+
+    def best_first(self) -> KeptRows:
         return self.rows.take(np.argsort(-self.scores))
 
     def message(self) -> Tensors:
-        arrays = {"keys": self.keys, "scores": self.scores, **self.rows._asdict()}
-        words = json.dumps([arrays.pop("ids").tolist(), arrays.pop("texts").tolist()])
-        return {"words": text_tensor(words), **{name: torch.from_numpy(value) for name, value in arrays.items()}}
+        strings = json.dumps([self.rows.ids.tolist(), self.rows.texts.tolist()])
+        return {
+            "strings": text_tensor(strings),
+            "keys": torch.from_numpy(self.keys),
+            "scores": torch.from_numpy(self.scores),
+            "numbers": torch.from_numpy(self.rows.numbers),
+            "components": torch.from_numpy(self.rows.components),
+            "values": torch.from_numpy(self.rows.values),
+        }
 
     def absorb(self, message: Tensors, first_row: int) -> None:
-        ids, texts = (np.array(own, object) for own in json.loads(tensor_text(message["words"])))
-        own = {name: value.numpy() for name, value in message.items()}
-        rows = Rows(own["numbers"] + first_row, own["components"], ids, texts, own["values"])
-        self.offer(own["keys"], own["scores"], rows, np.arange(len(ids)))
+        """Add another rank's ``message``, whose rows are numbered from ``first_row`` here."""
+        ids, texts = json.loads(tensor_text(message["strings"]))
+        rows = KeptRows(
+            numbers=message["numbers"].numpy() + first_row,
+            components=message["components"].numpy(),
+            ids=np.array(ids, object),
+            texts=np.array(texts, object),
+            values=message["values"].numpy(),
+        )
+        self.offer(message["keys"].numpy(), message["scores"].numpy(), rows, np.arange(len(ids)))

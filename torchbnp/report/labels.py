@@ -1,42 +1,54 @@
 """The columns of labels.csv."""
 
-from typing import Any
-
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from torchbnp.models.assignment import Assignment
-from torchbnp.monitor.views import noun
 from torchbnp.report import sheets, words
+from torchbnp.report.protocol import Assignment, Reportable
+
+_PLAIN_COLUMNS = ("cluster", "cluster_id", "probability", "log_density")
 
 
-def _topics(shares: np.ndarray, least: float) -> Any:
-    """Such as "3=0.52 7=0.21" for each of N documents with (N, K) ``shares``."""
-    rows, topics = np.nonzero(shares >= least)
-    order = np.lexsort((-shares[rows, topics], rows))
-    numbers, amounts = pa.array(topics[order]).cast(pa.string()), pa.array(shares[rows, topics][order])
-    items = pc.binary_join_element_wise(numbers, sheets.number_texts(amounts, 3), "=")
-    return pc.binary_join(words.listed(rows, len(shares), items), " ")
-
-
-def results(model: Any, found: Assignment, topic_share: float) -> dict[str, Any]:
-    """An Arrow array of N values for each column that this model has."""
-    own = {name: value.cpu().numpy() for name, value in found._asdict().items() if value is not None}
-    own.pop("component", None)
-    amounts = own.pop("amounts", None)
-    columns = {name: pa.array(value.astype(np.int8) if name == "outlier" else value) for name, value in own.items()}
-    if amounts is not None and noun(model) == "topic":
+def results(model: Reportable, assignment: Assignment, topic_share: float) -> dict[str, pa.Array]:
+    """An array of N values for each column that this model has."""
+    columns = {}
+    for name in _PLAIN_COLUMNS:
+        values = getattr(assignment, name)
+        if values is not None:
+            columns[name] = pa.array(values.cpu().numpy())
+    if assignment.outlier is not None:
+        columns["outlier"] = pa.array(assignment.outlier.cpu().numpy().astype(np.int8))
+    if assignment.amounts is None:
+        return columns
+    amounts = assignment.amounts.cpu().numpy()
+    if model.report_view().noun == "topic":
         columns["topics"] = _topics(amounts, topic_share)
-    elif amounts is not None:
-        names = model.component_ids.tolist()
-        columns.update({f"feature_{name}": pa.array(uses) for name, uses in zip(names, amounts.T, strict=True)})
+    else:
+        for feature_id, uses in zip(model.component_ids.tolist(), amounts.T, strict=True):
+            columns[f"feature_{feature_id}"] = pa.array(uses)
     return columns
 
 
-def spread(columns: dict[str, Any], places: np.ndarray, count: int) -> dict[str, Any]:
+def _topics(shares: np.ndarray, least: float) -> pa.Array:
+    """Such as "3=0.52 7=0.21" for each of N documents with (N, K) ``shares``."""
+    rows, topics = np.nonzero(shares >= least)
+    listed_shares = shares[rows, topics]
+    order = np.lexsort((-listed_shares, rows))
+    topic_texts = pa.array(topics[order]).cast(pa.string())
+    share_texts = sheets.number_texts(pa.array(listed_shares[order]), 3)
+    items = pc.binary_join_element_wise(topic_texts, share_texts, "=")
+    return pc.binary_join(words.listed(rows, len(shares), items), " ")
+
+
+def spread(columns: dict[str, pa.Array], places: np.ndarray, count: int) -> dict[str, pa.Array]:
     """The results at these ``places`` among ``count`` lines. The others have cluster -1 and nothing else."""
     sources = np.full(count, -1)
     sources[places] = np.arange(len(places))
-    taken = {name: values.take(pa.array(sources, mask=sources < 0)) for name, values in columns.items()}
-    return {name: values.fill_null(-1) if name.startswith("cluster") else values for name, values in taken.items()}
+    indices = pa.array(sources, mask=sources < 0)
+    lines = {}
+    for name, values in columns.items():
+        lines[name] = values.take(indices)
+        if name.startswith("cluster"):
+            lines[name] = lines[name].fill_null(-1)
+    return lines

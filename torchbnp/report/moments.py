@@ -8,77 +8,131 @@ from torchbnp._state import Tensors
 from torchbnp.io.layout import Layout
 from torchbnp.kernels import blocks, draws, sparse
 
-_SKETCH = 128
+_SKETCH_COLUMNS = 128
+_ORIGIN_ROWS = 256
 
 
 def column_names(layout: Layout, width: int) -> list[str]:
     """Of the columns of ``as_points``, for dense rows."""
-    names, levels = layout.names or [f"column {at}" for at in range(width)], layout.levels or [None] * width
-    plain = [name for name, own in zip(names, levels, strict=True) if own is None]
-    return plain + [f"{name} = {level}" for name, own in zip(names, levels, strict=True) for level in own or ()]
+    names = layout.names or [f"column {index}" for index in range(width)]
+    numeric = []
+    categorical = []
+    for name, levels in zip(names, layout.levels or [None] * width, strict=True):
+        if levels is None:
+            numeric.append(name)
+        else:
+            categorical += [f"{name} = {level}" for level in levels]
+    return numeric + categorical
 
 
 def as_points(x: Tensor, layout: Layout) -> Tensor:
-    """(N, D) rows as dense points: a category has a column for each level, and sparse rows are projected at random."""
+    """(N, D) rows as dense points, in which a category has a column for each of its values."""
     if sparse.is_sparse(x):
-        generator, values = draws.generator(0), x.values().float()
-        places = torch.randint(2 * _SKETCH, (x.shape[1],), generator=generator)[x.col_indices()]
-        signed = values.abs().sqrt() * values.sign() * (places % 2 * 2 - 1)
-        points = values.new_zeros(x.shape[0], _SKETCH).index_put_((sparse.row_of_values(x), places // 2), signed, True)
-        return torch.nn.functional.normalize(points)
-    x = x if x.dtype in (torch.float32, torch.float64) else x.float()
+        return _sketched(x)
+    if x.dtype not in (torch.float32, torch.float64):
+        x = x.float()
     if not layout.levels:
         return x
-    parts = [x[:, [own is None for own in layout.levels]]]
-    for codes, own in zip(x.split(1, 1), layout.levels, strict=True):
-        if own:
-            parts.append(torch.where(codes.isnan(), codes, (codes == torch.arange(len(own))).to(x)))
+    is_numeric = [levels is None for levels in layout.levels]
+    parts = [x[:, is_numeric]]
+    for codes, levels in zip(x.split(1, 1), layout.levels, strict=True):
+        if levels:
+            one_hot = (codes == torch.arange(len(levels))).to(x)
+            parts.append(torch.where(codes.isnan(), codes, one_hot))
     return torch.cat(parts, 1)
 
 
-class Moments:
-    """Sums of points and of their squares for each of ``size`` keys, about a first point. NaN cells are not counted."""
+def _sketched(x: Tensor) -> Tensor:
+    """Sparse rows as dense points of unit length: each column is added to a random one, with a random sign."""
+    hashes = torch.randint(2 * _SKETCH_COLUMNS, (x.shape[1],), generator=draws.generator(0))
+    hashes = hashes[x.col_indices()]
+    signs = hashes % 2 * 2 - 1
+    values = x.values().float()
+    signed_roots = values.abs().sqrt() * values.sign() * signs
+    points = values.new_zeros(x.shape[0], _SKETCH_COLUMNS)
+    points.index_put_((sparse.row_of_values(x), hashes // 2), signed_roots, accumulate=True)
+    return torch.nn.functional.normalize(points)
 
-    def __init__(self, size: int):
-        self._size = size
+
+class Moments:
+    """Sums of points and of their squares for each of ``n_keys`` keys. NaN values are not counted.
+
+    The sums are taken about an origin among the first points, so that a large offset costs no precision.
+    """
+
+    def __init__(self, n_keys: int):
+        self._n_keys = n_keys
         self._sums: Tensors = {}
 
+    def _start(self, points: Tensor) -> None:
+        shape = (self._n_keys, points.shape[1])
+        self._sums = {
+            "origin": points[:_ORIGIN_ROWS].nanmedian(0).values.nan_to_num().double(),
+            # One count serves all columns until a NaN is met.
+            "counts": torch.zeros(self._n_keys, 1, dtype=torch.float64),
+            "first": torch.zeros(shape, dtype=torch.float64),
+            "second": torch.zeros(shape, dtype=torch.float64),
+        }
+
     def add(self, keys: Tensor, points: Tensor, left_out: Tensor | None = None) -> None:
+        """(N, d) ``points`` under their (N,) ``keys``, but for those in the (N,) mask ``left_out``."""
         if not self._sums:
-            blank = torch.zeros(self._size, points.shape[1], dtype=torch.float64)
-            origin = points[:256].nanmedian(0).values.nan_to_num().double()
-            self._sums = {"origin": origin, "counts": blank[:, :1].clone(), "first": blank, "second": blank.clone()}
-        own = self._sums
+            self._start(points)
+        sums = self._sums
         for block in blocks.slices(len(keys), 8 * points.shape[1]):
-            at, gaps = keys[block], points[block] - own["origin"]
+            block_keys = keys[block]
+            offsets = points[block] - sums["origin"]
             if left_out is not None and left_out[block].any():
-                at, gaps = at[~left_out[block]], gaps[~left_out[block]]
-            seen = gaps.new_ones(len(at), 1)
-            if gaps.sum().isnan():
-                seen, own["counts"] = (~gaps.isnan()).double(), own["counts"].expand_as(own["first"]).contiguous()
-                gaps.nan_to_num_()
-            own["counts"].index_add_(0, at, seen.expand(-1, own["counts"].shape[1]))
-            own["first"].index_add_(0, at, gaps)
-            own["second"].index_add_(0, at, gaps.square_())
+                block_keys = block_keys[~left_out[block]]
+                offsets = offsets[~left_out[block]]
+            seen = offsets.new_ones(len(block_keys), 1)
+            if offsets.sum().isnan():
+                seen = (~offsets.isnan()).double()
+                sums["counts"] = sums["counts"].expand_as(sums["first"]).contiguous()
+                offsets.nan_to_num_()
+            sums["counts"].index_add_(0, block_keys, seen.expand(-1, sums["counts"].shape[1]))
+            sums["first"].index_add_(0, block_keys, offsets)
+            sums["second"].index_add_(0, block_keys, offsets.square_())
 
     def message(self) -> Tensors:
         return self._sums
 
     def absorb(self, message: Tensors, first_row: int = 0) -> None:
-        if not (own := self._sums) or not message:
-            self._sums = own or dict(message)
+        """Add another rank's ``message``, which has an origin of its own."""
+        if not message:
             return
-        shift, counts, first = message["origin"] - own["origin"], message["counts"], message["first"]
-        own["counts"] = own["counts"] + counts
-        own["second"] += message["second"] + shift * (2 * first + counts * shift)
-        own["first"] += first + counts * shift
+        if not self._sums:
+            self._sums = dict(message)
+            return
+        sums = self._sums
+        shift = message["origin"] - sums["origin"]
+        counts = message["counts"]
+        sums["counts"] = sums["counts"] + counts
+        sums["second"] += message["second"] + shift * (2 * message["first"] + counts * shift)
+        sums["first"] += message["first"] + counts * shift
 
-    def pooled(self, groups: np.ndarray | None, size: int) -> tuple[Tensor, Tensor]:
-        """The (size, D) means and variances of these groups of keys, or of all. NaN where nothing was seen."""
-        own, at = self._sums, torch.zeros(self._size, dtype=torch.int64) if groups is None else torch.from_numpy(groups)
-        counts, means, squares = (
-            own[name].new_zeros(size, own[name].shape[1]).index_add_(0, at, own[name])
-            for name in ("counts", "first", "second")
-        )
-        variances = squares.div_(counts).addcmul_(means.div_(counts), means, value=-1).clamp_min_(0)
-        return means.add_(own["origin"]), variances
+    def pooled(self, groups: np.ndarray, n_groups: int) -> tuple[Tensor, Tensor]:
+        """The (n_groups, d) means and variances, given each key's group. NaN where nothing was seen."""
+
+        def total(name: str) -> Tensor:
+            by_key = self._sums[name]
+            by_group = by_key.new_zeros(n_groups, by_key.shape[1])
+            return by_group.index_add_(0, torch.from_numpy(groups), by_key)
+
+        counts = total("counts")
+        means = total("first").div_(counts)
+        mean_squares = total("second").div_(counts)
+        variances = mean_squares.addcmul_(means, means, value=-1).clamp_min_(0)
+        return means.add_(self._sums["origin"]), variances
+
+    def overall(self) -> tuple[Tensor, Tensor]:
+        """The (d,) means and standard deviations of all points. 0 where nothing was seen."""
+        means, variances = self.pooled(np.zeros(self._n_keys, np.int64), 1)
+        return means[0].nan_to_num(), variances[0].nan_to_num().sqrt()
+
+
+def distance_units(spreads: Tensor) -> Tensor:
+    """For (d,) standard deviations, units in which a few wide columns do not decide all distances."""
+    if not spreads.any():
+        return torch.ones_like(spreads)
+    return spreads.clamp_min(spreads[spreads > 0].median())

@@ -1,7 +1,8 @@
 """A map of rows on which neighbours stay together and clusters lie apart.
 
-The forces are UMAP's (McInnes, Healy and Melville 2018), on all points at once. As in its supervised form, links
-between clusters are weakened, so the map illustrates the clusters and is no evidence for them.
+The forces are UMAP's (McInnes, Healy and Melville 2018), on all points at once. As in its supervised form,
+links between clusters are weakened, so the map illustrates the clusters and is no evidence for them.
+While they move, places on the map are complex numbers.
 """
 
 import numpy as np
@@ -10,53 +11,88 @@ from torch import Tensor
 
 from torchbnp.kernels import directions, neighbors
 
-_DIRECTIONS, _NEIGHBORS, _OTHERS, _STEPS = 48, 10, 12, 200
-_ACROSS = 0.05  # the weight of a link between clusters
-
-
-def _arranged(start: np.ndarray, near: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Gradient steps from (N,) complex places, with (N, n) neighbours."""
-    places, random, count = start.astype(np.complex64), np.random.default_rng(0), len(start)
-    speed, ends = np.zeros_like(places), near.ravel()
-    for step in range(_STEPS):
-        gaps = places[near] - places[:, None]
-        pulls = gaps * (weights / (1 + gaps.real**2 + gaps.imag**2))
-        back = np.bincount(ends, pulls.real.ravel(), count) + 1j * np.bincount(ends, pulls.imag.ravel(), count)
-        gaps = places[:, None] - places[random.integers(count, size=(count, _OTHERS))]
-        squares = gaps.real**2 + gaps.imag**2
-        pushes = (gaps * (1 / ((0.05 + squares) * (1 + squares)))).sum(1)
-        # Pushes begin weak, so that a cluster can gather before others are in its way.
-        force = pulls.sum(1) - back + pushes * min(0.3 + 12 * (step / _STEPS) ** 2, 3.0)
-        speed = (0.7 * speed + 0.08 * (1 - step / _STEPS) * force).astype(np.complex64)
-        places += speed
-    return np.stack([places.real, places.imag], 1)
+_DIRECTIONS = 48  # in which neighbours are sought
+_NEIGHBORS = 10  # that pull each point
+_REPELLERS = 12  # random points that push it, at each step
+_STEPS = 200
+_WEIGHT_ACROSS = 0.05  # of a link between clusters
 
 
 def project(points: Tensor, labels: np.ndarray, centers: Tensor) -> tuple[np.ndarray, np.ndarray]:
-    """(N, 2) places for (N, d) ``points`` with (N,) ``labels``, and for (M, d) ``centers`` those of the nearest.
+    """(N, 2) places for (N, d) ``points`` with (N,) ``labels``, and (M, 2) for (M, d) ``centers``.
 
-    Points of one or two columns stay as they are.
+    A centre takes the place of its nearest point. Points of one or two columns are not rearranged.
     """
-    narrow, middle = points.shape[1] <= 2, points.median(0).values
-    points, centers = (points - middle).float(), (centers - middle).float()
-    # A wild row must not take a main direction for itself.
+    is_wide = points.shape[1] > 2
+    middle = points.median(0).values
+    points = _pulled_in((points - middle).float())
+    centers = (centers - middle).float()
+    if is_wide:
+        weights = torch.ones_like(points[:, 0])
+        basis = directions.principal(points - points.mean(0), weights, _DIRECTIONS)
+        points = points @ basis
+        centers = centers @ basis
+
+    random = np.random.default_rng(0)
+    # Points of one column are spread at random along the second axis.
+    plane = np.column_stack([points[:, :2].numpy(), random.random(len(points))])[:, :2]
+    if is_wide and len(points) > _NEIGHBORS:
+        links = np.column_stack([neighbors.among(points, _NEIGHBORS).numpy(), _mates(labels, random)])
+        strengths = np.where(labels[links] == labels[:, None], 1, _WEIGHT_ACROSS).astype(np.float32)
+        plane = _arranged(_first_places(plane, labels, random), links, strengths)
+    if not len(centers):
+        return plane, plane[:0]
+    _, nearest = neighbors.scan(centers, points, 1)
+    return plane, plane[nearest[:, 0].numpy()]
+
+
+def _pulled_in(points: Tensor) -> Tensor:
+    """Shorten the longest points, so that a wild row does not take a main direction for itself."""
     lengths = points.norm(dim=1, keepdim=True).clamp_min(1e-30)
-    points = points * (3 * lengths.quantile(0.9) / lengths).clamp(max=1)
-    if not narrow:
-        basis = directions.principal(points - points.mean(0), torch.ones_like(points[:, 0]), _DIRECTIONS)
-        points, centers = points @ basis, centers @ basis
-    count, random = len(points), np.random.default_rng(0)
-    plane = np.column_stack([points[:, :2].numpy(), random.random(count)])[:, :2]
-    if count > _NEIGHBORS and not narrow:
-        near = neighbors.among(points, _NEIGHBORS).numpy()
-        # One more link to a random row of its cluster holds a cluster's pieces together.
-        order = np.lexsort((random.random(count), labels))
-        mates = np.empty(count, np.int64)
-        mates[order] = np.where(labels[order] == labels[np.roll(order, 1)], np.roll(order, 1), order)
-        near = np.column_stack([near, mates])
-        weights = np.where(labels[near] == labels[:, None], 1, _ACROSS).astype(np.float32)
-        start = (plane - plane.mean(0)) / max(plane.std(), 1e-30) @ [1, 1j]
-        middles = (np.bincount(labels, start.real) + 1j * np.bincount(labels, start.imag))[labels]
-        start = 4 * middles / np.bincount(labels)[labels] + 0.5 * start + 0.01 * random.normal(size=count)
-        plane = _arranged(start, near, weights)
-    return plane, plane[neighbors.scan(centers, points, 1)[1][:, 0].numpy()] if len(centers) else plane[:0]
+    return points * (3 * lengths.quantile(0.9) / lengths).clamp(max=1)
+
+
+def _mates(labels: np.ndarray, random: np.random.Generator) -> np.ndarray:
+    """For each point a random one of its cluster. A link to it holds the cluster's pieces together."""
+    order = np.lexsort((random.random(len(labels)), labels))
+    previous = np.roll(order, 1)
+    mates = np.empty(len(labels), np.int64)
+    mates[order] = np.where(labels[order] == labels[previous], previous, order)
+    return mates
+
+
+def _first_places(plane: np.ndarray, labels: np.ndarray, random: np.random.Generator) -> np.ndarray:
+    """The (N, 2) main directions, with the clusters' means drawn apart: (N,) complex."""
+    standardized = (plane - plane.mean(0)) / max(plane.std(), 1e-30)
+    places = standardized @ [1, 1j]
+    sums = _sum_by(labels, places)[labels]
+    sizes = np.bincount(labels)[labels]
+    return 4 * sums / sizes + 0.5 * places + 0.01 * random.normal(size=len(labels))
+
+
+def _sum_by(keys: np.ndarray, values: np.ndarray, n_keys: int = 0) -> np.ndarray:
+    """``np.bincount`` for complex weights."""
+    return np.bincount(keys, values.real, n_keys) + 1j * np.bincount(keys, values.imag, n_keys)
+
+
+def _arranged(start: np.ndarray, links: np.ndarray, strengths: np.ndarray) -> np.ndarray:
+    """Gradient steps with momentum from (N,) complex places, with (N, n) links. Returns (N, 2)."""
+    random = np.random.default_rng(0)
+    count = len(start)
+    places = start.astype(np.complex64)
+    velocity = np.zeros_like(places)
+    for step in range(_STEPS):
+        offsets = places[links] - places[:, None]
+        pulls = offsets * (strengths / (1 + offsets.real**2 + offsets.imag**2))
+        attraction = pulls.sum(1) - _sum_by(links.ravel(), pulls.ravel(), count)
+
+        offsets = places[:, None] - places[random.integers(count, size=(count, _REPELLERS))]
+        squares = offsets.real**2 + offsets.imag**2
+        repulsion = (offsets * (1 / ((0.05 + squares) * (1 + squares)))).sum(1)
+
+        # Repulsion begins weak, so that a cluster can gather before others are in its way.
+        elapsed = step / _STEPS
+        force = attraction + repulsion * min(0.3 + 12 * elapsed**2, 3.0)
+        velocity = (0.7 * velocity + 0.08 * (1 - elapsed) * force).astype(np.complex64)
+        places += velocity
+    return np.stack([places.real, places.imag], 1)

@@ -1,50 +1,69 @@
 """Tables as CSV, in which text stays text."""
 
-from typing import Any
-
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 _PLAIN_NUMBER = r"^[-+]?\d+(\.\d+)?([eE][-+]?\d+)?$"
+_FORMULA = r"^([\s\pZ\pC]*[=+\-@]|[\t\r])"
+# Where the comma is the decimal mark, a spreadsheet would begin a new cell after a bare semicolon.
+_NEEDS_QUOTES = r'[",;\t\r\n]'
+_EXACT_POWERS = 22  # the powers of ten that float64 holds exactly
+
+
+def header(names: list[str]) -> bytes:
+    cells = _cells(pa.array(names, pa.string()))
+    return (",".join(cells.to_pylist()) + "\n").encode()
+
+
+def lines(table: pa.Table) -> bytes:
+    """A line for each row."""
+    if not table.num_rows:
+        return b""
+    columns = [_cells(column.combine_chunks()) for column in table.columns]
+    rows = pc.binary_join_element_wise(*columns, ",")
+    text = pc.binary_join(pa.ListArray.from_arrays([0, len(rows)], rows), "\n")[0]
+    return text.as_buffer().to_pybytes() + b"\n"
 
 
 def rounded(values: np.ndarray, digits: int) -> np.ndarray:
     """To so many significant digits, in float64."""
     values = values.astype(np.float64)
     with np.errstate(all="ignore"):
-        places = digits - 1 - np.floor(np.log10(np.abs(values)))
-        up, down = 10 ** np.maximum(places, 0), 10 ** np.maximum(-places, 0)
-        return np.where(np.abs(places) < 23, np.round(values * up / down) * down / up, values)
+        decimals = digits - 1 - np.floor(np.log10(np.abs(values)))
+        # Two factors, since the negative powers of ten are not exact.
+        up = 10 ** np.maximum(decimals, 0)
+        down = 10 ** np.maximum(-decimals, 0)
+        nearest = np.round(values * up / down) * down / up
+        return np.where(np.abs(decimals) <= _EXACT_POWERS, nearest, values)
 
 
-def number_texts(values: Any, digits: int = 7) -> Any:
-    absent = values.is_null().to_numpy(zero_copy_only=False)
-    return pa.array(rounded(values.to_numpy(zero_copy_only=False), digits), mask=absent).cast(pa.string())
+def number_texts(values: pa.Array, digits: int = 7) -> pa.Array:
+    is_null = values.is_null().to_numpy(zero_copy_only=False)
+    numbers = rounded(values.to_numpy(zero_copy_only=False), digits)
+    return pa.array(numbers, mask=is_null).cast(pa.string())
 
 
-def _cells(column: Any) -> Any:
+def _cells(column: pa.Array) -> pa.Array:
+    if pa.types.is_string(column.type):
+        return _quoted(_without_formulas(column.fill_null("")))
+    if pa.types.is_floating(column.type):
+        return number_texts(column).fill_null("")
+    return column.cast(pa.string()).fill_null("")
+
+
+def _without_formulas(texts: pa.Array) -> pa.Array:
     """Anything that a spreadsheet would run as a formula gets an apostrophe in front."""
-    if not pa.types.is_string(column.type):
-        return (number_texts(column) if pa.types.is_floating(column.type) else column.cast(pa.string())).fill_null("")
-    column = column.fill_null("")
-    if pc.any(risky := pc.match_substring_regex(column, r"^([\s\pZ\pC]*[=+\-@]|[\t\r])")).as_py():
-        risky = pc.and_not(risky, pc.match_substring_regex(column, _PLAIN_NUMBER))
-        column = pc.if_else(risky, pc.binary_join_element_wise("'", column, ""), column)
-    # Where the comma is the decimal mark, a spreadsheet would begin a new cell after a bare semicolon.
-    if pc.any(special := pc.match_substring_regex(column, r'[",;\t\r\n]')).as_py():
-        quoted = pc.binary_join_element_wise('"', pc.replace_substring(column, '"', '""'), '"', "")
-        column = pc.if_else(special, quoted, column)
-    return column
+    is_formula = pc.match_substring_regex(texts, _FORMULA)
+    if not pc.any(is_formula).as_py():
+        return texts
+    is_formula = pc.and_not(is_formula, pc.match_substring_regex(texts, _PLAIN_NUMBER))
+    return pc.if_else(is_formula, pc.binary_join_element_wise("'", texts, ""), texts)
 
 
-def lines(table: Any) -> bytes:
-    """A line for each row."""
-    if not table.num_rows:
-        return b""
-    rows = pc.binary_join_element_wise(*(_cells(column.combine_chunks()) for column in table.columns), ",")
-    return pc.binary_join(pa.ListArray.from_arrays([0, len(rows)], rows), "\n")[0].as_buffer().to_pybytes() + b"\n"
-
-
-def header(names: list[str]) -> bytes:
-    return (",".join(_cells(pa.array(names, pa.string())).to_pylist()) + "\n").encode()
+def _quoted(texts: pa.Array) -> pa.Array:
+    needs_quotes = pc.match_substring_regex(texts, _NEEDS_QUOTES)
+    if not pc.any(needs_quotes).as_py():
+        return texts
+    escaped = pc.replace_substring(texts, '"', '""')
+    return pc.if_else(needs_quotes, pc.binary_join_element_wise('"', escaped, '"', ""), texts)
