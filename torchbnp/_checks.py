@@ -44,7 +44,7 @@ def array(name: str, value: Any, *, positive: bool = False) -> Any:
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must be a number or an array of numbers; got {value!r}") from error
     if not np.isfinite(values).all() or (positive and (values <= 0).any()):
-        raise ValueError(f"{name} must be finite" + " and positive" * positive)
+        raise ValueError(f"{name} must be finite and positive" if positive else f"{name} must be finite")
     return values.tolist()
 
 
@@ -62,9 +62,11 @@ def _container_limits(root: Path) -> Iterator[int]:
         for line in (root / "proc/self/cgroup").read_text().splitlines():
             _, controllers, path = line.split(":", 2)
             if not controllers or "memory" in controllers.split(","):
-                mount, name = ("memory", "memory.limit_in_bytes") if controllers else ("", "memory.max")
+                mount = "memory" if controllers else ""
+                name = "memory.limit_in_bytes" if controllers else "memory.max"
+                innermost = Path(path.lstrip("/"))
                 # A container may see only its own part of the tree, at the mount itself.
-                for folder in (own := Path(path.lstrip("/")), *own.parents):
+                for folder in (innermost, *innermost.parents):
                     with suppress(OSError, ValueError):  # no such level, or "max"
                         yield int((root / "sys/fs/cgroup" / mount / folder / name).read_text())
 
@@ -78,6 +80,7 @@ def total_memory(root: Path = Path("/")) -> int:
 
 def require_memory(needed: float, what: str, advice: str) -> None:
     """Refuse work that would take more than half of the memory that this process may use."""
-    if needed > (total := total_memory()) / 2:
+    total = total_memory()
+    if needed > total / 2:
         sizes = f"about {needed / 2**30:,.1f} GiB of memory, and this process may use {total / 2**30:,.1f} GiB"
         raise ValueError(f"{what} would need {sizes}; {advice}")

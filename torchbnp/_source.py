@@ -23,8 +23,10 @@ class Batch(NamedTuple):
 
     @classmethod
     def joined(cls, batches: Sequence["Batch"], key: int = 0) -> "Batch":
-        weights, groups = torch.cat([b.weights for b in batches]), torch.cat([b.groups for b in batches])
-        return cls(sparse.stack([b.x for b in batches]), weights, key, groups)
+        x = sparse.stack([batch.x for batch in batches])
+        weights = torch.cat([batch.weights for batch in batches])
+        groups = torch.cat([batch.groups for batch in batches])
+        return cls(x, weights, key, groups)
 
     def rows(self, index: Tensor | slice, key: int = 0) -> "Batch":
         return Batch(sparse.take(self.x, index), self.weights[index], key, self.groups[index])

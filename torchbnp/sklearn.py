@@ -1,6 +1,5 @@
 """The scikit-learn estimator. It needs the ``sklearn`` extra."""
 
-import dataclasses
 from typing import Any, Self
 
 import numpy as np
@@ -14,6 +13,7 @@ from torchbnp.inference.algorithms import resolve
 from torchbnp.inference.job import Inference
 from torchbnp.models.mixture import DPMixture
 from torchbnp.models.pickling import is_users
+from torchbnp.models.stored import describe_algorithm
 
 __all__ = ["DPClustering"]
 
@@ -54,7 +54,7 @@ class DPClustering(ClusterMixin, BaseEstimator):
         if isinstance(self.likelihood, Family) and not is_users(self.likelihood):
             state["likelihood"] = registry.describe(self.likelihood)
         if isinstance(self.inference, Inference) and not is_users(self.inference):
-            state["inference"] = {"name": self.inference.name, "settings": dataclasses.asdict(self.inference)}  # type: ignore[call-overload]
+            state["inference"] = describe_algorithm(self.inference)
         return state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -65,8 +65,10 @@ class DPClustering(ClusterMixin, BaseEstimator):
             self.inference = resolve(state["inference"]["name"], **state["inference"]["settings"])
 
     def __sklearn_tags__(self) -> Any:
-        tags, family = super().__sklearn_tags__(), self.likelihood
-        family = registry.named(family) if isinstance(family, str) and family != "auto" else family
+        tags = super().__sklearn_tags__()
+        family = self.likelihood
+        if isinstance(family, str) and family != "auto":
+            family = registry.named(family)
         tags.input_tags.sparse = getattr(family, "accepts_sparse", False)
         return tags
 
@@ -82,7 +84,8 @@ class DPClustering(ClusterMixin, BaseEstimator):
 
     def _take(self, model: DPMixture, X: Any) -> Self:
         self.model_ = model.cut(None if self.n_clusters is None else min(self.n_clusters, model.n_components))
-        self.n_clusters_, self.n_components_ = model.n_clusters, model.n_components
+        self.n_clusters_ = model.n_clusters
+        self.n_components_ = model.n_components
         self.labels_ = model.predict(X).numpy()
         return self
 

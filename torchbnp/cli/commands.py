@@ -29,8 +29,10 @@ def _main(command: str, job: Callable[[dict[str, Any]], None]) -> None:
     failed: list[str] = []
 
     def guarded(config: DictConfig) -> None:
-        runtime, title = HydraConfig.get(), ""
-        if sweeping := runtime.mode == RunMode.MULTIRUN:
+        runtime = HydraConfig.get()
+        sweeping = runtime.mode == RunMode.MULTIRUN
+        title = ""
+        if sweeping:
             title = f"job {runtime.job.num} ({' '.join(runtime.overrides.task)})"
             print(f"\nStarting {title}", flush=True)
         try:

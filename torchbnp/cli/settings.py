@@ -26,12 +26,12 @@ def defaults(name: str) -> dict[str, Any]:
     """A bundled config such as "train" or "model/dp", with those that it extends. Empty if there is none."""
     if not (path := bundled("configs") / f"{name}.yaml").is_file():
         return {}
-    own = cast(dict[str, Any], OmegaConf.to_container(OmegaConf.load(path)))
-    own.pop("hydra", None)
-    for parent in own.pop("defaults", []):
+    values = cast(dict[str, Any], OmegaConf.to_container(OmegaConf.load(path)))
+    values.pop("hydra", None)
+    for parent in values.pop("defaults", []):
         if isinstance(parent, str):
-            own = {**defaults(f"{name.rpartition('/')[0]}/{parent}"), **own}
-    return own
+            values = {**defaults(f"{name.rpartition('/')[0]}/{parent}"), **values}
+    return values
 
 
 def choices(group: str) -> list[str]:
@@ -50,7 +50,7 @@ def known_keys(command: str) -> set[str]:
 def suggestion(key: str, known: Iterable[str]) -> str:
     """The end of a message about an unknown key."""
     keys = sorted(known)
-    misplaced = [own for own in keys if own.rpartition(".")[2] == key.rpartition(".")[2]]
+    misplaced = [other for other in keys if other.rpartition(".")[2] == key.rpartition(".")[2]]
     nearest = misplaced or difflib.get_close_matches(key, keys, 1, 0.5)
     return f"; did you mean {nearest[0]}?" if nearest else "; --help lists the keys"
 
@@ -82,6 +82,7 @@ def settings_of(config: DictConfig, command: str) -> dict[str, Any]:
     settings = {**defaults(command), **given, "data": {**defaults("data/file"), **given["data"]}}
     for key in _PATHS:
         group, _, name = key.rpartition(".")
-        if isinstance((holder := settings.get(group, {}) if group else settings).get(name), str):
+        holder = settings.get(group, {}) if group else settings
+        if isinstance(holder.get(name), str):
             holder[name] = os.path.expanduser(holder[name])
     return settings

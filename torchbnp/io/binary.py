@@ -133,16 +133,23 @@ def from_named(name: str, arrays: Mapping[str, Callable[[], Any]], options: Read
     def table(main: str, names: dict[str, Any]) -> Table:
         if isinstance(rows := arrays[main](), _Npy):
             rows.require_numbers()
-        found = {role: (k, arrays[k]()) for role, k in names.items() if k in arrays}
-        # An array that only has a usual name may be something else, such as one-hot labels.
-        fitting = {
-            r: c for r, c in found.items() if r in given or r in carried or tuple(c[1].shape) == tuple(rows.shape[:1])
-        }
-        pickled = {r: c[0] for r, c in fitting.items() if r not in given and getattr(c[1], "pickled", False)}
-        own = ArrayTable(f"{name}[{main}]", rows, {r: c for r, c in fitting.items() if r not in pickled})
-        for label in pickled.values():
-            own.schema.left_out[label] = "it holds Python objects, which are never unpickled; save it with dtype=str"
-        return select(own, replace(options, **{f"{role}_column": None for role in given}))  # type: ignore[arg-type]
+        by_role = {}
+        pickled = []
+        for role, label in names.items():
+            if label not in arrays:
+                continue
+            values = arrays[label]()
+            # An array that only has a usual name may be something else, such as one-hot labels.
+            if role not in given and role not in carried and tuple(values.shape) != tuple(rows.shape[:1]):
+                continue
+            if role not in given and getattr(values, "pickled", False):
+                pickled.append(label)
+            else:
+                by_role[role] = label, values
+        found = ArrayTable(f"{name}[{main}]", rows, by_role)
+        for label in pickled:
+            found.schema.left_out[label] = "it holds Python objects, which are never unpickled; save it with dtype=str"
+        return select(found, replace(options, **{f"{role}_column": None for role in given}))  # type: ignore[arg-type]
 
     usual = {role: next((k for k in keys if k in arrays), None) for role, keys in _ROLE_KEYS.items()}
     names = {**{role: k for role, k in usual.items() if role not in options.roles}, **given, **carried}

@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from torchbnp.io.roles import VECTOR_WORDS, Column
+from torchbnp.io.columns import VECTOR_WORDS, Column
 from torchbnp.io.tables import bytes_as_text
 
 MISSING = r"|[-+]?nan|na|n/a|#n/a|<na>|null|none|\?|-"
@@ -235,7 +235,7 @@ def describe(name: str, head: Any) -> Column:
             return Column(name, "prose" if long else "text")
     elif not _holds_vectors(kind) and not _holds_numerals(head):
         kinds = {"empty": head.null_count == len(head), "date": pa.types.is_temporal(kind), "bytes": _is_bytes(kind)}
-        return Column(name, next((own for own, fits in kinds.items() if fits), "nested"))
+        return Column(name, next((label for label, fits in kinds.items() if fits), "nested"))
     lengths, values = _unnested(head.drop_null().slice(0, 64))
     if not (sizes := Counter(lengths[lengths > 0].tolist())):
         return Column(name, "empty")

@@ -125,8 +125,10 @@ def open_table(location: str | os.PathLike[str], options: ReadOptions, group: Gr
             return None
 
     with group.together():
-        own = range(len(files))[peers.index(group.rank) :: len(peers)] if len(files) > 1 and not library else []
-        report = [[index, measured(index)] for index in own]
+        report = []
+        if len(files) > 1 and not library:
+            share = range(peers.index(group.rank), len(files), len(peers))
+            report = [[index, measured(index)] for index in share]
     reports = group.gather_json(report)
     with group.together():
         if library:

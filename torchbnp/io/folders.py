@@ -70,7 +70,7 @@ def find(location: str | os.PathLike[str], options: ReadOptions) -> list[Path]:
         # Brackets in a folder that exists are part of its name.
         root = next((parent for parent in path.parents if os.path.isdir(parent)), Path())
         patterns = str(path.relative_to(root)), re.sub(r"\[", "[[]", str(path.relative_to(root)))
-        matches = next(filter(None, (glob.glob(own, root_dir=root, recursive=True) for own in patterns)), [])
+        matches = next(filter(None, (glob.glob(pattern, root_dir=root, recursive=True) for pattern in patterns)), [])
         if not (files := [root / match for match in matches if (root / match).is_file()]):
             raise DataError(f"{location}: no such file")
     return sorted(files, key=lambda path: natural(str(path)))

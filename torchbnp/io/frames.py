@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from torchbnp.io import documents, roles, views
+from torchbnp.io import documents, views
 from torchbnp.io.arrays import as_tensor, is_instance
+from torchbnp.io.columns import Column
 from torchbnp.io.files import finished
 from torchbnp.io.layout import Layout
 from torchbnp.io.tables import ArrayTable, ReadOptions, Table, category_role
@@ -58,7 +59,7 @@ def _of_pandas(frame: Any, options: ReadOptions) -> tuple[Table, dict[str, list[
     columns, declared = [], {}
     for at, name in enumerate(names):
         if isinstance(dtypes[at], sys.modules["pandas"].CategoricalDtype):
-            columns.append(roles.Column(name, "category"))
+            columns.append(Column(name, "category"))
             levels = cells.texts(cells.plain(_arrow(dtypes[at].categories.to_series())))
             declared[name] = views.level_names(levels).unique().to_pylist()
         elif at in values:
@@ -90,7 +91,7 @@ def open_frame(frame: Any, options: ReadOptions) -> Table:
         columns = typed.columns_of(arrow, typed.pandas_index(arrow.schema))
         for at, field in enumerate(arrow.schema):
             if pa.types.is_dictionary(field.type):
-                columns[at] = roles.Column(field.name, "category")
+                columns[at] = Column(field.name, "category")
         conversion = typed.Conversion(_NAME, columns, options)
         table = typed.Converted(conversion, {at: arrow.column(at) for at in conversion.wanted})
     if options.expected is None and declared and (schema := table.schema).categorical:

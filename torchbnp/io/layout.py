@@ -19,7 +19,7 @@ class Layout:
     @property
     def categories(self) -> tuple[int, ...]:
         """Each column's number of codes, or 0. The last code is for values that were not seen at first."""
-        return tuple(0 if own is None else len(own) + 1 for own in self.levels or ())
+        return tuple(0 if levels is None else len(levels) + 1 for levels in self.levels or ())
 
 
 def natural(text: str) -> list[Any]:
@@ -28,18 +28,21 @@ def natural(text: str) -> list[Any]:
 
 
 def listed(names: Sequence[Any], most: int = 12) -> str:
-    return ", ".join(map(repr, names[:most])) + (f" and {len(names) - most:,} more" if len(names) > most else "")
+    shown = ", ".join(map(repr, names[:most]))
+    return f"{shown} and {len(names) - most:,} more" if len(names) > most else shown
 
 
 def is_numbering(names: Sequence[str]) -> bool:
     """Whether these are 0, 1, 2, ... or 1, 2, 3, ..."""
-    return bool(names) and any(all(own == str(at) for at, own in enumerate(names, start)) for start in (0, 1))
+    if not names:
+        return False
+    return any(all(name == str(number) for number, name in enumerate(names, start)) for start in (0, 1))
 
 
 def position(table: str, wanted: str | int, names: Sequence[str], option: str) -> int:
     """The column that the user means by a name or a position."""
     for normal in (str, str.casefold):
-        matches = [at for at, own in enumerate(names) if normal(own).strip() == normal(str(wanted).strip())]
+        matches = [at for at, name in enumerate(names) if normal(name).strip() == normal(str(wanted).strip())]
         if len(matches) == 1:
             return matches[0]
     if isinstance(wanted, int) and -len(names) <= wanted < len(names):
@@ -71,16 +74,23 @@ def merged(layouts: Sequence[Layout]) -> Layout:
         return replace(first, names=sorted({word for layout in layouts for word in layout.names or ()}))
     levels = list(first.levels or ())
     for other in others:
-        order: Sequence[int] = range(len(levels))
-        if first.names and other.names and not (is_numbering(first.names) or is_numbering(other.names)):
-            if odd := sorted(set(first.names) ^ set(other.names)):
-                raise DataError(f"the column {listed(odd)} is on some ranks and not on others")
-            order = matching(first.names, other.names)[0]
-        if len(other.levels or ()) != len(levels):
-            raise DataError("the ranks differ in which columns are categorical")
-        for at, theirs in enumerate(other.levels[own] for own in order) if other.levels else ():
-            if (theirs is None) != (levels[at] is None):
+        for index, other_levels in enumerate(_levels_in_order(other, first)):
+            if (other_levels is None) != (levels[index] is None):
                 raise DataError("the ranks differ in which columns are categorical")
-            if theirs != levels[at]:
-                levels[at] = sorted({*(levels[at] or ()), *(theirs or ())}, key=natural)
+            if other_levels != levels[index]:
+                levels[index] = sorted({*(levels[index] or ()), *(other_levels or ())}, key=natural)
     return replace(first, levels=levels or None)
+
+
+def _levels_in_order(layout: Layout, reference: Layout) -> list[list[str] | None]:
+    """The levels of ``layout``, in the order of the columns of ``reference``."""
+    levels = layout.levels or []
+    order: Sequence[int] = range(len(levels))
+    if reference.names and layout.names and not (is_numbering(reference.names) or is_numbering(layout.names)):
+        unshared = sorted(set(reference.names) ^ set(layout.names))
+        if unshared:
+            raise DataError(f"the column {listed(unshared)} is on some ranks and not on others")
+        order, _ = matching(reference.names, layout.names)
+    if len(levels) != len(reference.levels or ()):
+        raise DataError("the ranks differ in which columns are categorical")
+    return [levels[index] for index in order] if levels else []

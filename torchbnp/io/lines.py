@@ -19,7 +19,7 @@ from torchbnp.errors import DataError
 from torchbnp.io import cells, dialect
 from torchbnp.io.arrays import SKIP_ADVICE
 from torchbnp.io.binary import Scratch
-from torchbnp.io.roles import Column
+from torchbnp.io.columns import Column
 from torchbnp.io.spool import Spool
 from torchbnp.io.tables import Concatenation, NoRows, ReadOptions, Table
 from torchbnp.io.typed import HEAD_ROWS, Conversion

@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from torchbnp.errors import DataError
-from torchbnp.io.roles import Column
+from torchbnp.io.columns import Column
 from torchbnp.io.spool import Spool
 from torchbnp.io.tables import Concatenation, NoRows, ReadOptions, Table
 from torchbnp.io.typed import HEAD_ROWS, Block, Conversion, columns_of, pandas_index
@@ -42,8 +42,8 @@ def read_parquet(name: str, path: Path, options: ReadOptions) -> Table:
     columns = columns_of(head, pandas_index(fields)) + [Column(key, "partition") for key in constants]
     conversion = Conversion(name, columns, options)
     names = {at: columns[at].name for at in conversion.wanted}
-    stored = [own for own in names.values() if own not in constants]
-    if repeated := [own for own in stored if len(fields.get_all_field_indices(own)) > 1]:
+    stored = [label for label in names.values() if label not in constants]
+    if repeated := [label for label in stored if len(fields.get_all_field_indices(label)) > 1]:
         raise DataError(f"{name} has several columns named {repeated[0]!r}; give each its own name")
 
     def blocks(group: int) -> Iterator[Block]:
@@ -52,7 +52,7 @@ def read_parquet(name: str, path: Path, options: ReadOptions) -> Table:
             with _open(path) as file:
                 for batch in file.iter_batches(conversion.block_rows, [group], stored):
                     same = {key: pa.repeat(value, batch.num_rows) for key, value in constants.items()}
-                    block = {at: same[own] if own in same else batch[own] for at, own in names.items()}
+                    block = {at: same[label] if label in same else batch[label] for at, label in names.items()}
                     yield conversion.block(block, conversion.at_row(row))
                     row += batch.num_rows
         except (pa.ArrowException, OSError) as error:

@@ -215,7 +215,7 @@ class Concatenation(Table):
         self._starts = [0, *itertools.accumulate(schema.n_rows for _, schema in schemas)]
         roles = {role: label for role, label in first.roles.items() if all(role in s.roles for _, s in schemas)}
         self.schema = replace(first, n_rows=self._starts[-1], roles=roles, notes=list(first.notes))
-        self._names = [own for own, _ in schemas]
+        self._names = [piece_name for piece_name, _ in schemas]
 
     def locate(self, row: int) -> tuple[str, int]:
         index = bisect.bisect_right(self._starts, row) - 1

@@ -13,8 +13,8 @@ import pyarrow as pa
 from torchbnp.errors import DataError
 from torchbnp.io import cells, dialect
 from torchbnp.io.arrays import SKIP_ADVICE
+from torchbnp.io.columns import Column
 from torchbnp.io.records import Record, long_cells, records
-from torchbnp.io.roles import Column
 from torchbnp.io.spool import Spool
 from torchbnp.io.tables import ReadOptions, Table
 from torchbnp.io.typed import Block, Conversion

@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 from torchbnp.errors import DataError
 from torchbnp.io import cells, roles
 from torchbnp.io.arrays import GAP_ADVICE, SKIP_ADVICE
-from torchbnp.io.roles import Column
+from torchbnp.io.columns import Column
 from torchbnp.io.tables import ReadOptions, Schema, Table, category_role
 
 HEAD_ROWS = 1000
@@ -26,8 +26,11 @@ class Conversion:
     decimal = "."
 
     def __init__(self, name: str, columns: Sequence[Column], options: ReadOptions, has_names: bool = True):
-        self.name, self.columns, self._options = name, columns, options
-        self.roles = found = roles.assign(name, columns, options, has_names)
+        self.name = name
+        self.columns = columns
+        self._options = options
+        found = roles.assign(name, columns, options, has_names)
+        self.roles = found
         self._categorical = set(found.categorical)
         self._vectors = {at for at in found.features if columns[at].kind == "vector"} - self._categorical
         widths = [columns[at].width if at in self._vectors else 1 for at in found.features]

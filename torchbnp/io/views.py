@@ -8,7 +8,8 @@ import numpy as np
 import torch
 
 from torchbnp.errors import DataError
-from torchbnp.io.layout import Layout, is_numbering, lacking, matching, natural, position
+from torchbnp.io import roles
+from torchbnp.io.layout import natural
 from torchbnp.io.tables import ReadOptions, Schema, Table, category_role
 from torchbnp.kernels import sparse
 
@@ -21,7 +22,10 @@ class View(Table):
     """The rows of ``base``, under another schema."""
 
     def __init__(self, base: Table, schema: Schema):
-        self.base, self.name, self.schema, self.test = base, base.name, schema, base.test
+        self.base = base
+        self.name = base.name
+        self.schema = schema
+        self.test = base.test
 
     def _read(self, start: int, stop: int) -> Any:
         return self.base.rows(start, stop)
@@ -37,23 +41,29 @@ class Selection(View):
     """Some columns of ``base``, in any order. ``taken`` gives others a role, by their positions."""
 
     def __init__(self, base: Table, columns: Sequence[int], taken: dict[str, int] | None = None):
-        self._columns, self._taken = list(columns), taken or {}
+        self._columns = list(columns)
+        self._taken = taken or {}
         old = base.schema
-        labels = old.names or [f"column {at}" for at in range(old.n_columns)]
-        names = old.names and [old.names[at] for at in columns]
-        roles = {**old.roles, **{role: labels[at] for role, at in self._taken.items()}}
-        left_out = {labels[at]: "it was not chosen" for at in sorted(set(range(old.n_columns)) - set(columns))}
-        left_out.update(
-            {labels[at]: f"it is taken as the {r} column" for r, at in self._taken.items() if at not in columns}
-        )
-        changes: dict[str, Any] = {"names": names, "sources": names or old.sources, "roles": roles}
-        super().__init__(base, replace(old, n_columns=len(columns), left_out={**old.left_out, **left_out}, **changes))
+        labels = old.names or [f"column {index}" for index in range(old.n_columns)]
+        names = old.names and [old.names[index] for index in columns]
+        left_out = dict(old.left_out)
+        for index in sorted(set(range(old.n_columns)) - set(columns)):
+            left_out[labels[index]] = "it was not chosen"
+        by_role = dict(old.roles)
+        for role, index in self._taken.items():
+            by_role[role] = labels[index]
+            if index not in columns:
+                left_out[labels[index]] = f"it is taken as the {role} column"
         # A category keeps its role when it moves.
-        moved = {category_role(new): category_role(at) for new, at in enumerate(columns)} if old.categorical else {}
-        self._moved = {new: role for new, role in moved.items() if role in old.roles}
-        if self._moved:
-            kept = {role: label for role, label in roles.items() if role not in self._moved.values()}
-            self.schema.roles = {**kept, **{new: old.roles[role] for new, role in self._moved.items()}}
+        self._moved = {}
+        for place, index in enumerate(columns):
+            if category_role(index) in old.roles:
+                self._moved[category_role(place)] = category_role(index)
+        by_role = {role: label for role, label in by_role.items() if role not in self._moved.values()}
+        by_role.update({role: old.roles[before] for role, before in self._moved.items()})
+        sources = names or old.sources
+        schema = replace(old, n_columns=len(columns), names=names, sources=sources, roles=by_role, left_out=left_out)
+        super().__init__(base, schema)
 
     def _pick(self, start: int, stop: int, columns: list[int]) -> Any:
         x = self.base.rows(start, stop)
@@ -73,35 +83,8 @@ class Selection(View):
 
 def select(table: Table, options: ReadOptions) -> Table:
     """Apply the options that name columns to a table that is one array."""
-    schema, expected = table.schema, options.expected or Layout()
-    by_name = schema.names and expected.names and schema.names != expected.names and not is_numbering(expected.names)
-    unmet = {role: value for role, value in options.roles.items() if role not in schema.roles}
-    carried = {role: value for role, value in options.carried.items() if role not in schema.roles}
-    chosen = options.columns is not None or options.ignore or options.categorical
-    if not (chosen or unmet or carried or by_name or expected.levels):
-        return table
-    names = schema.names or [str(at) for at in range(schema.n_columns)]
-
-    def places(option: str) -> list[int]:
-        return [position(table.name, value, names, option) for value in getattr(options, option)]
-
-    if "text" in unmet:
-        raise DataError(f"data.text_column does not apply to {table.name}, which holds only numbers")
-    taken = {role: position(table.name, value, names, f"{role}_column") for role, value in unmet.items()}
-    columns = list(range(len(names))) if options.columns is None else places("columns")
-    if by_name:
-        columns, absent = matching(expected.names or [], names)
-        if absent:
-            raise lacking(table.name, absent, names)
-    unwanted, categorical = {*places("ignore"), *taken.values()}, places("categorical")
-    if not (columns := [at for at in columns if at not in unwanted] + [at for at in categorical if at not in columns]):
-        raise DataError(f"the options of data leave no column of {table.name} to learn from")
-    categorical += [at for at, levels in zip(columns, expected.levels or (), strict=False) if levels is not None]
-    if categorical and schema.sparse:
-        raise DataError(f"data.categorical does not apply to {table.name}, which is sparse")
-    taken.update({category_role(new): at for new, at in enumerate(columns) if at in categorical})
-    taken.update({role: position(table.name, value, names, "keep_columns") for role, value in carried.items()})
-    return Selection(table, columns, taken)
+    assigned = roles.assign_in_array(table.name, table.schema, options)
+    return table if assigned is None else Selection(table, *assigned)
 
 
 def _spans(table: Table) -> Iterator[tuple[int, int]]:
@@ -166,8 +149,8 @@ def bad_rows_in(table: Table, missing: bool) -> list[int]:
         x = table.rows(start, stop)
         values = x.values() if sparse.is_sparse(x) else x
         bad = values.isinf() if missing else ~values.isfinite()
-        own = sparse.row_of_values(x)[bad].unique() if sparse.is_sparse(x) else bad.any(1).nonzero()[:, 0]
-        found += (own + start).tolist()
+        rows = sparse.row_of_values(x)[bad].unique() if sparse.is_sparse(x) else bad.any(1).nonzero()[:, 0]
+        found += (rows + start).tolist()
     return found
 
 

@@ -18,6 +18,8 @@ from torchbnp.report.protocol import Assignment, ModelView
 
 F = TypeVar("F", bound=Features)
 
+_USES, _PROBABILITIES, _LOG_DENSITY = range(3)  # the results of ``Features.explain``
+
 
 class FeatureModel(Model[F]):
     _family: ClassVar[type[Family]]
@@ -43,17 +45,18 @@ class FeatureModel(Model[F]):
     def _profiles(self) -> Tensor:
         return self.components
 
-    def _explained(self, x: Any, which: int, posterior: F | None = None) -> Tensor:
-        own = posterior or self._fitted()
-        return self._by_block(x, lambda block: own.explain(block.double())[which], own.size)
+    def _explained(self, x: Any, part: int, posterior: F | None = None) -> Tensor:
+        """One ``part`` of what ``explain`` gives, under this model's posterior or another."""
+        features = posterior or self._fitted()
+        return self._by_block(x, lambda block: features.explain(block.double())[part], features.size)
 
     def forward(self, x: Any) -> Tensor:
         """How much each row uses each feature: (N, D) to (N, K)."""
-        return self._explained(x, 0)
+        return self._explained(x, _USES)
 
     def predict_proba(self, x: Any) -> Tensor:
         """The probability that each row uses each feature: (N, K)."""
-        return self._explained(x, 1)
+        return self._explained(x, _PROBABILITIES)
 
     def predict(self, x: Any) -> Tensor:
         """Whether each row uses each feature: (N, K) booleans."""
@@ -66,10 +69,10 @@ class FeatureModel(Model[F]):
 
     def log_prob(self, x: Any) -> Tensor:
         """A lower bound on each row's log predictive density, from the features already found: (N,)."""
-        return self._explained(x, 2)
+        return self._explained(x, _LOG_DENSITY)
 
     def _density(self, posterior: F, x: Any) -> Tensor:
-        return self._explained(x, 2, posterior)
+        return self._explained(x, _LOG_DENSITY, posterior)
 
     def assign(self, x: Any) -> Assignment:
         posterior = self._fitted()
@@ -77,7 +80,9 @@ class FeatureModel(Model[F]):
 
         def columns(block: Tensor) -> Tensor:
             uses, chances, density = posterior.explain(block.double())
-            strongest = torch.nn.functional.pad((chances > 0.5) * uses * lengths, (1, 0), value=1e-300).argmax(1) - 1
+            strengths = (chances > 0.5) * uses * lengths
+            # A first column that is barely above zero wins for rows that use no feature, which get -1.
+            strongest = torch.nn.functional.pad(strengths, (1, 0), value=1e-300).argmax(1) - 1
             return torch.column_stack([strongest, density, uses.round()])
 
         found = self._by_block(x, columns, posterior.size)
@@ -94,7 +99,8 @@ class IBP(FeatureModel[BinaryFeatures]):
         inference: the algorithm that ``fit`` uses by default, and the settings of ``partial_fit``.
     """
 
-    _kind, _family = "IBP", LinearGaussian
+    _kind = "IBP"
+    _family = LinearGaussian
 
     def __init__(
         self,
@@ -119,7 +125,8 @@ class GammaPoisson(FeatureModel[CountFeatures]):
         inference: the sampler's settings.
     """
 
-    _kind, _family = "GammaPoisson", LinearPoisson
+    _kind = "GammaPoisson"
+    _family = LinearPoisson
 
     def __init__(
         self,

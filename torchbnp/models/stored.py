@@ -37,7 +37,9 @@ def eager(method: F) -> F:
     @functools.wraps(method)
     def call(*args: Any, **kwargs: Any) -> Any:
         # Disabling it up front would make every program import the compiler.
-        return (torch.compiler.disable(method) if torch.compiler.is_compiling() else method)(*args, **kwargs)
+        if torch.compiler.is_compiling():
+            return torch.compiler.disable(method)(*args, **kwargs)
+        return method(*args, **kwargs)
 
     return cast(F, call)
 
@@ -45,6 +47,10 @@ def eager(method: F) -> F:
 def with_prefix(state: Mapping[str, Tensor], prefix: str) -> Tensors:
     """The entries whose names start with ``prefix``, without it."""
     return {name.removeprefix(prefix): value for name, value in state.items() if name.startswith(prefix)}
+
+
+def describe_algorithm(algorithm: Inference) -> dict[str, Any]:
+    return {"name": algorithm.name, "settings": dataclasses.asdict(algorithm)}  # type: ignore[call-overload]
 
 
 def _plain(value: Any) -> Any:
@@ -100,7 +106,9 @@ class Stored(Stateful, Generic[P]):
     def _extras(self) -> Tensors:
         """State that is stored with the model but is no buffer, because it may differ between ranks."""
         layout = dataclasses.asdict(self._layout)
-        extras = {"columns": layout.pop("names"), **({"layout": layout} if any(layout.values()) else {})}
+        extras = {"columns": layout.pop("names")}
+        if any(layout.values()):
+            extras["layout"] = layout
         return {name: text_tensor(json.dumps(value)) for name, value in extras.items()}
 
     def _take_extras(self, extras: Tensors) -> None:
@@ -110,19 +118,21 @@ class Stored(Stateful, Generic[P]):
 
     def _describe(self) -> None:
         template = self._template
-        algorithms = {"default": self._default, "inference": self._inference}
         description = {
             "prior": self._prior_settings(),
             "likelihood": template if isinstance(template, str) else registry.describe(template),
             "family": registry.describe(self.posterior.family),
-            **{key: {"name": a.name, "settings": dataclasses.asdict(a)} for key, a in algorithms.items()},  # type: ignore[call-overload]
+            "default": describe_algorithm(self._default),
+            "inference": describe_algorithm(self._inference),
         }
         self._description = json.dumps(description, default=_plain)
 
     def _stamp(self) -> None:
         posterior = self.posterior
-        first = posterior.statistics[:1, :4].flatten().tolist() if posterior.size else []
-        self._own_fingerprint = hash((int(posterior.n_seen), posterior.size, *first)) if posterior.size else 0
+        self._own_fingerprint = 0
+        if posterior.size:
+            first = posterior.statistics[0, :4].flatten().tolist()
+            self._own_fingerprint = hash((int(posterior.n_seen), posterior.size, *first))
         self.fingerprint = self.fingerprint.new_tensor(self._own_fingerprint)
 
     def _check_fingerprint(self) -> None:
@@ -135,15 +145,17 @@ class Stored(Stateful, Generic[P]):
 
     def _check_ranks(self, group: Group) -> None:
         """Refuse an update of models that differ between the ranks, on all of them."""
-        own = self._own_fingerprint
+        fingerprint = self._own_fingerprint
         if group.size == 1:
             self._check_fingerprint()
-        elif group.reduce(torch.tensor([own, -own]), "MAX").sum():
+        elif group.reduce(torch.tensor([fingerprint, -fingerprint]), "MAX").sum():
             raise RankError(f"the ranks' copies of this {type(self).__name__} differ. {_REMEDY}")
 
     @contextmanager
     def _undone_on_error(self) -> Iterator[None]:
-        posterior, attributes, state = self.posterior, dict(self.__dict__), self.snapshot()
+        posterior = self.posterior
+        attributes = dict(self.__dict__)
+        state = self.snapshot()
         try:
             yield
         except BaseException:
