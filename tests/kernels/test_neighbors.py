@@ -12,10 +12,9 @@ from torchbnp.engines.top_down.sweep import Sweep
 from torchbnp.kernels import neighbors, repeats, ward
 
 
-@pytest.fixture(params=["as the processor allows", "float32"])
+@pytest.fixture(params=["int8", "float32"])
 def precision(request, monkeypatch):
-    if request.param == "float32":
-        monkeypatch.setattr(neighbors, "_has_byte_products", lambda: False)
+    monkeypatch.setattr(neighbors, "_has_byte_products", lambda: request.param == "int8")
 
 
 def test_the_scan_agrees_with_scipy():
@@ -48,15 +47,16 @@ def test_each_point_finds_its_twin_and_never_itself(precision, noise):
     points = torch.randn(2000, 64, generator=generator).repeat(2, 1) + noise * torch.randn(
         4000, 64, generator=generator
     )
-    found, own = neighbors.among(points, 3), torch.arange(4000)
-    assert (found != own[:, None]).all()
-    assert (found[:, 0] == (own + 2000) % 4000).double().mean() > 0.98
+    found = neighbors.among(points, 3)
+    indices = torch.arange(4000)
+    assert (found != indices[:, None]).all()
+    assert (found[:, 0] == (indices + 2000) % 4000).double().mean() > 0.98
 
 
 def test_agglomeration_on_a_full_graph_is_scipys_ward():
     # In one column, spaced so that no two merges cost nearly the same.
     points = (1.5 ** np.arange(20))[np.random.default_rng(0).permutation(20), None].astype(np.float32)
-    others = np.array([np.delete(np.arange(20), at) for at in range(20)])
+    others = np.array([np.delete(np.arange(20), i) for i in range(20)])
     joins, made = ward.agglomerate(points.copy(), np.ones(20), others)
     theirs = scipy.cluster.hierarchy.ward(points)
     np.testing.assert_allclose(np.sort(made[:, 2]), theirs[:, 2] ** 2 / 2, rtol=1e-4)
@@ -71,14 +71,17 @@ def test_fixed_items_never_merge():
 
 @pytest.mark.parametrize("seed", range(5))
 def test_the_best_cut_is_the_best_of_all(seed):
-    joins, scores = np.array([[0, 1], [2, 3], [0, 4], [0, 2], [5, 6]]), np.random.default_rng(seed).normal(size=12)
-    members = [{at} for at in range(7)] + [{0, 1}, {2, 3}, {0, 1, 4}, {0, 1, 2, 3, 4}, {5, 6}]
+    joins, scores = (
+        np.array([[0, 1], [2, 3], [0, 4], [0, 2], [5, 6]]),
+        np.random.default_rng(seed).normal(size=12),
+    )
+    members = [{i} for i in range(7)] + [{0, 1}, {2, 3}, {0, 1, 4}, {0, 1, 2, 3, 4}, {5, 6}]
     subsets = (nodes for count in range(1, 8) for nodes in itertools.combinations(range(12), count))
-    cuts = [nodes for nodes in subsets if sorted(at for node in nodes for at in members[node]) == list(range(7))]
+    cuts = [nodes for nodes in subsets if sorted(i for node in nodes for i in members[node]) == list(range(7))]
     best = max(cuts, key=lambda nodes: scores[list(nodes)].sum())
     labels, chosen = ward.best_cut(joins, scores)
     assert sorted(chosen) == list(best)
-    assert ari(labels, [next(node for node in best if at in members[node]) for at in range(7)]) == 1
+    assert ari(labels, [next(node for node in best if i in members[node]) for i in range(7)]) == 1
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
