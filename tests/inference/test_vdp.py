@@ -8,7 +8,7 @@ from tests.families.cases import CASES, LABELS
 from tests.helpers import ari, blobs, mixture_of, same_state
 from tests.inference.test_streaming import curved
 from torchbnp.inference.variational.nested import vdp
-from torchbnp.inference.variational.nested.cells import Rows, Tree
+from torchbnp.inference.variational.nested.cells import RowCells, TreeCells
 from torchbnp.inference.variational.nested.family import Nested, log_tail_sum
 from torchbnp.kernels import draws
 
@@ -19,7 +19,8 @@ def nested_on(x, tree, alpha=1.0):
     posterior, weights = mixture_of([x], bnp.Gaussian(), alpha), torch.ones(len(x)).double()
     rows = posterior.family.encode(torch.as_tensor(x))
     return Nested(
-        posterior, Tree(posterior, rows, weights, 3, draws.generator(0)) if tree else Rows(posterior, rows, weights)
+        posterior,
+        TreeCells(posterior, rows, weights, 3, draws.generator(0)) if tree else RowCells(posterior, rows, weights),
     )
 
 
@@ -35,7 +36,10 @@ def test_the_bound_is_equation_5_with_the_tail_written_out():
         nested.update()
     posterior, family, rows = nested.posterior, nested.posterior.family, nested.cells.rows
     assert nested.tail[0] > 0.01
-    a, b = np.r_[1 + float(posterior.counts), np.ones(999)], np.r_[5 + float(nested.tail[0]), np.full(999, 5.0)]
+    a, b = (
+        np.r_[1 + float(posterior.counts), np.ones(999)],
+        np.r_[5 + float(nested.tail[0]), np.full(999, 5.0)],
+    )
     stick, rest = scipy.special.digamma([a, b]) - scipy.special.digamma(a + b)
     statistics = torch.nn.functional.pad(posterior.statistics, (0, 0, 0, 999))
     scores = (family.features(rows) @ family.expected(statistics).T).numpy() + stick + np.cumsum(rest) - rest
@@ -69,7 +73,9 @@ def test_the_free_energy_never_rises(tree):
 def test_the_reported_bound_never_falls(tree):
     bounds = []
     bnp.DPMixture().fit(
-        curved(1000), bnp.VDP(tree), callbacks=[lambda m, progress: bounds.append(progress.metrics["elbo"])]
+        curved(1000),
+        bnp.VDP(tree),
+        callbacks=[lambda m, progress: bounds.append(progress.metrics["elbo"])],
     )
     assert len(bounds) > 8
     assert np.diff(bounds).min() > -ROUNDING

@@ -29,7 +29,8 @@ class _ProgressBar(Callback):
         self._bar = tqdm(desc="fitting", unit=" rows", unit_scale=True, mininterval=interval)
 
     def on_step(self, model: Any, progress: Progress) -> None:
-        self._bar.set_postfix_str(f"step {progress.step} ({progress.stage}), {model.n_components} components", False)
+        status = f"step {progress.step} ({progress.stage}), {model.n_components} components"
+        self._bar.set_postfix_str(status, refresh=False)
         self._bar.update(progress.rows - self._bar.n)
 
     def on_end(self, model: Any) -> None:
@@ -39,8 +40,14 @@ class _ProgressBar(Callback):
 class Listeners:
     """The callbacks of one fit."""
 
-    def __init__(self, model: Any, callbacks: Iterable[Callback | Callable[..., None]], progress: bool | None):
-        self._model, self._callbacks = model, list(callbacks)
+    def __init__(
+        self,
+        model: Any,
+        callbacks: Iterable[Callback | Callable[..., None]],
+        progress: bool | None,
+    ):
+        self._model = model
+        self._callbacks = list(callbacks)
         for callback in self._callbacks:
             if not isinstance(callback, Callback) and not callable(callback):
                 raise ValueError(f"a callback must be a Callback or a function of (model, progress); got {callback!r}")
@@ -49,7 +56,10 @@ class Listeners:
 
     def _step(self, progress: Progress) -> None:
         for callback in self._callbacks:
-            (callback.on_step if isinstance(callback, Callback) else callback)(self._model, progress)
+            if isinstance(callback, Callback):
+                callback.on_step(self._model, progress)
+            else:
+                callback(self._model, progress)
 
     @contextmanager
     def attached(self, job: Job) -> Iterator[None]:

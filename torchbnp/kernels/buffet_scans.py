@@ -1,4 +1,6 @@
-"""The sequential scans of the feature models' tails, compiled with Numba. Import this only when one is needed.
+"""The sequential scans of the feature models' tails, compiled with Numba.
+
+Import this only when one is needed.
 
 Plain loops stand where NumPy calls would do, because they compile many times faster.
 """
@@ -15,60 +17,75 @@ Array = np.ndarray
 @compiled()
 def _widened(uses: Array, columns: int) -> Array:
     wider = np.zeros((len(uses), columns))
-    for at in range(len(uses)):
+    for i in range(len(uses)):
         for k in range(uses.shape[1]):
-            wider[at, k] = uses[at, k]
+            wider[i, k] = uses[i, k]
     return wider
 
 
 @compiled()
-def _log_predictive(row: Array, own: Array, covariance: Array, means: Array, spare: float, noise: float) -> float:
-    """A row's density given the other rows, up to a constant; ``spare`` is the variance of its unshared features."""
-    variance, squares = 1.0 + spare, 0.0
-    for a in range(len(own)):
-        for b in range(len(own)):
-            variance += own[a] * own[b] * covariance[a, b]
+def _log_predictive(
+    row: Array,
+    row_uses: Array,
+    covariance: Array,
+    means: Array,
+    spare: float,
+    noise: float,
+) -> float:
+    """A row's log density given the other rows, up to a constant.
+
+    ``spare`` is the variance of its unshared features.
+    """
+    variance = 1.0 + spare
+    squares = 0.0
+    for a in range(len(row_uses)):
+        for b in range(len(row_uses)):
+            variance += row_uses[a] * row_uses[b] * covariance[a, b]
     for column in range(len(row)):
         gap = row[column]
-        for a in range(len(own)):
-            gap -= own[a] * means[a, column]
+        for a in range(len(row_uses)):
+            gap -= row_uses[a] * means[a, column]
         squares += gap * gap
     return -(len(row) * math.log(variance) + squares / (noise * variance)) / 2
 
 
 @compiled()
-def _count_row(gram: Array, cross: Array, own: Array, row: Array, sign: float) -> None:
-    for a in range(len(own)):
-        if own[a]:
-            for b in range(len(own)):
-                gram[a, b] += sign * own[b]
+def _count_row(gram: Array, cross: Array, row_uses: Array, row: Array, sign: float) -> None:
+    for a in range(len(row_uses)):
+        if row_uses[a]:
+            for b in range(len(row_uses)):
+                gram[a, b] += sign * row_uses[b]
             for column in range(len(row)):
                 cross[a, column] += sign * row[column]
 
 
 @compiled()
 def _sums(uses: Array, residuals: Array) -> tuple[Array, Array]:
-    gram, cross = np.zeros((uses.shape[1], uses.shape[1])), np.zeros((uses.shape[1], residuals.shape[1]))
-    for at in range(len(uses)):
-        _count_row(gram, cross, uses[at], residuals[at], 1.0)
+    gram = np.zeros((uses.shape[1], uses.shape[1]))
+    cross = np.zeros((uses.shape[1], residuals.shape[1]))
+    for i in range(len(uses)):
+        _count_row(gram, cross, uses[i], residuals[i], 1.0)
     return gram, cross
 
 
 @compiled()
 def _posterior(gram: Array, cross: Array, shared: Array, ridge: float) -> tuple[Array, Array]:
-    """The shared features' covariance, in units of the noise, and their means, by Gauss-Jordan elimination."""
+    """The shared features' covariance, in units of the noise, and their means (Gauss-Jordan)."""
     size = len(shared)
-    inverse, means = np.empty((size, size)), np.zeros((size, cross.shape[1]))
+    inverse = np.empty((size, size))
+    means = np.zeros((size, cross.shape[1]))
     for a in range(size):
         for b in range(size):
             inverse[a, b] = gram[shared[a], shared[b]] + ridge * (a == b)
     for a in range(size):
-        pivot, inverse[a, a] = inverse[a, a], 1.0
+        pivot = inverse[a, a]
+        inverse[a, a] = 1.0
         for b in range(size):
             inverse[a, b] /= pivot
         for other in range(size):
             if other != a:
-                factor, inverse[other, a] = inverse[other, a], 0.0
+                factor = inverse[other, a]
+                inverse[other, a] = 0.0
                 for b in range(size):
                     inverse[other, b] -= factor * inverse[a, b]
     for a in range(size):
@@ -81,10 +98,10 @@ def _posterior(gram: Array, cross: Array, shared: Array, ridge: float) -> tuple[
 @compiled()
 def _shuffled(size: int, rng: np.random.Generator) -> Array:
     order = np.zeros(size, np.int64)
-    for at in range(size):
-        other = int(rng.random() * (at + 1))
-        order[at] = order[other]
-        order[other] = at
+    for i in range(size):
+        other = int(rng.random() * (i + 1))
+        order[i] = order[other]
+        order[other] = i
     return order
 
 
@@ -99,43 +116,48 @@ def gaussian_tail(
     c: float,
     rng: np.random.Generator,
 ) -> Array:
-    """One scan of (n, T) binary uses, with the features and their weights integrated out. Columns may be added.
+    """One scan of (n, T) binary uses, with the features and their weights integrated out.
 
-    ``rows`` counts all ranks' rows. Shared features get Gibbs steps. A row's unshared ones are replaced by a
-    Metropolis-Hastings step whose proposal is their Poisson prior.
+    Columns may be added.
+
+    ``rows`` counts all ranks' rows. Shared features get Gibbs steps. A row's unshared ones are
+    replaced by a Metropolis-Hastings step whose proposal is their Poisson prior.
     """
     gram, cross = _sums(uses, residuals)
-    for at in range(len(uses)):
-        row = residuals[at]
-        _count_row(gram, cross, uses[at], row, -1.0)
+    for i in range(len(uses)):
+        row = residuals[i]
+        _count_row(gram, cross, uses[i], row, -1.0)
         others = np.array([gram[k, k] for k in range(len(gram))])
         shared = np.array([k for k in range(len(gram)) if others[k] > 0.5])
-        own = np.array([uses[at, k] for k in shared])
+        row_uses = np.array([uses[i, k] for k in shared])
         covariance, means = _posterior(gram, cross, shared, ridge)
-        alone = int(uses[at].sum() - own.sum() + 0.5)
-        current = _log_predictive(row, own, covariance, means, alone / ridge, noise)
+        unshared = int(uses[i].sum() - row_uses.sum() + 0.5)
+        current = _log_predictive(row, row_uses, covariance, means, unshared / ridge, noise)
         for k in _shuffled(len(shared), rng):
-            own[k] = 1 - own[k]
-            flipped = _log_predictive(row, own, covariance, means, alone / ridge, noise)
-            logit = math.log(others[shared[k]] / (rows - 1 + c - others[shared[k]])) * (2 * own[k] - 1)
+            row_uses[k] = 1 - row_uses[k]
+            flipped = _log_predictive(row, row_uses, covariance, means, unshared / ridge, noise)
+            users = others[shared[k]]
+            logit = math.log(users / (rows - 1 + c - users)) * (2 * row_uses[k] - 1)
             if rng.random() * (1 + math.exp(min(current - flipped - logit, 700.0))) < 1:
                 current = flipped
             else:
-                own[k] = 1 - own[k]
+                row_uses[k] = 1 - row_uses[k]
         proposed = rng.poisson(alpha * c / (rows - 1 + c))
-        if math.log(1 - rng.random()) < _log_predictive(row, own, covariance, means, proposed / ridge, noise) - current:
-            alone = proposed
-        if len(shared) + alone > uses.shape[1]:
-            uses = _widened(uses, len(shared) + alone)
+        replaced = _log_predictive(row, row_uses, covariance, means, proposed / ridge, noise)
+        if math.log(1 - rng.random()) < replaced - current:
+            unshared = proposed
+        if len(shared) + unshared > uses.shape[1]:
+            uses = _widened(uses, len(shared) + unshared)
             gram, cross = _sums(uses, residuals)
-            _count_row(gram, cross, uses[at], row, -1.0)
-        uses[at] = 0.0
+            _count_row(gram, cross, uses[i], row, -1.0)
+        uses[i] = 0.0
         for k in range(uses.shape[1]):
-            if gram[k, k] < 0.5 and alone:
-                uses[at, k], alone = 1.0, alone - 1
+            if gram[k, k] < 0.5 and unshared:
+                uses[i, k] = 1.0
+                unshared = unshared - 1
         for k in range(len(shared)):
-            uses[at, shared[k]] = own[k]
-        _count_row(gram, cross, uses[at], row, 1.0)
+            uses[i, shared[k]] = row_uses[k]
+        _count_row(gram, cross, uses[i], row, 1.0)
     return uses
 
 
@@ -145,7 +167,13 @@ def _log_poisson(row: Array, rates: Array) -> float:
 
 
 @compiled()
-def _log_prior_over_proposal(feature: Array, uses: float, excess: Array, shape: float, rate: float) -> float:
+def _log_prior_over_proposal(
+    feature: Array,
+    uses: float,
+    excess: Array,
+    shape: float,
+    rate: float,
+) -> float:
     total = 0.0
     for column in range(len(feature)):
         total += shape * math.log(rate) - math.lgamma(shape) + math.lgamma(shape + excess[column])
@@ -156,43 +184,67 @@ def _log_prior_over_proposal(feature: Array, uses: float, excess: Array, shape: 
 
 @compiled(nogil=True)
 def poisson_tail(
-    x: Array, base: Array, uses: Array, features: Array, shape: float, rate: float,
-    rows: float, alpha: float, c: float, rng: np.random.Generator,
-) -> tuple[Array, Array]:  # fmt: skip
-    """One scan of (n, T) counts of use, with the weights integrated out. ``base`` is each row's rate from elsewhere.
+    x: Array,
+    base: Array,
+    uses: Array,
+    features: Array,
+    shape: float,
+    rate: float,
+    rows: float,
+    alpha: float,
+    c: float,
+    rng: np.random.Generator,
+) -> tuple[Array, Array]:
+    """One scan of (n, T) counts of use, with the weights integrated out.
 
-    The (T, D) features are not conjugate, so a birth proposes one too, near what the row has left unexplained.
+    ``base`` is each row's rate from elsewhere.
+
+    The (T, D) features are not conjugate, so a birth proposes one too, near what the row has left
+    unexplained.
     """
-    totals, share = uses.sum(0), 1 / (rows + c)
-    for at in range(len(x)):
-        row, others = x[at], totals - uses[at]
-        rates = base[at] + uses[at] @ features
+    totals = uses.sum(0)
+    share = 1 / (rows + c)
+    for i in range(len(x)):
+        row = x[i]
+        others = totals - uses[i]
+        rates = base[i] + uses[i] @ features
         for k in _shuffled(len(others), rng):
-            old, step = uses[at, k], 1.0 if rng.random() < 0.5 else -1.0
+            old = uses[i, k]
+            step = 1.0 if rng.random() < 0.5 else -1.0
             if others[k] > 0.5 and old + step >= 0:
-                low, moved = min(old, old + step), np.maximum(rates + step * features[k], base[at])
+                low = min(old, old + step)
+                moved = np.maximum(rates + step * features[k], base[i])
                 prior = step * math.log(share * (others[k] + low) / (low + 1))
-                if math.log(1 - rng.random()) < prior + _log_poisson(row, moved) - _log_poisson(row, rates):
-                    uses[at, k], rates = old + step, moved
-        kept = uses[at] * (others > 0.5)
-        shared = base[at] + kept @ features
-        excess, count = np.maximum(row - shared, 0.0), rng.poisson(-alpha * math.log1p(-share))
-        new_uses, new, ratio = np.empty(count), np.empty((count, len(row))), -_log_poisson(row, rates)
+                ratio = prior + _log_poisson(row, moved) - _log_poisson(row, rates)
+                if math.log(1 - rng.random()) < ratio:
+                    uses[i, k] = old + step
+                    rates = moved
+        # Propose new features in place of those that this row alone uses.
+        kept = uses[i] * (others > 0.5)
+        shared_rates = base[i] + kept @ features
+        excess = np.maximum(row - shared_rates, 0.0)
+        count = rng.poisson(-alpha * math.log1p(-share))
+        new_uses = np.empty(count)
+        new = np.empty((count, len(row)))
+        ratio = -_log_poisson(row, rates)
         for k in range(count):
             new_uses[k] = rng.logseries(share)
             for column in range(len(row)):
-                new[k, column] = max(rng.standard_gamma(shape + excess[column] / count), 1e-300) / (rate + new_uses[k])
+                drawn = rng.standard_gamma(shape + excess[column] / count)
+                new[k, column] = max(drawn, 1e-300) / (rate + new_uses[k])
             ratio += _log_prior_over_proposal(new[k], new_uses[k], excess / count, shape, rate)
-        alone = np.flatnonzero(uses[at] - kept)
-        for k in alone:
-            ratio -= _log_prior_over_proposal(features[k], uses[at, k], excess / len(alone), shape, rate)
-        if math.log(1 - rng.random()) < ratio + _log_poisson(row, shared + new_uses @ new):
-            uses[at] = kept
+        unshared = np.flatnonzero(uses[i] - kept)
+        for k in unshared:
+            ratio -= _log_prior_over_proposal(features[k], uses[i, k], excess / len(unshared), shape, rate)
+        if math.log(1 - rng.random()) < ratio + _log_poisson(row, shared_rates + new_uses @ new):
+            uses[i] = kept
             missing = max(0, count - int((others < 0.5).sum()))
             if missing:
-                uses, others = _widened(uses, len(others) + missing), np.concatenate((others, np.zeros(missing)))
+                uses = _widened(uses, len(others) + missing)
+                others = np.concatenate((others, np.zeros(missing)))
                 features = np.concatenate((features, np.ones((missing, len(row)))))
             for k, slot in enumerate(np.flatnonzero(others < 0.5)[:count]):
-                uses[at, slot], features[slot] = new_uses[k], new[k]
-        totals = others + uses[at]
+                uses[i, slot] = new_uses[k]
+                features[slot] = new[k]
+        totals = others + uses[i]
     return uses, features

@@ -1,4 +1,4 @@
-"""The one way in which this package compiles a function. Import this only when compiled code is needed."""
+"""The one way in which this package compiles a function. Import it only when it is needed."""
 
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
@@ -9,7 +9,7 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 
 def compiled(**options: Any) -> Callable[[F], F]:
-    """Numba's ``njit`` with these options, cached on disk if there is a folder that Numba may write to.
+    """Numba's ``njit`` with these options, cached on disk if Numba has a folder to write to.
 
     In a read-only install with no writable home there is none, and each process compiles afresh.
     """

@@ -9,9 +9,13 @@ from torchbnp.kernels import draws
 
 
 def resample_concentration(
-    value: float, log_likelihood: Callable[[float], float], shape: float, rate: float, generator: Generator
+    value: float,
+    log_likelihood: Callable[[float], float],
+    shape: float,
+    rate: float,
+    generator: Generator,
 ) -> float:
-    """A few Metropolis steps on the logarithm, at several step sizes so that no tuning is needed."""
+    """A few Metropolis steps on the logarithm. Their sizes differ, so no tuning is needed."""
     rng = draws.numpy_generator(generator)
 
     def log_density(alpha: float) -> float:
@@ -21,6 +25,8 @@ def resample_concentration(
     current = log_density(value)
     for step in (1.5, 1.0, 0.5, 0.2, 0.05, 0.01):
         proposal = max(value * math.exp(step * rng.normal()), 1e-300)
-        if (proposed := log_density(proposal)) > current - rng.exponential():
-            value, current = proposal, proposed
+        proposed = log_density(proposal)
+        if proposed > current - rng.exponential():
+            value = proposal
+            current = proposed
     return value

@@ -17,19 +17,29 @@ def principal(
     total: Callable[[Tensor], Tensor] = torch.clone,
     center: Tensor | None = None,
 ) -> Tensor:
-    """(D, rank) orthonormal columns for (N, D) rows with (N,) weights. ``total`` sums over ranks.
+    """(D, rank) orthonormal columns for (N, D) rows with (N,) weights.
 
-    Dense rows are centred already. Sparse ones come with their (D,) mean as ``center``, and stay sparse.
+    ``total`` sums over ranks.
+
+    Dense rows are centred already. Sparse ones come with their (D,) mean as ``center``, and stay
+    sparse.
 
     Subspace iteration (Halko et al. 2011) never forms a D x D matrix.
     """
-    basis = draws.normal((rows.shape[1], min(rows.shape[1], 2 * rank + 8)), rows, draws.generator(0))
-    columns = rows.T if center is None else sparse.to_csr(rows.t())
+    size = min(rows.shape[1], 2 * rank + 8)
+    basis = draws.normal((rows.shape[1], size), rows, draws.generator(0))
+    if center is None:
+        columns = rows.T
+    else:
+        columns = sparse.to_csr(rows.t())
 
     def project(basis: Tensor) -> Tensor:
-        return rows @ basis if center is None else rows @ basis - center @ basis
+        if center is None:
+            return rows @ basis
+        return rows @ basis - center @ basis
 
     for _ in range(_ITERATIONS):
         basis = torch.linalg.qr(total(columns @ (project(basis) * weights[:, None]))).Q
     projected = project(basis)
-    return basis @ torch.linalg.eigh(total((projected.T * weights) @ projected))[1].flip(1)[:, :rank]
+    _, rotation = torch.linalg.eigh(total((projected.T * weights) @ projected))
+    return basis @ rotation.flip(1)[:, :rank]

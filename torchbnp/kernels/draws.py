@@ -13,12 +13,13 @@ FEW_CATEGORIES = 16
 
 def generator(*keys: int) -> Generator:
     """A generator that depends on all of ``keys``, such as a seed, a step and a rank."""
-    digest = hashlib.blake2b(b"".join((key % 2**64).to_bytes(8) for key in map(int, keys)), digest_size=8).digest()
+    packed = b"".join((int(key) % 2**64).to_bytes(8) for key in keys)
+    digest = hashlib.blake2b(packed, digest_size=8).digest()
     return Generator().manual_seed(int.from_bytes(digest))
 
 
 def numpy_generator(source: Generator) -> np.random.Generator:
-    """A NumPy generator seeded from ``source``, for the distributions that torch cannot draw with one."""
+    """A NumPy generator seeded from ``source``, for distributions that torch cannot seed."""
     return np.random.default_rng(int(torch.randint(2**62, (), generator=source)))
 
 
@@ -33,9 +34,14 @@ def normal(shape: Sequence[int], like: Tensor, source: Generator) -> Tensor:
 
 
 def log_gamma(shape: Tensor, source: Generator) -> Tensor:
-    """Logarithms of Gamma(``shape``, 1) draws. They stay finite where a small shape's draw would underflow."""
-    rng, shapes = numpy_generator(source), shape.cpu().numpy()
-    draws = np.log(rng.standard_gamma(shapes + 1.0)) - rng.standard_exponential(shapes.shape) / shapes
+    """Logarithms of Gamma(``shape``, 1) draws.
+
+    They stay finite where a small shape's draw would underflow.
+    """
+    rng = numpy_generator(source)
+    shapes = shape.cpu().numpy()
+    draws = np.log(rng.standard_gamma(shapes + 1.0))
+    draws = draws - rng.standard_exponential(shapes.shape) / shapes
     return torch.as_tensor(draws).to(shape)
 
 
@@ -47,9 +53,11 @@ def log_dirichlet(concentration: Tensor, source: Generator) -> Tensor:
 def categorical(scores: Tensor, source: Generator) -> Tensor:
     """One index for each row of unnormalised log probabilities: (N, K) to (N,)."""
     if scores.shape[1] <= FEW_CATEGORIES:
-        # torch is slow along short rows, so the categories are walked one contiguous vector at a time.
+        # torch is slow along short rows, so the categories are walked one contiguous vector at a
+        # time.
         weights = scores.T.contiguous()
-        # An exponential that underflows is many times slower, and a weight at this floor is lost in any sum.
+        # An exponential that underflows is many times slower, and a weight at this floor is lost in
+        # any sum.
         cumulative = (weights - weights.amax(0)).clamp_min_(-80.0).exp_()
         for before, after in itertools.pairwise(cumulative):
             after += before
@@ -64,4 +72,5 @@ def categorical(scores: Tensor, source: Generator) -> Tensor:
 def choice(weights: Tensor, count: int, source: Generator) -> Tensor:
     """``count`` indices, with replacement, in proportion to the (K,) ``weights``."""
     cumulative = weights.double().cumsum(0)
-    return torch.searchsorted(cumulative, (1 - uniform((count,), cumulative, source)) * cumulative[-1])
+    thresholds = (1 - uniform((count,), cumulative, source)) * cumulative[-1]
+    return torch.searchsorted(cumulative, thresholds)

@@ -1,7 +1,7 @@
 """Levels of a binary space partition.
 
-The hyperplanes come from 2-means. Unlike axis-aligned cuts they fall between clusters, so far fewer nodes hold a
-mixture of them.
+The hyperplanes come from 2-means. Unlike axis-aligned cuts they fall between clusters, so far fewer
+nodes hold a mixture of them.
 """
 
 import torch
@@ -32,22 +32,27 @@ def _cuts(points: Tensor, labels: Tensor, size: int, generator: Generator) -> Le
         return sums(values, by, count) / torch.bincount(by, minlength=count).clamp_min(1)[:, None]
 
     centers = means(points, labels, size)
-    points, normals = points - centers.index_select(0, labels), draws.normal(centers.shape, centers, generator)
+    points = points - centers.index_select(0, labels)
+    normals = draws.normal(centers.shape, centers, generator)
     for _ in range(3):
-        normals = sums(points * (points * normals.index_select(0, labels)).sum(1, keepdim=True), labels, size)
+        heights = (points * normals.index_select(0, labels)).sum(1, keepdim=True)
+        normals = sums(points * heights, labels, size)
         normals = torch.nn.functional.normalize(normals, dim=1, eps=1e-30)
     offsets = torch.zeros_like(centers[:, 0])
     for _ in range(3):
-        low, high = means(points, _descend(points, labels, normals, offsets), 2 * size).view(size, 2, -1).unbind(1)
-        normals, offsets = high - low, ((high - low) * (high + low)).sum(1) / 2
+        children = _descend(points, labels, normals, offsets)
+        low, high = means(points, children, 2 * size).view(size, 2, -1).unbind(1)
+        normals = high - low
+        offsets = ((high - low) * (high + low)).sum(1) / 2
     return normals, offsets + (normals * centers).sum(1)
 
 
 def fit(points: Tensor, labels: Tensor, size: int, depth: int, generator: Generator) -> list[Level]:
-    """``depth`` levels below ``size`` nodes, from (N, D) points and the (N,) labels of their nodes."""
+    """``depth`` levels below ``size`` nodes, from (N, D) points and their nodes' (N,) labels."""
     levels: list[Level] = []
     for level in range(depth):
-        labels = _descend(points, labels, *levels[-1]) if levels else labels
+        if levels:
+            labels = _descend(points, labels, *levels[-1])
         levels.append(_cuts(points, labels, size << level, generator))
     return levels
 
@@ -56,8 +61,8 @@ def route(points: Tensor, labels: Tensor, levels: list[Level]) -> Tensor:
     """The (N,) nodes that (N, D) points reach from the nodes ``labels``."""
     reached = []
     for block in blocks.slices(len(points), _FEW_PLANES + 2 * points.shape[1], times=2):
-        own = labels[block]
+        nodes = labels[block]
         for level in levels:
-            own = _descend(points[block], own, *level)
-        reached.append(own)
+            nodes = _descend(points[block], nodes, *level)
+        reached.append(nodes)
     return torch.cat(reached)

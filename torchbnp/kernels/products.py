@@ -1,4 +1,4 @@
-"""The products of a block of rows with components: scores one way, and sums of statistics the other."""
+"""The products of a block of rows with components: scores, and sums of statistics."""
 
 import torch
 from torch import Tensor
@@ -11,10 +11,12 @@ _DENSE_RATIO = 4  # a dense product is faster while it does no more than this ma
 
 
 class Paired:
-    """Products for P (row, component) pairs alone, through the rows' (N, S) features, dense or CSR."""
+    """Products for P (row, component) pairs alone, from (N, S) features, dense or CSR."""
 
     def __init__(self, features: Tensor, found: Pairs):
-        self._features, self.pairs, self._dtype = features, found, features.dtype
+        self._features = features
+        self.pairs = found
+        self._dtype = features.dtype
 
     def _matrix(self, values: Tensor) -> Tensor:
         shape = self.pairs.size, self._features.shape[0]
@@ -22,44 +24,54 @@ class Paired:
 
     def scores(self, coefficients: Tensor) -> Tensor:
         """Each pair's features times its component's row of (K, S) ``coefficients``: (P,)."""
-        features, found = self._features, self.pairs
+        features = self._features
+        found = self.pairs
         if sparse.is_sparse(features) or len(features) * coefficients.numel() <= _SMALL_PRODUCT:
             return (features @ coefficients.T)[found.rows, found.components]
         pattern = self._matrix(features.new_zeros(len(found.rows)))
         return torch.sparse.sampled_addmm(pattern, coefficients, features.T, beta=0.0).values()
 
     def _sums(self, weights: Tensor) -> Tensor:
-        features, found = self._features, self.pairs
+        features = self._features
+        found = self.pairs
         cells = features.shape[0] * found.size
         dense = cells <= _DENSE_RATIO * len(found.rows) or cells * features.shape[1] <= _SMALL_PRODUCT
         if sparse.is_sparse(features) or not dense:
-            return torch.stack([(self._matrix(values) @ features).to_dense() for values in weights], 1)
+            sums = [(self._matrix(values) @ features).to_dense() for values in weights]
+            return torch.stack(sums, 1)
         spread = weights.new_zeros(found.size, len(weights), len(features))
         spread[found.components, :, found.rows] = weights.T
         return spread @ features
 
     def sums(self, weights: Tensor) -> Tensor:
-        """Sum the features into each component, under each of (M, P) float64 ``weights``: (K, M, S), in float64.
+        """Each component's float64 sums of features under (M, P) float64 weights: (K, M, S).
 
-        The first feature is the constant 1. Its sum is the count, which is exact whatever the features' dtype.
+        The first feature is the constant 1. Its sum is the count, which is exact whatever the
+        features' dtype.
         """
         if self._dtype == torch.float64:
             return self._sums(weights)
         # Products with smaller weights would be subnormal, which is many times slower.
-        sums = self._sums(torch.nn.functional.threshold(weights, 1e-20, 0.0).to(self._dtype)).double()
-        return sums.mul_((pairs.totals(self.pairs, weights).T / sums[..., 0].clamp_min(1e-30))[..., None])
+        normal_weights = torch.nn.functional.threshold(weights, 1e-20, 0.0).to(self._dtype)
+        sums = self._sums(normal_weights).double()
+        correction = pairs.totals(self.pairs, weights).T / sums[..., 0].clamp_min(1e-30)
+        return sums.mul_(correction[..., None])
 
     def divided(self, mass: Tensor, contrasts: Tensor) -> tuple[Tensor, Tensor]:
-        """Share each pair's (P,) ``mass`` among its component's M parts: (K, M, S) sums and the (K,) entropy added.
+        """Share each pair's (P,) ``mass`` among its component's M parts.
+
+        Returns the (K, M, S) sums, and the (K,) entropy that the sharing adds.
 
         ``contrasts`` (M - 1, K, S) are the later parts' coefficients less the first's.
         """
-        logits = torch.stack([torch.zeros_like(mass), *(self.scores(contrast).double() for contrast in contrasts)])
+        later = [self.scores(contrast).double() for contrast in contrasts]
+        logits = torch.stack([torch.zeros_like(mass), *later])
         logits = logits.sub_(logits.amax(0)).clamp_min_(-60.0)
         masses = logits.exp()
         total = masses.sum(0)
         masses *= mass / total
-        return self.sums(masses), pairs.totals(self.pairs, mass * total.log() - (masses * logits).sum(0))
+        entropy = mass * total.log() - (masses * logits).sum(0)
+        return self.sums(masses), pairs.totals(self.pairs, entropy)
 
 
 class Products:
@@ -69,12 +81,14 @@ class Products:
         self._features = features
 
     def scores(self, coefficients: Tensor) -> Tensor:
-        """(K, S) to (N, K). Dense rows give them laid out by component, in which order they are read."""
+        """(K, S) to (N, K). For dense rows, each component's scores are contiguous."""
         features = self._features
-        return features @ coefficients.T if sparse.is_sparse(features) else (coefficients @ features.T).T
+        if sparse.is_sparse(features):
+            return features @ coefficients.T
+        return (coefficients @ features.T).T
 
     def shares(self, coefficients: Tensor, reach: float = pairs.REACH) -> pairs.Shares:
-        """Each row's responsibilities under (K, S) coefficients, for the components within ``reach`` of its best."""
+        """Responsibilities under (K, S) coefficients, within ``reach`` of each row's best."""
         scores = self.scores(coefficients)
         return pairs.from_scores(scores.T[None], len(scores), reach)
 
@@ -86,13 +100,17 @@ class Products:
         return self.scores(coefficients).gather(1, labels[:, None])[:, 0]
 
     def _is_narrow(self) -> bool:
-        return not sparse.is_sparse(self._features) and self._features.shape[1] <= 2 * draws.FEW_CATEGORIES
+        features = self._features
+        return not sparse.is_sparse(features) and features.shape[1] <= 2 * draws.FEW_CATEGORIES
 
     def label_sums(self, labels: Tensor, size: int, weights: Tensor | None = None) -> Tensor:
-        """The float64 statistics of each of ``size`` labels, with (N,) ``weights`` on the rows: (size, S)."""
+        """The (size, S) float64 statistics by label, with (N,) ``weights`` on the rows."""
         if weights is None and size <= draws.FEW_CATEGORIES and self._is_narrow():
             members = self._features.new_zeros(size, len(labels)).scatter_(0, labels[None], 1.0)
             return (members @ self._features).double()
         found = pairs.from_labels(labels, size)
-        weights = torch.ones_like(labels).double() if weights is None else weights.index_select(0, found.rows)
+        if weights is None:
+            weights = torch.ones_like(labels).double()
+        else:
+            weights = weights.index_select(0, found.rows)
         return self.paired(found).sums(weights[None])[:, 0]

@@ -1,8 +1,8 @@
 """Quadratic features, which turn Gaussian scores and statistics into matrix products.
 
-A symmetric P x P matrix is packed by wrapped diagonals: entry ``s * P + i`` is element ``(i, (i + s) % P)``, and
-the first ``P (P + 1) / 2`` entries name every element once. In that order a block's features are one broadcast
-product, with no gather.
+A symmetric P x P matrix is packed by wrapped diagonals: entry ``s * P + i`` is element
+``(i, (i + s) % P)``, and the first ``P (P + 1) / 2`` entries name every element once. In that order
+a block's features are one broadcast product, with no gather.
 """
 
 import functools
@@ -16,34 +16,46 @@ from torchbnp.kernels import blocks
 
 
 def _shifted(z: Tensor, dim: int = -1) -> Tensor:
-    """The P entries along ``dim``, turned by 0 to P / 2 places. ``dim`` counts the turns, and a new last one has P."""
+    """The P entries along ``dim``, turned by 0 to P / 2 places.
+
+    ``dim`` counts the turns, and a new last one has P.
+    """
     size = z.shape[dim]
     return torch.cat([z, z.narrow(dim, 0, size // 2)], dim).unfold(dim, size, 1)
 
 
 def features(z: Tensor) -> Tensor:
     """The packed outer product of each row with itself: (N, P) to (N, P (P + 1) / 2)."""
-    shifted, size = _shifted(z), z.shape[1]
+    shifted = _shifted(z)
+    size = z.shape[1]
     # Left to itself, torch lays the product out in an order that needs a second copy.
-    out = None if z.requires_grad else z.new_empty(shifted.shape)
+    if z.requires_grad:
+        out = None
+    else:
+        out = z.new_empty(shifted.shape)
     return torch.mul(shifted, z[:, None], out=out).flatten(1)[:, : size * (size + 1) // 2]
 
 
 def features_in_turn(z: Tensor) -> Iterator[Tensor]:
-    """The (..., S, n) features of each entry of (C, ..., n, P) ``z``. Each overwrites the last, and so stays in cache.
+    """The (..., S, n) features of each entry of (C, ..., n, P) ``z``.
 
-    They are laid out by feature, so that the innermost loop runs over n rows and not over P columns.
+    Each overwrites the last, and so stays in cache.
+
+    They are laid out by feature, so that the innermost loop runs over n rows and not over P
+    columns.
     """
-    shifted, size = _shifted(z.mT, -2).mT, z.shape[-1]
+    shifted = _shifted(z.mT, -2).mT
+    size = z.shape[-1]
     out = z.new_empty(shifted.shape[1:])
     packed = out.flatten(-3, -2)[..., : size * (size + 1) // 2, :]
-    for turned, own in zip(shifted, shifted[..., :1, :, :], strict=True):
-        torch.mul(turned, own, out=out)
+    for turned, unturned in zip(shifted, shifted[..., :1, :, :], strict=True):
+        torch.mul(turned, unturned, out=out)
         yield packed
 
 
 @functools.lru_cache(maxsize=16)
 def _layout(size: int, device: torch.device) -> tuple[Tensor, Tensor, Tensor]:
+    """Indices that pack, indices that unpack, and how often each packed entry is in the matrix."""
     with torch.inference_mode(False):
         entry = torch.arange(size * (size + 1) // 2, device=device)
         row = entry % size
@@ -67,13 +79,14 @@ def unpack(packed: Tensor) -> Tensor:
 
 
 def coefficients(matrices: Tensor) -> Tensor:
-    """The vectors c for which ``features(z) @ c`` is the quadratic form z'Qz of each symmetric matrix Q."""
+    """For each symmetric Q, the vector c for which ``features(z) @ c`` is z'Qz."""
     return pack(matrices) * _layout(matrices.shape[-1], matrices.device)[2]
 
 
 def forms(vectors: Tensor) -> Tensor:
     """The inverse of ``coefficients``."""
-    return unpack(vectors / _layout(math.isqrt(2 * vectors.shape[-1]), vectors.device)[2].to(vectors.dtype))
+    multiplicity = _layout(math.isqrt(2 * vectors.shape[-1]), vectors.device)[2]
+    return unpack(vectors / multiplicity.to(vectors.dtype))
 
 
 def squared_norms(z: Tensor, whiteners: Tensor) -> Tensor:
@@ -82,10 +95,15 @@ def squared_norms(z: Tensor, whiteners: Tensor) -> Tensor:
     With few components or few rows, applying each W is faster than making the rows' features.
     """
     count, size = whiteners.shape[:2]
+    parts = []
     if min(len(z), 4 * count) < size:
         stacked = whiteners.flatten(0, 1).T
-        parts = [(z[b] @ stacked).view(-1, count, size).square().sum(2) for b in blocks.slices(len(z), count * size)]
+        for block in blocks.slices(len(z), count * size):
+            parts.append((z[block] @ stacked).view(-1, count, size).square().sum(2))
     else:
         columns = coefficients(whiteners.mT @ whiteners).T
-        parts = [(features(z[block]) @ columns).clamp_min(0) for block in blocks.slices(len(z), len(columns))]
-    return parts[0] if len(parts) == 1 else torch.cat(parts)
+        for block in blocks.slices(len(z), len(columns)):
+            parts.append((features(z[block]) @ columns).clamp_min(0))
+    if len(parts) == 1:
+        return parts[0]
+    return torch.cat(parts)

@@ -25,7 +25,11 @@ def csr(offsets: Tensor, columns: Tensor, values: Tensor, shape: Sequence[int]) 
 def to_csr(x: Tensor) -> Tensor:
     """``x``, dense or of any sparse layout, as a CSR matrix."""
     _spend_beta_warning()
-    return x if x.is_sparse_csr else (x.to_sparse_coo().coalesce() if is_sparse(x) else x).to_sparse_csr()
+    if x.is_sparse_csr:
+        return x
+    if is_sparse(x):
+        x = x.to_sparse_coo().coalesce()
+    return x.to_sparse_csr()
 
 
 def is_sparse(x: Tensor) -> bool:
@@ -57,26 +61,30 @@ def row_sums(x: Tensor) -> Tensor:
 def take(x: Tensor, index: Tensor | slice) -> Tensor:
     """The rows that a slice or a tensor of indices names."""
     if not is_sparse(x):
-        return x[index] if isinstance(index, slice) else x.index_select(0, index)
+        if isinstance(index, slice):
+            return x[index]
+        return x.index_select(0, index)
     if isinstance(index, slice):
         index = torch.arange(*index.indices(x.shape[0]), device=x.device)
     starts = x.crow_indices()[index]
     lengths = x.crow_indices()[index + 1] - starts
     offsets = offsets_of(lengths)
-    where = torch.repeat_interleave(starts - offsets[:-1], lengths) + torch.arange(int(offsets[-1]), device=x.device)
+    shifts = torch.repeat_interleave(starts - offsets[:-1], lengths)
+    where = shifts + torch.arange(int(offsets[-1]), device=x.device)
     return csr(offsets, x.col_indices()[where], x.values()[where], (len(index), x.shape[1]))
 
 
-def stack(blocks: Sequence[Tensor]) -> Tensor:
-    """The blocks' rows, one block under another. The result is sparse if any block is."""
-    if len(blocks) == 1:
-        return blocks[0]
-    if not any(map(is_sparse, blocks)):
-        return torch.cat(list(blocks))
-    blocks = [to_csr(block) for block in blocks]
-    offsets = offsets_of(torch.cat([block.crow_indices().diff() for block in blocks]))
-    columns, values = torch.cat([b.col_indices() for b in blocks]), torch.cat([b.values() for b in blocks])
-    return csr(offsets, columns, values, (len(offsets) - 1, blocks[0].shape[1]))
+def stack(matrices: Sequence[Tensor]) -> Tensor:
+    """The matrices' rows, one matrix under another. The result is sparse if any of them is."""
+    if len(matrices) == 1:
+        return matrices[0]
+    if not any(map(is_sparse, matrices)):
+        return torch.cat(list(matrices))
+    matrices = [to_csr(matrix) for matrix in matrices]
+    offsets = offsets_of(torch.cat([matrix.crow_indices().diff() for matrix in matrices]))
+    columns = torch.cat([matrix.col_indices() for matrix in matrices])
+    values = torch.cat([matrix.values() for matrix in matrices])
+    return csr(offsets, columns, values, (len(offsets) - 1, matrices[0].shape[1]))
 
 
 def prepend_ones(x: Tensor) -> Tensor:
@@ -91,9 +99,9 @@ def prepend_ones(x: Tensor) -> Tensor:
 
 
 def first_marked(x: Tensor, mask: Tensor) -> tuple[int, int, float]:
-    """The row, column and value of the first entry that ``mask``, shaped like the stored values, marks."""
-    at = int(mask.flatten().byte().argmax())
+    """The row, column and value of the first stored value that ``mask`` marks."""
+    first = int(mask.flatten().byte().argmax())
     if is_sparse(x):
-        return int(row_of_values(x)[at]), int(x.col_indices()[at]), float(x.values()[at])
-    row, column = divmod(at, x.shape[1])
+        return int(row_of_values(x)[first]), int(x.col_indices()[first]), float(x.values()[first])
+    row, column = divmod(first, x.shape[1])
     return row, column, float(x[row, column].detach())

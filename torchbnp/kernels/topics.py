@@ -1,8 +1,8 @@
 """Sharing documents' words among topics. Nothing of size tokens x topics is ever made.
 
-A Dirichlet with pseudo-count a gives a whole count n the factor Γ(a + n) / Γ(a). Its logarithm is convex in n, so the
-mean count bounds its expectation from below. That is mean-field inference. But no count lies between 0 and 1, so there
-the chord, n log a, is a bound too, and a far tighter one.
+A Dirichlet with pseudo-count a gives a whole count n the factor Γ(a + n) / Γ(a). Its logarithm is
+convex in n, so the mean count bounds its expectation from below. That is mean-field inference. But
+no count lies between 0 and 1, so there the chord, n log a, is a bound too, and a far tighter one.
 """
 
 import itertools
@@ -14,10 +14,12 @@ import torch
 from torch import Tensor
 
 from torchbnp.kernels import pairs, sparse
+from torchbnp.kernels.forms import as_array
 
 T = TypeVar("T")
 _SMALLEST = 1e-15  # keeps products of two factors clear of float32's slow subnormal numbers
-_SMOOTH_STEPS, _STEPS = 6, 12
+_SMOOTH_STEPS = 6
+_STEPS = 12
 _LANES = 16  # compiled loops over a multiple of this many topics leave no remainder to scalar code
 _VALUES_PER_THREAD = 2**15
 _TRACE = 0.1  # tokens of a topic in a document, below which a ceiling serves for its merge loss
@@ -39,14 +41,16 @@ def slopes(counts: Tensor, prior: Tensor) -> Tensor:
 
 
 def log_rising(counts: Tensor, prior: Tensor) -> Tensor:
-    """The bound on E log Γ(a + n) / Γ(a), summed over each row of (K, V) mean counts, for a (V,) prior: (K,)."""
-    at = pairs.nonzero(counts > 1)
-    n, a = counts.take(at), prior[at % len(prior)]
-    return (counts @ prior.log()).index_add_(0, at // len(prior), (n + a).lgamma() - a.lgamma() - n * a.log())
+    """The bound on E log Γ(a + n) / Γ(a) for (K, V) counts and a (V,) prior, by row: (K,)."""
+    large = pairs.nonzero(counts > 1)
+    n = counts.take(large)
+    a = prior[large % len(prior)]
+    excess = (n + a).lgamma() - a.lgamma() - n * a.log()
+    return (counts @ prior.log()).index_add_(0, large // len(prior), excess)
 
 
 def seatings(counts: Tensor, prior: Tensor) -> tuple[Tensor, Tensor]:
-    """For counts above 1: the m expected tables, and the terms of log Γ(a + n) / Γ(a) other than m log a."""
+    """For counts above 1: the m expected tables, and log Γ(a + n) / Γ(a) less m log a."""
     tables = prior * ((prior + counts).digamma() - prior.digamma())
     return tables, (counts + prior).lgamma() - prior.lgamma() - tables * prior.log()
 
@@ -56,7 +60,7 @@ def _is_compiled(x: Tensor) -> bool:
 
 
 def _arrays(*tensors: Tensor) -> list[Any]:
-    return [tensor.contiguous().numpy() for tensor in tensors]
+    return [as_array(tensor) for tensor in tensors]
 
 
 def _padded(matrix: Tensor) -> Tensor:
@@ -64,23 +68,36 @@ def _padded(matrix: Tensor) -> Tensor:
 
 
 def _in_threads(x: Tensor, work: Callable[[Any, slice], T]) -> list[T]:
-    """``work`` on the offsets and the slice of each of some runs of rows, with as many threads as torch has."""
-    offsets, threads = x.crow_indices(), max(1, min(torch.get_num_threads(), len(x.values()) // _VALUES_PER_THREAD))
-    ends = [0, *torch.searchsorted(offsets, torch.arange(1, threads) * len(x.values()) // threads).tolist(), x.shape[0]]
-    runs = [(*_arrays(offsets[start : stop + 1]), slice(start, stop)) for start, stop in itertools.pairwise(ends)]
+    """Cut the rows into one run for each thread, and call ``work`` on its offsets and slice."""
+    offsets = x.crow_indices()
+    threads = max(1, min(torch.get_num_threads(), len(x.values()) // _VALUES_PER_THREAD))
+    cuts = torch.searchsorted(offsets, torch.arange(1, threads) * len(x.values()) // threads)
+    runs = []
+    for start, stop in itertools.pairwise([0, *cuts.tolist(), x.shape[0]]):
+        runs.append((as_array(offsets[start : stop + 1]), slice(start, stop)))
     if threads == 1:
         return [work(*runs[0])]
     with ThreadPoolExecutor(threads) as pool:
         return list(pool.map(lambda run: work(*run), runs))
 
 
-def _products(x: Tensor, documents: Tensor, words: Tensor, prior: Tensor, smooth: int, steps: int) -> Sharing:
+def _products(
+    x: Tensor,
+    documents: Tensor,
+    words: Tensor,
+    prior: Tensor,
+    smooth: int,
+    steps: int,
+) -> Sharing:
     for step in range(steps + 1):
         totals = torch.sparse.sampled_addmm(x, documents, words.T, beta=0.0).values()
         ratios = sparse.with_values(x, x.values() / totals)
         counts = documents * (ratios @ words)
         if step < steps:
-            documents = counts + prior if step < smooth else slopes(counts, prior)
+            if step < smooth:
+                documents = counts + prior
+            else:
+                documents = slopes(counts, prior)
     return Sharing(documents, words, ratios, counts)
 
 
@@ -89,39 +106,51 @@ def _scaled(topics: Tensor) -> Tensor:
 
 
 def smooth_counts(x: Tensor, topics: Tensor, prior: Tensor, steps: int) -> Tensor:
-    """Each document's (N, K) tokens by EM, for float32 CSR ``x``, (K, V) ``topics`` and (K,) pseudo-counts."""
+    """Each document's (N, K) tokens by topic, by EM.
+
+    ``x`` is float32 CSR, ``topics`` is (K, V), and ``prior`` holds (K,) pseudo-counts.
+    """
     prior = prior.float().clamp_min(_SMALLEST)
-    return _products(x, prior.expand(x.shape[0], -1).contiguous(), _scaled(topics), prior, steps, steps).counts
+    start = prior.expand(x.shape[0], -1).contiguous()
+    return _products(x, start, _scaled(topics), prior, steps, steps).counts
 
 
 def share(x: Tensor, topics: Tensor, prior: Tensor) -> Sharing:
-    """Raise the bound of each document in float32 CSR ``x``, for (K, V) ``topics`` and (K,) pseudo-counts.
+    """Raise each document's bound, for float32 CSR ``x``, (K, V) ``topics`` and a (K,) prior.
 
-    EM comes first, since the bound's own steps from an even start lock a document into the first topics they favour.
+    EM comes first, since the bound's own steps from an even start lock a document into the first
+    topics they favour.
     """
-    words, prior, smooth, steps = _scaled(topics), prior.float(), _SMOOTH_STEPS, _STEPS
+    words = _scaled(topics)
+    prior = prior.float()
+    smooth = _SMOOTH_STEPS
+    steps = _STEPS
     start = prior.expand(x.shape[0], -1)
     if not _is_compiled(x):
         return _products(x, start.contiguous(), words, prior, smooth, steps)
     from torchbnp.kernels import topic_scans
 
-    documents, ratios = _padded(start).clone(), torch.empty_like(x.values())
-    counts, given = torch.empty_like(documents), _arrays(x.col_indices(), x.values(), _padded(words), _padded(prior))
+    documents = _padded(start).clone()
+    ratios = torch.empty_like(x.values())
+    counts = torch.empty_like(documents)
+    given = _arrays(x.col_indices(), x.values(), _padded(words), _padded(prior))
 
     def work(offsets: Any, rows: slice) -> None:
-        arguments = [offsets, *given, smooth, steps, *_arrays(documents[rows], ratios, counts[rows])]
+        outputs = _arrays(documents[rows], ratios, counts[rows])
+        arguments = [offsets, *given, smooth, steps, *outputs]
         topic_scans.fit(*arguments)
 
     _in_threads(x, work)
     size = len(prior)
-    return Sharing(
-        documents[:, :size].contiguous(), words, sparse.with_values(x, ratios), counts[:, :size].contiguous()
-    )
+    documents = documents[:, :size].contiguous()
+    counts = counts[:, :size].contiguous()
+    return Sharing(documents, words, sparse.with_values(x, ratios), counts)
 
 
 def word_counts(sharing: Sharing, weights: Tensor) -> Tensor:
-    """The (K, V) tokens of each topic, with (N, 1) weights on the documents, or (N, K) on their topics."""
-    weighted, ratios = sharing.documents * weights.float(), sharing.ratios
+    """Each topic's (K, V) tokens, with weights by document (N, 1), or by its topics (N, K)."""
+    weighted = sharing.documents * weights.float()
+    ratios = sharing.ratios
     if not _is_compiled(ratios):
         return ((weighted.T @ ratios) * sharing.words.T).double()
     from torchbnp.kernels import topic_scans
@@ -130,7 +159,8 @@ def word_counts(sharing: Sharing, weights: Tensor) -> Tensor:
 
     def work(offsets: Any, rows: slice) -> Tensor:
         out = padded.new_zeros(ratios.shape[1], padded.shape[1])
-        topic_scans.spread(offsets, *_arrays(ratios.col_indices(), ratios.values(), padded[rows], out))
+        arrays = _arrays(ratios.col_indices(), ratios.values(), padded[rows], out)
+        topic_scans.spread(offsets, *arrays)
         return out
 
     first, *others = _in_threads(ratios, work)
@@ -138,7 +168,7 @@ def word_counts(sharing: Sharing, weights: Tensor) -> Tensor:
 
 
 def entropy(x: Tensor, sharing: Sharing, weights: Tensor, counts: Tensor) -> Tensor:
-    """The entropy of the sharing, with (N,) weights on the documents, whose (K, V) ``word_counts`` are given."""
+    """The entropy of the sharing, given (N,) document weights and the (K, V) ``word_counts``."""
     logs = (x.values() / sharing.ratios.values()).log_().mul_(x.values()).nan_to_num_()
     of_documents = sharing.documents.clamp_min(1e-30).log_().mul_(sharing.counts).sum(1)
     by_document = sparse.row_sums(sparse.with_values(x, logs.double())) - of_documents
@@ -150,25 +180,32 @@ def owners(sharing: Sharing) -> Tensor:
     from torchbnp.kernels import topic_scans
 
     ratios = sharing.ratios
-    tensors = ratios.crow_indices(), ratios.col_indices(), sharing.documents, sharing.words, sharing.counts
+    pattern = _arrays(ratios.crow_indices(), ratios.col_indices())
     found = torch.empty(len(ratios.values()), dtype=torch.int64)
-    topic_scans.owners(*_arrays(*(tensor.cpu() for tensor in tensors), found))
+    topic_scans.owners(*pattern, *_arrays(sharing.documents, sharing.words, sharing.counts, found))
     return found.to(ratios.device)
 
 
 def merge_losses(sharing: Sharing, weights: Tensor, first: Tensor, second: Tensor) -> Tensor:
-    """A ceiling on the entropy that merging each of P pairs of topics would lose, exact but for traces: (P,)."""
+    """An upper bound on the entropy that merging each of P pairs of topics would lose: (P,).
+
+    It is exact, except in documents that hold almost none of one of the two topics.
+    """
     from torchbnp.kernels import topic_scans
 
-    ratios, by_topic = sharing.ratios, sharing.counts.T.clamp_min(1e-20).contiguous()
-    a, b = by_topic[first], by_topic[second]
-    at = pairs.nonzero(torch.minimum(a, b) > _TRACE)
+    ratios = sharing.ratios
+    by_topic = sharing.counts.T.clamp_min(1e-20).contiguous()
+    a = by_topic[first]
+    b = by_topic[second]
+    both_present = pairs.nonzero(torch.minimum(a, b) > _TRACE)
     # Sharing a document's tokens alike, whatever their words, has the most entropy.
-    own = by_topic * by_topic.log()
-    losses = a.add_(b).mul_(a.log()).sub_(own[first]).sub_(own[second])
-    pair, exact = at // len(weights), torch.empty(len(at), dtype=torch.float32)
-    tensors = ratios.crow_indices(), ratios.col_indices(), ratios.values(), sharing.documents, sharing.words
+    apart = by_topic * by_topic.log()
+    losses = a.add_(b).mul_(a.log()).sub_(apart[first]).sub_(apart[second])
+    pair = both_present // len(weights)
+    document = both_present % len(weights)
+    exact = torch.empty(len(both_present), dtype=torch.float32)
     topic_scans.merge_losses(
-        *_arrays(*(t.cpu() for t in (*tensors, at % len(weights), first[pair], second[pair])), exact)
+        *_arrays(ratios.crow_indices(), ratios.col_indices(), ratios.values()),
+        *_arrays(sharing.documents, sharing.words, document, first[pair], second[pair], exact),
     )
-    return (losses.put_(at, exact.to(losses)) @ weights.float()).double()
+    return (losses.put_(both_present, exact.to(losses)) @ weights.float()).double()

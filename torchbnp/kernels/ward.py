@@ -10,7 +10,8 @@ import numpy as np
 from torchbnp.kernels.compiled import compiled
 
 Array = np.ndarray
-_SLACK = 1.02  # a merge this close to the cheapest is made at once, which saves most of the measuring
+# A merge this close to the cheapest is made at once, which saves most of the measuring.
+_SLACK = 1.02
 
 
 @compiled(fastmath=True)
@@ -31,96 +32,140 @@ def _root(parents: Array, item: int) -> int:
 
 
 @compiled()
-def _relist(item: int, listed: Array, means: Array, weights: Array, parents: Array, own: Array, costs: Array) -> None:
-    """Write the cheapest of the groups that hold ``listed`` items into ``own``, in order and padded with -1."""
-    own[:], costs[:] = -1, np.inf
-    for at in range(len(listed)):
-        if listed[at] < 0:
+def _relist(
+    item: int,
+    listed: Array,
+    means: Array,
+    weights: Array,
+    parents: Array,
+    nearest: Array,
+    costs: Array,
+) -> None:
+    """Write into ``nearest`` the groups of ``listed`` items that are cheapest to merge with.
+
+    They are in order of cost, and padded with -1.
+    """
+    nearest[:] = -1
+    costs[:] = np.inf
+    for i in range(len(listed)):
+        if listed[i] < 0:
             continue
-        other = listed[at] = _root(parents, listed[at])
+        other = listed[i] = _root(parents, listed[i])
         repeated = other == item
-        for earlier in range(at):
+        for earlier in range(i):
             repeated |= listed[earlier] == other
         if repeated:
             continue
-        cost = _squared_distance(means[item], means[other]) / (1 / weights[item] + 1 / weights[other])
-        for place in range(len(own)):
+        distance = _squared_distance(means[item], means[other])
+        cost = distance / (1 / weights[item] + 1 / weights[other])
+        for place in range(len(nearest)):
             if cost < costs[place]:
                 cost, costs[place] = costs[place], cost
-                other, own[place] = own[place], other
+                other, nearest[place] = nearest[place], other
 
 
 @compiled(nogil=True)
 def agglomerate(means: Array, weights: Array, neighbors: Array) -> tuple[Array, Array]:
     """Merge M items, cheapest first, for as long as any has a neighbour left.
 
-    The last F items have (F, any) ``neighbors``. Those before them may take others, but never each other.
-    (M, D) float32 ``means`` and (M,) ``weights`` are changed in place: a group's are found at its lowest item.
+    The last F items have (F, any) ``neighbors``. Those before them may take others, but never each
+    other. (M, D) float32 ``means`` and (M,) ``weights`` are changed in place: a group's are found
+    at its lowest item.
 
-    Returns the (J, 2) items that each merge kept and removed, and (J, 3): the weight of the group that it made, the
-    squared length of its mean, and what it added to the sum of squared distances from the means.
+    Returns the (J, 2) items that each merge kept and removed, and (J, 3): the weight of the group
+    that it made, the squared length of its mean, and what it added to the sum of squared distances
+    from the means.
     """
-    size, (free, width) = len(weights), neighbors.shape
-    fixed, parents, origin = size - free, np.arange(size), np.zeros_like(means[0])
-    joins, made, count = np.empty((free, 2), np.int64), np.empty((free, 3)), 0
-    listed, costs = np.empty(2 * width, np.int64), np.empty(width)
+    size = len(weights)
+    free, width = neighbors.shape
+    fixed = size - free
+    parents = np.arange(size)
+    origin = np.zeros_like(means[0])
+    joins = np.empty((free, 2), np.int64)
+    made = np.empty((free, 3))
+    count = 0
+    listed = np.empty(2 * width, np.int64)
+    costs = np.empty(width)
     queue = [(0.0, item) for item in range(fixed, size)]
     while queue:
         item = heapq.heappop(queue)[1]
         if parents[item] != item:
             continue
-        own = neighbors[item - fixed]
-        listed[:width] = own
-        _relist(item, listed[:width], means, weights, parents, own, costs)
-        while own[0] >= 0 and (not queue or costs[0] <= _SLACK * queue[0][0]):
-            keeper, leaver = min(item, own[0]), max(item, own[0])
+        nearest = neighbors[item - fixed]
+        listed[:width] = nearest
+        _relist(item, listed[:width], means, weights, parents, nearest, costs)
+        while nearest[0] >= 0 and (not queue or costs[0] <= _SLACK * queue[0][0]):
+            keeper = min(item, nearest[0])
+            leaver = max(item, nearest[0])
             weights[keeper] += weights[leaver]
             share = np.float32(weights[leaver] / weights[keeper])
             for column in range(means.shape[1]):
                 means[keeper, column] += share * (means[leaver, column] - means[keeper, column])
-            parents[leaver], joins[count, 0], joins[count, 1] = keeper, keeper, leaver
-            made[count, 0], made[count, 1] = weights[keeper], _squared_distance(means[keeper], origin)
-            made[count, 2], count = costs[0], count + 1
+            parents[leaver] = keeper
+            joins[count, 0] = keeper
+            joins[count, 1] = leaver
+            made[count, 0] = weights[keeper]
+            made[count, 1] = _squared_distance(means[keeper], origin)
+            made[count, 2] = costs[0]
+            count = count + 1
             if keeper != item:
-                if keeper >= fixed:  # it is in the queue already, under a cost that is no higher than its new one
-                    listed[:width], listed[width:] = own, neighbors[keeper - fixed]
-                    _relist(keeper, listed, means, weights, parents, neighbors[keeper - fixed], costs)
-                own[0] = -1
+                # The keeper is in the queue already, under a cost no higher than its new one.
+                if keeper >= fixed:
+                    listed[:width] = nearest
+                    listed[width:] = neighbors[keeper - fixed]
+                    _relist(
+                        keeper,
+                        listed,
+                        means,
+                        weights,
+                        parents,
+                        neighbors[keeper - fixed],
+                        costs,
+                    )
+                nearest[0] = -1
             else:
-                listed[:width], listed[width:] = own, neighbors[leaver - fixed]
-                _relist(item, listed, means, weights, parents, own, costs)
-        if own[0] >= 0:
+                listed[:width] = nearest
+                listed[width:] = neighbors[leaver - fixed]
+                _relist(item, listed, means, weights, parents, nearest, costs)
+        if nearest[0] >= 0:
             heapq.heappush(queue, (costs[0], item))
     return joins[:count], made[:count]
 
 
 @compiled()
 def accumulate(joins: Array, leaves: Array, added: Array) -> Array:
-    """For each merge, the sum of (M,) ``leaves`` in its group and of what the (J,) merges inside it ``added``."""
-    totals, result = leaves.copy(), np.empty(len(joins))
-    for at in range(len(joins)):
-        totals[joins[at, 0]] += totals[joins[at, 1]] + added[at]
-        result[at] = totals[joins[at, 0]]
+    """For each merge, its group's sum of (M,) ``leaves`` and of what the (J,) merges ``added``."""
+    totals = leaves.copy()
+    result = np.empty(len(joins))
+    for merge in range(len(joins)):
+        totals[joins[merge, 0]] += totals[joins[merge, 1]] + added[merge]
+        result[merge] = totals[joins[merge, 0]]
     return result
 
 
 @compiled()
 def best_cut(joins: Array, scores: Array) -> tuple[Array, Array]:
-    """The groups with the highest total of (M + J,) ``scores``, which are the items' and then the merged groups'.
+    """The groups with the highest total score.
 
-    Returns each item's lowest fellow, (M,), and the places of the chosen groups in ``scores``.
+    The (M + J,) ``scores`` are those of the items and then of the merged groups.
+
+    Returns, for each of the M items, the smallest index in its group; and the positions of the
+    chosen groups in ``scores``.
     """
     size = len(scores) - len(joins)
-    best, whole = scores[:size].copy(), np.empty(len(joins), np.bool_)
-    for at in range(len(joins)):
-        apart = best[joins[at, 0]] + best[joins[at, 1]]
-        whole[at] = scores[size + at] >= apart
-        best[joins[at, 0]] = max(scores[size + at], apart)
-    labels, nodes = np.arange(size), np.arange(size)
-    for at in range(len(joins) - 1, -1, -1):
-        keeper, leaver = joins[at]
-        if whole[at] and nodes[keeper] < size:
-            nodes[keeper] = size + at
+    best = scores[:size].copy()
+    whole = np.empty(len(joins), np.bool_)
+    for merge in range(len(joins)):
+        apart = best[joins[merge, 0]] + best[joins[merge, 1]]
+        whole[merge] = scores[size + merge] >= apart
+        best[joins[merge, 0]] = max(scores[size + merge], apart)
+    labels = np.arange(size)
+    nodes = np.arange(size)
+    for merge in range(len(joins) - 1, -1, -1):
+        keeper, leaver = joins[merge]
+        if whole[merge] and nodes[keeper] < size:
+            nodes[keeper] = size + merge
         if nodes[keeper] >= size:
-            labels[leaver], nodes[leaver] = labels[keeper], nodes[keeper]
+            labels[leaver] = labels[keeper]
+            nodes[leaver] = nodes[keeper]
     return labels, nodes[labels == np.arange(size)]

@@ -14,18 +14,23 @@ _PROPORTION_STEPS = 50
 
 
 class Topics(Components):
-    """Topics of documents. The first statistic is a topic's number of tables, and the others its tokens by word.
+    """Topics of documents.
 
-    ``constant`` holds the documents' entropy and seatings, and then the process's ``log_sizes``. A sampler, like a file
-    of format 1, leaves a single number there: the documents' terms with the topics' weights at their means.
+    The first statistic is a topic's number of tables, and the others are its tokens by word.
+
+    ``constant`` holds the documents' entropy and seatings, and then the process's ``log_sizes``. A
+    sampler, like a file of format 1, leaves a single number there: the documents' terms with the
+    topics' weights at their means.
     """
 
-    title, starting_passes = "the HDP", 4
+    title = "the HDP"
+    starting_passes = 4
     family: Multinomial
     process: Hierarchical
 
     def calibrate(self, sample: Sample) -> None:
-        # Here a token is the unit that a component explains, so the family is shown rows of one token on average.
+        # Here a token is the unit that a component explains, so the family is shown rows of one
+        # token on average.
         x = sparse.to_csr(sample.x)
         length = sample.mean(sparse.row_sums(x)[:, None]).clamp_min(1e-12)
         super().calibrate(sample._replace(x=sparse.with_values(x, x.values() / length)))
@@ -40,62 +45,76 @@ class Topics(Components):
         return self.statistics[:, 1:].sum(1)
 
     def proportions(self, x: Tensor) -> Tensor:
-        """Each document's topics, by EM, smoothed toward the topics' sizes by alpha pseudo-tokens: (N, K)."""
-        prior, x = self.process.within * self.tokens / self.tokens.sum(), sparse.to_csr(x)
+        """Each document's (N, K) topics by EM, smoothed toward their sizes by alpha tokens."""
+        prior = self.process.within * self.tokens / self.tokens.sum()
+        x = sparse.to_csr(x)
         x = sparse.with_values(x, x.values().float())
-        counts = topics.smooth_counts(x, self.family.means(self.statistics), prior, _PROPORTION_STEPS)
+        means = self.family.means(self.statistics)
+        counts = topics.smooth_counts(x, means, prior, _PROPORTION_STEPS)
         return torch.nn.functional.normalize(counts + prior, p=1, dim=1)
 
     def log_completion(self, observed: Tensor, scored: Tensor) -> Tensor:
-        """The log probability of each document's ``scored`` tokens, with proportions from its ``observed``: (N,)."""
+        """The (N,) log probabilities of ``scored`` tokens, with proportions from ``observed``."""
         scored = sparse.to_csr(scored)
         scored = sparse.with_values(scored, scored.values().double())
-        chances = torch.sparse.sampled_addmm(
-            scored, self.proportions(observed), self.family.means(self.statistics), beta=0.0
-        )
+        means = self.family.means(self.statistics)
+        chances = torch.sparse.sampled_addmm(scored, self.proportions(observed), means, beta=0.0)
         return sparse.row_sums(sparse.with_values(scored, scored.values() * chances.values().log()))
 
     def own_terms(self, statistics: Tensor) -> Tensor:
-        """What topics with these (K, S) statistics add to the bound, for their words and their tables: (K,)."""
-        words, prior = statistics[:, 1:], self.family.prior
-        evidence = topics.log_rising(words, prior) + prior.sum().lgamma() - (prior.sum() + words.sum(1)).lgamma()
+        """What topics with (K, S) statistics add to the bound, for words and tables: (K,)."""
+        words = statistics[:, 1:]
+        prior = self.family.prior
+        total = prior.sum()
+        evidence = topics.log_rising(words, prior) + total.lgamma() - (total + words.sum(1)).lgamma()
         return evidence + self.process.log_dishes(statistics[:, 0])
 
     def adapt_prior(self, steps: int = 1) -> None:
-        """Steps of EM on the strength of the words' prior, and then the concentrations that were left out."""
+        """Learn the strength of the words' prior by EM, and then any free concentrations."""
         if not self.constant.ndim:
             super().adapt_prior(steps)
             return
-        family, words, tokens = self.family, self.statistics[:, 1:], self.tokens
+        family = self.family
+        words = self.statistics[:, 1:]
+        tokens = self.tokens
         if family.learns_scale and self.size > 1:
-            at = pairs.nonzero(words > 1)
-            counts, columns = words.take(at), at % words.shape[1]
+            large = pairs.nonzero(words > 1)
+            counts = words.take(large)
+            columns = large % words.shape[1]
             for _ in range(2 * steps):
-                prior, total = family.prior[columns], family.prior.sum()
-                tables = tokens.sum() + (prior * ((prior + counts).digamma() - prior.digamma()) - counts).sum()
+                prior = family.prior[columns]
+                total = family.prior.sum()
+                # A count of 1 or less opens as many tables as it has tokens; larger ones open
+                # fewer.
+                of_large = prior * ((prior + counts).digamma() - prior.digamma())
+                tables = tokens.sum() + (of_large - counts).sum()
                 best = tables / ((total + tokens).digamma() - total.digamma()).sum()
                 family.prior = family.prior * (best.clamp_min(family.weakest) / total)
         if self.size > 1 and self.constant.any():  # one topic says nothing of how documents differ
             self.process.learn(self.tables, self.constant[1:])
 
     def reopen(self) -> None:
-        """Give a single ``constant`` the form that variational inference adds to. The bound stays as it is."""
+        """Give a single ``constant`` the form that variational inference adds to.
+
+        The bound stays as it is.
+        """
         if not self.constant.ndim:
-            bound, indifferent = self.elbo(), -self.tables.sum() * self.process.choices().log()
+            bound = self.elbo()
+            indifferent = -self.tables.sum() * self.process.choices().log()
             self.constant = torch.nn.functional.pad(indifferent, (1, 0))
             self.constant = torch.cat([indifferent.new_tensor([bound - self.elbo()]), indifferent])
 
     def elbo(self) -> float:
-        process, tables = self.process, self.tables
+        process = self.process
+        tables = self.tables
         if not self.constant.ndim:
             # That constant takes the topics' weights as known, so they are taken out again.
             known = torch.xlogy(tables, process.within * tables / (tables.sum() + process.alpha))
-            own = self.family.log_evidence(self.statistics) + process.log_dishes(tables) - known
-            return float(own.sum() + process.log_tables(tables.sum()) + self.constant)
+            terms = self.family.log_evidence(self.statistics) + process.log_dishes(tables) - known
+            return float(terms.sum() + process.log_tables(tables.sum()) + self.constant)
         sizes = self.constant[1 + (process.choices() - process.within).abs().argmin()]
-        return float(
-            self.own_terms(self.statistics).sum() + process.log_tables(tables.sum()) + sizes + self.constant[0]
-        )
+        terms = self.own_terms(self.statistics)
+        return float(terms.sum() + process.log_tables(tables.sum()) + sizes + self.constant[0])
 
 
 class Grouped(Mixture):
@@ -114,15 +133,16 @@ class Grouped(Mixture):
         return {**super().predictive_state(), "tables": self.tables}
 
     def seating(self) -> Tensor:
-        """The log probability that a new group's first row joins each component, or last a new one: (K + 1,)."""
+        """The (K + 1,) log chances of a new group's first row: each component, then a new one."""
         return self.process.log_seating(self.tables if self.tables.all() else self.counts)
 
     def explain(self, rows: Tensor, groups: Tensor, size: int) -> tuple[Tensor, Tensor]:
-        """By EM, the (size, K) proportions of the (N,) groups 0..size-1, and the (N, K) responsibilities."""
+        """By EM, (size, K) proportions and (N, K) responsibilities, for (N,) groups 0..size-1."""
         likelihoods = self.family.predictive(rows, self.statistics).softmax(1)
         prior = self.process.within * self.seating()[:-1].softmax(0)
         proportions = prior.expand(size, -1)
         for _ in range(_PROPORTION_STEPS):
-            shares = torch.nn.functional.normalize(likelihoods * proportions[groups], p=1, dim=1, eps=1e-300)
+            joint = likelihoods * proportions[groups]
+            shares = torch.nn.functional.normalize(joint, p=1, dim=1, eps=1e-300)
             proportions = prior.expand(size, -1).index_add(0, groups, shares)
         return torch.nn.functional.normalize(proportions, p=1, dim=1), shares

@@ -12,7 +12,10 @@ from torchbnp.priors.beta import BetaProcess, FeatureProcess, GammaProcess
 
 
 class Features(Components):
-    """Components that rows add up. ``constant`` holds the rows' total weight and their squared residuals."""
+    """Components that rows add up.
+
+    ``constant`` holds the rows' total weight and their squared residuals.
+    """
 
     additive = (*Components.additive, "entropy")
     process: FeatureProcess
@@ -31,25 +34,33 @@ class Features(Components):
         return self.family.means(self.statistics)
 
     def predictive_state(self) -> dict[str, Tensor]:
-        return {**super().predictive_state(), **{f"family.{name}": v for name, v in self.family.snapshot().items()}}
+        of_family = {f"family.{name}": value for name, value in self.family.snapshot().items()}
+        return {**super().predictive_state(), **of_family}
 
     def explain(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """For (N, D) rows: the (N, K) uses, the probabilities that they are positive, and (N,) bounds on log p(x)."""
+        """The (N, K) uses, the chances that they are positive, and (N,) bounds on log p(x)."""
         raise NotImplementedError
 
 
 class BinaryFeatures(Features):
-    title, starting_passes = "IBP", 3
+    title = "IBP"
+    starting_passes = 3
     family: LinearGaussian
     process: BetaProcess
 
     def matching_scores(self, statistics: Tensor, log_empty: Tensor) -> Tensor:
-        regularizer = self.process.matching_term(statistics[..., 0], log_empty, self.size, self.rows)
+        regularizer = self.process.matching_term(
+            statistics[..., 0],
+            log_empty,
+            self.size,
+            self.rows,
+        )
         return self.family.log_evidence(statistics) + regularizer
 
     def uses(self, x: Tensor, logits: Tensor | None = None) -> Tensor:
         """The mean-field probabilities that (N, D) rows use each feature: (N, K)."""
-        logits = self.process.expected_logits(self.counts, self.rows) if logits is None else logits
+        if logits is None:
+            logits = self.process.expected_logits(self.counts, self.rows)
         doubt = self.family.uncertainty(self.statistics) / (2 * self.family.noise)
         return features.mean_field(x, self.means, logits - doubt, self.family.noise)
 
@@ -57,34 +68,45 @@ class BinaryFeatures(Features):
         shares = (self.counts / (self.rows + self.process.c)).clamp(1e-12, 1 - 1e-12)
         with torch.no_grad():
             uses = self.uses(x, shares.logit())
-        spread = (uses * (1 - uses)) @ self.means.square().sum(1) + uses @ self.family.uncertainty(self.statistics)
+        spread = (uses * (1 - uses)) @ self.means.square().sum(1)
+        spread = spread + uses @ self.family.uncertainty(self.statistics)
         fit = self.family.log_noise(x.shape[1], (x - uses @ self.means).square().sum(1) + spread)
-        prior = uses @ shares.logit() + (-shares).log1p().sum() + features.bernoulli_entropy(uses).sum(1)
-        return uses, uses, fit + prior - self.process.alpha * self.process.c / (self.rows + self.process.c)
+        entropy = features.bernoulli_entropy(uses).sum(1)
+        prior = uses @ shares.logit() + (-shares).log1p().sum() + entropy
+        expected_new = self.process.alpha * self.process.c / (self.rows + self.process.c)
+        return uses, uses, fit + prior - expected_new
 
     def adapt_prior(self, steps: int = 1) -> None:
-        family, means = self.family, self.means
+        family = self.family
+        means = self.means
         doubt = family.uncertainty(self.statistics)
         noise = (self.constant[1] + self.counts @ doubt) / (self.rows * int(self.width))
-        family.set_variances(noise, (means.square().sum(1) + doubt).mean() / int(self.width) if self.size else None)
+        feature_variance = None
+        if self.size:
+            feature_variance = (means.square().sum(1) + doubt).mean() / int(self.width)
+        family.set_variances(noise, feature_variance)
         self.statistics = family.statistics_for(self.counts, means)
 
     def elbo(self) -> float:
-        family, width = self.family, int(self.width)
-        features = width / 2 * (self.counts / family.ridge).log1p() + self.means.square().sum(1) / (
-            2 * family.learned[1]
-        )
-        allocation = self.process.log_allocation(self.counts.clamp_min(1.0), self.rows) + self.entropy.sum()
-        return float(family.log_noise(self.rows * width, self.constant[1]) - features.sum() + allocation)
+        family = self.family
+        width = int(self.width)
+        costs = width / 2 * (self.counts / family.ridge).log1p()
+        costs = costs + self.means.square().sum(1) / (2 * family.learned[1])
+        allocation = self.process.log_allocation(self.counts.clamp_min(1.0), self.rows)
+        allocation = allocation + self.entropy.sum()
+        fit = family.log_noise(self.rows * width, self.constant[1])
+        return float(fit - costs.sum() + allocation)
 
 
 class CountFeatures(Features):
-    title, starting_passes = "GammaPoisson", 0
+    title = "GammaPoisson"
+    starting_passes = 0
     family: LinearPoisson
     process: GammaProcess
 
     def explain(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        share, background = 1 / (self.rows + self.process.c + 1), self.family.prior[2]
+        share = 1 / (self.rows + self.process.c + 1)
+        background = self.family.prior[2]
         log_rates = (self.counts / (self.rows + self.process.c)).log()
         uses, chances = features.best_counts(x.detach(), self.means, log_rates, background)
         rates = background + uses @ self.means

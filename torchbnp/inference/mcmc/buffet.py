@@ -1,4 +1,7 @@
-"""The hybrid sampler for features: algorithm 3 of Dubey et al. (2020), with anchors (see ``leaders``)."""
+"""The hybrid sampler for features: algorithm 3 of Dubey et al.
+
+(2020), with anchors (see ``leaders``).
+"""
 
 from abc import abstractmethod
 from typing import Any, ClassVar, TypeVar
@@ -20,7 +23,7 @@ _LEADING_ROWS = 2048
 
 
 class BuffetChain(Chain[F]):
-    """A subclass supplies the likelihood: the instantiated step, the tail's scan and the features' draw."""
+    """A subclass supplies the likelihood, through ``redraw``, ``scan`` and ``summarize``."""
 
     local: ClassVar[tuple[str, ...]] = ("uses", "features", "joint")
     uses: Tensor  # (N, K) int16
@@ -29,15 +32,30 @@ class BuffetChain(Chain[F]):
 
     def __init__(self, job: Job, settings: Any, batch: Batch):
         super().__init__(job, settings, batch)
-        self.x, self.weights, self.count = batch.x, batch.weights, float(self.posterior.n_seen)
+        self.x = batch.x
+        self.weights = batch.weights
+        self.count = float(self.posterior.n_seen)
         self.repeats: int = getattr(settings, "local_sweeps", 1)
 
     @abstractmethod
-    def redraw(self, x: Tensor, uses: Tensor, logits: Tensor, free: Tensor, generator: Generator) -> Tensor:
-        """A transition of a block's (n, K) uses, where ``free`` is true, given the features and their weights."""
+    def redraw(
+        self,
+        x: Tensor,
+        uses: Tensor,
+        logits: Tensor,
+        free: Tensor,
+        generator: Generator,
+    ) -> Tensor:
+        """Redraw a block's (n, K) uses where ``free`` is true, given the features and weights."""
 
     @abstractmethod
-    def scan(self, x: Tensor, uses: Tensor, tail: Tensor, generator: Generator) -> tuple[Tensor, Tensor]:
+    def scan(
+        self,
+        x: Tensor,
+        uses: Tensor,
+        tail: Tensor,
+        generator: Generator,
+    ) -> tuple[Tensor, Tensor]:
         """Scan the leading rows' uses of the features at ``tail``, ``repeats`` times.
 
         Returns (n, T') uses and (T', D) features, new ones last.
@@ -47,15 +65,24 @@ class BuffetChain(Chain[F]):
     def summarize(self, generator: Generator) -> None:
         """Given ``uses``, set the posterior's statistics, ``features`` and ``joint``."""
 
-    def blocks(self) -> list[slice]:
+    def row_blocks(self) -> list[slice]:
         return list(blocks.slices(len(self.x), self.x.shape[1] + self.posterior.size))
 
     def turn(self, index: int, generator: Generator) -> leaders.Turn:
         seed = int(self.posterior.seed)
-        return leaders.take_turn(self.settings, index, self.weights, _LEADING_ROWS, seed, self.group, generator)
+        return leaders.take_turn(
+            self.settings,
+            index,
+            self.weights,
+            _LEADING_ROWS,
+            seed,
+            self.group,
+            generator,
+        )
 
     def sweep(self, index: int, generator: Generator) -> None:
-        posterior, turn = self.posterior, self.turn(index, generator)
+        posterior = self.posterior
+        turn = self.turn(index, generator)
         size = posterior.size
         rows, columns = self.uses.nonzero().T
         anchors = leaders.anchors(turn, columns, turn.priority[rows], size, self.group)
@@ -64,51 +91,64 @@ class BuffetChain(Chain[F]):
             return {"logits": posterior.process.draw_logits(posterior.counts, self.count, generator)}
 
         if (anchors < leaders.LAST).any():
-            logits, uses = self.agreed(weights)["logits"], torch.empty_like(self.uses)
-            for block in self.blocks():
-                x, own, free = self.x[block].double(), self.uses[block], anchors < turn.priority[block, None]
+            logits = self.agreed(weights)["logits"]
+            uses = torch.empty_like(self.uses)
+            for block in self.row_blocks():
+                x = self.x[block].double()
+                free = anchors < turn.priority[block, None]
+                block_uses = self.uses[block]
                 for _ in range(self.repeats):
-                    own = self.redraw(x, own, logits, free, generator).to(uses.dtype)
-                uses[block] = own
+                    block_uses = self.redraw(x, block_uses, logits, free, generator).to(uses.dtype)
+                uses[block] = block_uses
             self.uses = uses
         tail = (anchors == leaders.LAST).nonzero()[:, 0]
-        scanned, born = self.uses[turn.leading][:, tail], self.features[tail]
+        scanned = self.uses[turn.leading][:, tail]
+        born = self.features[tail]
         if len(turn.leading):
-            scanned, born = self.scan(self.x[turn.leading].double(), self.uses[turn.leading].double(), tail, generator)
+            x = self.x[turn.leading].double()
+            scanned, born = self.scan(x, self.uses[turn.leading].double(), tail, generator)
         positions, total = leaders.tail_positions(torch.arange(len(born)), tail, size, self.group)
         self.uses = torch.nn.functional.pad(self.uses, (0, total - size))
         self.uses[turn.leading[:, None], positions] = scanned.to(self.uses.dtype)
         change = self.features.new_zeros(total, self.features.shape[1])
         self.features = torch.nn.functional.pad(self.features, (0, 0, 0, total - size))
-        self.features = self.features + self.total(change.index_copy_(0, positions, born - self.features[positions]))
+        change.index_copy_(0, positions, born - self.features[positions])
+        self.features = self.features + self.total(change)
         self.settle(generator)
 
     def settle(self, generator: Generator) -> None:
-        """Bring the posterior into line with ``uses``, whose columns past its end are new features."""
+        """Update the posterior from ``uses``, whose columns past its end are new features."""
         posterior = self.posterior
         used = self.total(self.uses.sum(0).double()) > 0
         new = int(used[posterior.size :].sum())
         posterior.keep(used[: posterior.size])
-        posterior.append({"statistics": posterior.statistics.new_zeros(new, posterior.statistics.shape[1])})
+        blank = posterior.statistics.new_zeros(new, posterior.statistics.shape[1])
+        posterior.append({"statistics": blank})
         if not used.all():
-            self.uses, self.features = self.uses[:, used], self.features[used]
+            self.uses = self.uses[:, used]
+            self.features = self.features[used]
         self.summarize(generator)
-        posterior.log_empty, posterior.entropy = LOG_EMPTY_PER_ROW * posterior.counts, 0 * posterior.counts
+        posterior.log_empty = LOG_EMPTY_PER_ROW * posterior.counts
+        posterior.entropy = 0 * posterior.counts
 
     def finish(self, generator: Generator) -> None:
-        """Among many rows, a feature of a single one is noise that the next sweep would replace, so it is left out."""
+        """Drop the features of single rows: among many rows, the next sweep would replace them."""
         self.posterior.keep(self.posterior.counts >= min(2.0, self.count / 50))
 
     def log_joint(self) -> float:
         return float(self.joint)
 
     def assignments(self) -> Tensor:
-        uses, ids = self.uses.long(), self.posterior.ids
+        uses = self.uses.long()
+        ids = self.posterior.ids
         lengths = uses.sum(1)
         listed = ids.new_full((len(uses), int(lengths.max()) if len(uses) else 0), -1)
         places = torch.arange(listed.shape[1], device=ids.device) < lengths[:, None]
-        return listed.masked_scatter_(places, ids.repeat(len(uses)).repeat_interleave(uses.flatten()))
+        used_ids = ids.repeat(len(uses)).repeat_interleave(uses.flatten())
+        return listed.masked_scatter_(places, used_ids)
 
     def resample_alpha(self, shape: float, rate: float, generator: Generator) -> None:
-        drawn = draws.log_gamma(self.weights.new_tensor([shape + self.posterior.size]), generator).exp()
-        self.posterior.process.set_alpha(float(drawn) / (rate + self.posterior.process.exposure(self.count)))
+        process = self.posterior.process
+        shapes = self.weights.new_tensor([shape + self.posterior.size])
+        drawn = draws.log_gamma(shapes, generator).exp()
+        process.set_alpha(float(drawn) / (rate + process.exposure(self.count)))

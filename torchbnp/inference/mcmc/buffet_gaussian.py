@@ -7,6 +7,7 @@ from torchbnp._state import Tensors
 from torchbnp.inference.mcmc import leaders
 from torchbnp.inference.mcmc.buffet import BuffetChain
 from torchbnp.kernels import draws, features
+from torchbnp.kernels.forms import as_array
 from torchbnp.posterior.latent_features import BinaryFeatures
 
 
@@ -14,40 +15,65 @@ class GaussianBuffetChain(BuffetChain[BinaryFeatures]):
     def start(self, generator: Generator) -> None:
         posterior = self.posterior
         pieces = []
-        for block in self.blocks():
+        for block in self.row_blocks():
             x = self.x[block].double()
-            chances = posterior.uses(x) if posterior.size else torch.full_like(x[:, :1], 0.5)
+            if posterior.size:
+                chances = posterior.uses(x)
+            else:
+                chances = torch.full_like(x[:, :1], 0.5)
             pieces.append((draws.uniform(chances.shape, chances, generator) < chances).short())
         self.uses = torch.cat(pieces)
         self.features = self.weights.new_zeros(self.uses.shape[1], self.x.shape[1])
         self.settle(generator)
 
-    def redraw(self, x: Tensor, uses: Tensor, logits: Tensor, free: Tensor, generator: Generator) -> Tensor:
-        return features.gibbs_binary(x, uses, self.features, logits, self.posterior.family.noise, free, generator)
+    def redraw(
+        self,
+        x: Tensor,
+        uses: Tensor,
+        logits: Tensor,
+        free: Tensor,
+        generator: Generator,
+    ) -> Tensor:
+        noise = self.posterior.family.noise
+        return features.gibbs_binary(x, uses, self.features, logits, noise, free, generator)
 
-    def scan(self, x: Tensor, uses: Tensor, tail: Tensor, generator: Generator) -> tuple[Tensor, Tensor]:
+    def scan(
+        self,
+        x: Tensor,
+        uses: Tensor,
+        tail: Tensor,
+        generator: Generator,
+    ) -> tuple[Tensor, Tensor]:
         from torchbnp.kernels.buffet_scans import gaussian_tail
 
-        family, process = self.posterior.family, self.posterior.process
+        family = self.posterior.family
+        process = self.posterior.process
         residuals = x - uses.index_fill(1, tail, 0.0) @ self.features
-        left, own = (value.cpu().contiguous().numpy() for value in (residuals, uses[:, tail]))
+        residual_array = as_array(residuals)
+        tail_uses = as_array(uses[:, tail])
         settings = float(family.noise), float(family.ridge), self.count, process.alpha, process.c
         for _ in range(self.repeats):
-            own = gaussian_tail(left, own, *settings, draws.numpy_generator(generator))
-        scanned = torch.as_tensor(own).to(x)
+            rng = draws.numpy_generator(generator)
+            tail_uses = gaussian_tail(residual_array, tail_uses, *settings, rng)
+        scanned = torch.as_tensor(tail_uses).to(x)
         # The tail's features were integrated out, and ``summarize`` draws them afresh.
         return scanned, x.new_zeros(scanned.shape[1], x.shape[1])
 
     def summarize(self, generator: Generator) -> None:
-        posterior, family = self.posterior, self.posterior.family
-        size, width = posterior.size, self.x.shape[1]
+        posterior = self.posterior
+        family = self.posterior.family
+        size = posterior.size
+        width = self.x.shape[1]
         sums = self.weights.new_zeros(size + 1, size + width)
-        for block in self.blocks():
-            uses, x = self.uses[block].double(), self.x[block].double()
+        for block in self.row_blocks():
+            uses = self.uses[block].double()
+            x = self.x[block].double()
             sums[:size] += torch.cat([uses.T @ uses, uses.T @ x], 1)
             sums[size, 0] += torch.linalg.vector_norm(x).square()
         sums = self.total(sums)
-        gram, cross, squares = sums[:size, :size], sums[:size, size:], sums[size, 0]
+        gram = sums[:size, :size]
+        cross = sums[:size, size:]
+        squares = sums[size, 0]
 
         def residual(values: Tensor) -> Tensor:
             return (squares + (values * (gram @ values - 2 * cross)).sum()).clamp_min(0)
@@ -62,24 +88,26 @@ class GaussianBuffetChain(BuffetChain[BinaryFeatures]):
             if family.adapts:
                 # Each variance has an inverse-gamma prior of shape 1, with a scale from the data.
                 shapes = gram.new_tensor([1 + self.count * width / 2, 1 + size * width / 2])
-                scales = torch.stack(
-                    [1e-3 * family.power + residual(drawn) / 2, family.power + drawn.square().sum() / 2]
-                )
+                noise_scale = 1e-3 * family.power + residual(drawn) / 2
+                feature_scale = family.power + drawn.square().sum() / 2
+                scales = torch.stack([noise_scale, feature_scale])
                 family.set_variances(*(scales / draws.log_gamma(shapes, generator).exp()))
             return {"means": means, "drawn": drawn, "evidence": evidence, "learned": family.learned}
 
         state = self.agreed(draw)
-        family.learned, self.features = state["learned"], state["drawn"]
+        family.learned = state["learned"]
+        self.features = state["drawn"]
         posterior.statistics = family.statistics_for(gram.diagonal(), state["means"])
         posterior.constant = torch.stack([gram.new_tensor(self.count), residual(state["means"])])
-        self.joint = state["evidence"] + posterior.process.log_allocation(posterior.counts, self.count)
+        allocation = posterior.process.log_allocation(posterior.counts, self.count)
+        self.joint = state["evidence"] + allocation
 
     def adapt(self) -> None:
         """The variances are sampled in every sweep instead."""
 
 
 class CollapsedBuffetChain(GaussianBuffetChain):
-    """Every row leads, so every feature is in the tail: the sampler of Griffiths and Ghahramani (2011)."""
+    """Every row leads, so every feature is in the tail (Griffiths and Ghahramani 2011)."""
 
     def turn(self, index: int, generator: Generator) -> leaders.Turn:
         everyone = torch.arange(len(self.weights), device=self.weights.device)

@@ -7,6 +7,7 @@ from torchbnp._state import Tensors
 from torchbnp.inference.mcmc.buffet import BuffetChain
 from torchbnp.inference.variational.features import proposals
 from torchbnp.kernels import draws, features
+from torchbnp.kernels.forms import as_array
 from torchbnp.posterior.latent_features import CountFeatures
 
 _START_ROWS = 4096
@@ -21,53 +22,97 @@ class PoissonBuffetChain(BuffetChain[CountFeatures]):
             uses = x.new_ones(len(x), 1)
             if self.settings.init != "one" and len(x) > 8:
                 found = proposals.independent(x, x.mean(0).max(), generator)
-                uses = found if found.shape[1] else uses
+                if found.shape[1]:
+                    uses = found
             slopes = torch.linalg.solve(uses.T @ uses + torch.eye(uses.shape[1]).to(x), uses.T @ x)
             return {"features": slopes.clamp_min(posterior.family.prior[2])}
 
-        self.features = posterior.means if posterior.size else self.agreed(guess)["features"]
-        log_rates, background = self.features.new_zeros(len(self.features)), posterior.family.prior[2]
-        pieces = [
-            features.best_counts(self.x[b].double(), self.features, log_rates, background)[0] for b in self.blocks()
-        ]
+        if posterior.size:
+            self.features = posterior.means
+        else:
+            self.features = self.agreed(guess)["features"]
+        log_rates = self.features.new_zeros(len(self.features))
+        background = posterior.family.prior[2]
+        pieces = []
+        for block in self.row_blocks():
+            x = self.x[block].double()
+            pieces.append(features.best_counts(x, self.features, log_rates, background)[0])
         self.uses = torch.cat(pieces).clamp_max(2**14).short()
         self.settle(generator)
 
-    def redraw(self, x: Tensor, uses: Tensor, logits: Tensor, free: Tensor, generator: Generator) -> Tensor:
+    def redraw(
+        self,
+        x: Tensor,
+        uses: Tensor,
+        logits: Tensor,
+        free: Tensor,
+        generator: Generator,
+    ) -> Tensor:
+        background = self.posterior.family.prior[2]
         return features.metropolis_counts(
-            x, uses, self.features, logits, self.posterior.family.prior[2], free, generator
+            x,
+            uses,
+            self.features,
+            logits,
+            background,
+            free,
+            generator,
         )
 
-    def scan(self, x: Tensor, uses: Tensor, tail: Tensor, generator: Generator) -> tuple[Tensor, Tensor]:
+    def scan(
+        self,
+        x: Tensor,
+        uses: Tensor,
+        tail: Tensor,
+        generator: Generator,
+    ) -> tuple[Tensor, Tensor]:
         from torchbnp.kernels.buffet_scans import poisson_tail
 
-        (shape, rate, background), process = self.posterior.family.prior.tolist(), self.posterior.process
+        shape, rate, background = self.posterior.family.prior.tolist()
+        process = self.posterior.process
         base = background + uses.index_fill(1, tail, 0.0) @ self.features
-        counts, rates, own, old = (
-            value.cpu().contiguous().numpy() for value in (x, base, uses[:, tail], self.features[tail])
-        )
-        settings = shape, rate, self.count, process.alpha, process.c, draws.numpy_generator(generator)
+        counts = as_array(x)
+        rates = as_array(base)
+        tail_uses = as_array(uses[:, tail])
+        tail_features = as_array(self.features[tail])
+        rng = draws.numpy_generator(generator)
+        settings = shape, rate, self.count, process.alpha, process.c, rng
         for _ in range(self.repeats):
-            own, old = poisson_tail(counts, rates, own, old, *settings)
-        return torch.as_tensor(own).to(x), torch.as_tensor(old).to(x)
+            tail_uses, tail_features = poisson_tail(
+                counts,
+                rates,
+                tail_uses,
+                tail_features,
+                *settings,
+            )
+        return torch.as_tensor(tail_uses).to(x), torch.as_tensor(tail_features).to(x)
 
     def summarize(self, generator: Generator) -> None:
-        """Put each count down to one feature, by thinning; given that, the features are conjugate."""
-        posterior, background = self.posterior, self.posterior.family.prior[2]
+        """Attribute each count to one feature, by thinning. That makes the features conjugate."""
+        posterior = self.posterior
+        background = self.posterior.family.prior[2]
         sums = self.features.new_zeros(posterior.size + 1, 1 + self.x.shape[1])
-        for block in self.blocks():
-            uses, left = self.uses[block].double(), self.x[block].double()
+        for block in self.row_blocks():
+            uses = self.uses[block].double()
+            left = self.x[block].double()
             rates = background + uses @ self.features
-            sums[-1, 0] += (left * rates.log() - rates - (left + 1).lgamma()).sum() - (uses + 1).lgamma().sum()
+            fit = (left * rates.log() - rates - (left + 1).lgamma()).sum()
+            sums[-1, 0] += fit - (uses + 1).lgamma().sum()
             sums[:-1, 0] += uses.sum(0)
             for k, feature in enumerate(self.features):
-                own = uses[:, k, None] * feature
-                taken = torch.binomial(left.cpu(), (own / rates).clamp(0, 1).cpu(), generator).to(left)
+                feature_rates = uses[:, k, None] * feature
+                chances = (feature_rates / rates).clamp(0, 1)
+                taken = torch.binomial(left.cpu(), chances.cpu(), generator).to(left)
                 sums[k, 1:] += taken.sum(0)
-                left, rates = left - taken, torch.maximum(rates - own, background)
+                left = left - taken
+                rates = torch.maximum(rates - feature_rates, background)
         sums = self.total(sums)
-        posterior.statistics, posterior.constant = sums[:-1], sums.new_tensor([self.count, 0.0])
+        posterior.statistics = sums[:-1]
+        posterior.constant = sums.new_tensor([self.count, 0.0])
         # Given the features, which cannot be integrated out.
         self.joint = sums[-1, 0] + posterior.process.log_allocation(posterior.counts, self.count)
-        drawn = self.agreed(lambda: {"logs": posterior.family.draw(posterior.statistics, generator)[:, 1:]})
-        self.features = drawn["logs"].exp().clamp_min(1e-300)
+
+        def draw() -> Tensors:
+            return {"logs": posterior.family.draw(posterior.statistics, generator)[:, 1:]}
+
+        self.features = self.agreed(draw)["logs"].exp().clamp_min(1e-300)

@@ -1,4 +1,7 @@
-"""Collapsed Gibbs sampling (Neal 2000, algorithm 3, as in Akyürek 2019), and its parallel approximation."""
+"""Collapsed Gibbs sampling, and its parallel approximation.
+
+This is algorithm 3 of Neal (2000), as in Akyürek (2019).
+"""
 
 import torch
 from torch import Generator
@@ -10,26 +13,40 @@ from torchbnp.kernels import blocks, draws, sparse
 
 
 class CollapsedChain(MixtureChain):
-    serves_discount, moves = True, MixtureMoves
+    serves_discount = True
+    moves = MixtureMoves
 
     def sweep(self, index: int, generator: Generator) -> None:
-        posterior, process = self.posterior, self.posterior.process
+        posterior = self.posterior
+        process = self.posterior.process
         self.labels = restaurant.scan(
-            posterior.family, self.rows, posterior.with_prior(), self.labels, restaurant.nowhere(self.weights),
-            process.alpha, process.discount, draws.uniform(self.weights.shape, self.weights, generator),
-        )  # fmt: skip
+            posterior.family,
+            self.rows,
+            posterior.with_prior(),
+            self.labels,
+            outside=restaurant.nowhere(self.weights),
+            alpha=process.alpha,
+            discount=process.discount,
+            uniforms=draws.uniform(self.weights.shape, self.weights, generator),
+        )
         # Summed afresh, so that the rounding of rank-one updates never outlives a sweep.
         size = max(posterior.size, int(self.labels.max()) + 1)
         self.settle(posterior.statistics_of(self.rows, self.weights, self.labels, size))
 
 
 class QuasiCollapsedChain(MixtureChain):
-    """All rows draw at once from the predictives of the sweep before. Those that want a new component share one."""
+    """All rows draw at once from the predictives of the sweep before.
+
+    Those that want a new component share one.
+    """
 
     def sweep(self, index: int, generator: Generator) -> None:
         posterior = self.posterior
-        self.labels = torch.cat([
-            draws.categorical(posterior.log_joint(sparse.take(self.rows, block)), generator)
-            for block in blocks.of_rows(self.rows, posterior.size, posterior.statistics.shape[1])
-        ]) if len(self.labels) else self.labels  # fmt: skip
-        self.settle(posterior.statistics_of(self.rows, self.weights, self.labels, posterior.size + 1))
+        if len(self.labels):
+            labels = []
+            for block in blocks.of_rows(self.rows, posterior.size, posterior.statistics.shape[1]):
+                scores = posterior.log_joint(sparse.take(self.rows, block))
+                labels.append(draws.categorical(scores, generator))
+            self.labels = torch.cat(labels)
+        size = posterior.size + 1
+        self.settle(posterior.statistics_of(self.rows, self.weights, self.labels, size))

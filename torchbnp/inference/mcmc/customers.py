@@ -15,7 +15,9 @@ from torchbnp.inference.variational.topics import sweep
 from torchbnp.kernels import blocks, draws, sparse
 from torchbnp.kernels.concentration import resample_concentration
 
-_ALPHA_PRIOR, _GAMMA_PRIOR = (1.0, 1.0), (1.0, 0.1)  # shapes and rates, for concentrations that are left out
+# Shapes and rates, for the concentrations that the user leaves out.
+_ALPHA_PRIOR = (1.0, 1.0)
+_GAMMA_PRIOR = (1.0, 0.1)
 
 
 class TokenChain(FranchiseChain):
@@ -27,21 +29,22 @@ class TokenChain(FranchiseChain):
 
     def start(self, generator: Generator) -> None:
         labels = torch.zeros_like(self._words)
-        for part in (
-            blocks.slices(len(self.sizes), 16 * self.posterior.size) if self.posterior.size and len(labels) else ()
-        ):
-            sharing, first = sweep.share(self.posterior, sparse.take(self._x, part)), int(self.starts[part.start])
-            for block in blocks.slices(int(self.starts[part.stop]) - first, self.posterior.size):
-                tokens = slice(first + block.start, first + block.stop)
-                shares = sharing.documents[self.restaurant[tokens] - part.start] * sharing.words[self._words[tokens]]
-                labels[tokens] = draws.categorical(shares.log(), generator)
+        size = self.posterior.size
+        if size and len(labels):
+            for documents in blocks.slices(len(self.sizes), 16 * size):
+                sharing = sweep.share(self.posterior, sparse.take(self._x, documents))
+                first = int(self.starts[documents.start])
+                for block in blocks.slices(int(self.starts[documents.stop]) - first, size):
+                    tokens = slice(first + block.start, first + block.stop)
+                    of_documents = sharing.documents[self.restaurant[tokens] - documents.start]
+                    shares = of_documents * sharing.words[self._words[tokens]]
+                    labels[tokens] = draws.categorical(shares.log(), generator)
         self.begin(labels)
 
     def rows_of(self, customers: Tensor) -> Tensor:
         offsets = torch.arange(len(customers) + 1, device=customers.device)
-        return sparse.csr(
-            offsets, self._words[customers], torch.ones_like(customers).double(), (len(customers), self._x.shape[1])
-        )
+        ones = torch.ones_like(customers).double()
+        return sparse.csr(offsets, self._words[customers], ones, (len(customers), self._x.shape[1]))
 
     def densities(self, customers: Tensor, coefficients: Tensor) -> tuple[Tensor, Tensor]:
         return coefficients[:, 1:].T, self._words[customers]
@@ -51,7 +54,8 @@ class TokenChain(FranchiseChain):
 
     def statistics(self, size: int) -> Tensor:
         width = self._x.shape[1]
-        counts = torch.bincount(self.labels * width + self._words, minlength=size * width).view(size, width).double()
+        counts = torch.bincount(self.labels * width + self._words, minlength=size * width)
+        counts = counts.view(size, width).double()
         return torch.cat([counts.sum(1, keepdim=True), counts], 1)
 
     def store(self, statistics: Tensor, tables: Tensor) -> None:
@@ -63,7 +67,9 @@ class TokenChain(FranchiseChain):
         return self.posterior.process.learns_within or self.posterior.process.learns_gamma
 
     def resample_concentrations(self, generator: Generator) -> None:
-        process, size, tables = self.posterior.process, self.posterior.size, float(self.posterior.tables.sum())
+        process = self.posterior.process
+        size = self.posterior.size
+        tables = float(self.posterior.tables.sum())
 
         def log_likelihood(gamma: float) -> float:
             return size * math.log(gamma) + math.lgamma(gamma) - math.lgamma(gamma + tables)
@@ -71,7 +77,8 @@ class TokenChain(FranchiseChain):
         if process.learns_within and self.settings.alpha_prior is None:
             self.resample_alpha(*_ALPHA_PRIOR, generator)
         if process.learns_gamma:
-            process.set_alpha(resample_concentration(process.alpha, log_likelihood, *_GAMMA_PRIOR, generator))
+            gamma = resample_concentration(process.alpha, log_likelihood, *_GAMMA_PRIOR, generator)
+            process.set_alpha(gamma)
 
     def log_joint(self) -> float:
         return self.posterior.elbo()
@@ -90,14 +97,18 @@ class RowChain(FranchiseChain):
         if len(set(everyone)) < len(everyone):
             raise DataError("a group has rows on more than one rank; give each group's rows to one rank")
         self._order = batch.groups.argsort(stable=True)
-        self.rows, self._weights = self.posterior.family.encode(sparse.take(batch.x, self._order)), batch.weights
+        self.rows = self.posterior.family.encode(sparse.take(batch.x, self._order))
+        self._weights = batch.weights
         self.seat(sizes)
 
     def start(self, generator: Generator) -> None:
-        posterior, labels = self.posterior, torch.zeros_like(self._order)
+        posterior = self.posterior
+        labels = torch.zeros_like(self._order)
         posterior.constant = self.group.reduce(posterior.family.log_base(self.rows).sum())
-        for block in blocks.of_rows(self.rows, *posterior.statistics.shape) if posterior.size and len(labels) else ():
-            labels[block] = draws.categorical(posterior.log_joint(sparse.take(self.rows, block))[:, :-1], generator)
+        if posterior.size and len(labels):
+            for block in blocks.of_rows(self.rows, *posterior.statistics.shape):
+                scores = posterior.log_joint(sparse.take(self.rows, block))[:, :-1]
+                labels[block] = draws.categorical(scores, generator)
         self.begin(labels)
 
     def rows_of(self, customers: Tensor) -> Tensor:
@@ -112,13 +123,13 @@ class RowChain(FranchiseChain):
         return self.posterior.statistics_of(self.rows, self._weights, self.labels, size)
 
     def store(self, statistics: Tensor, tables: Tensor) -> None:
-        self.posterior.statistics, self.posterior.tables = statistics, tables
+        self.posterior.statistics = statistics
+        self.posterior.tables = tables
 
     def log_joint(self) -> float:
         posterior = self.posterior
-        return float(
-            posterior.family.log_evidence(posterior.statistics).sum() + posterior.constant + self.log_restaurants()
-        )
+        evidence = posterior.family.log_evidence(posterior.statistics).sum()
+        return float(evidence + posterior.constant + self.log_restaurants())
 
     def assignments(self) -> Tensor:
         return self.posterior.ids[self.labels][self._order.argsort()]

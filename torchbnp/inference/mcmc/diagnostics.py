@@ -1,4 +1,4 @@
-"""Convergence diagnostics of one scalar over several chains (Gelman et al. 2013, sections 11.4 and 11.5)."""
+"""Convergence of one scalar over several chains (Gelman et al. 2013, sections 11.4 and 11.5)."""
 
 from collections.abc import Sequence
 
@@ -7,13 +7,16 @@ from torch import Tensor
 
 FEWEST_DRAWS = 4
 
-MOST_R_HAT, LEAST_EFFECTIVE = 1.05, 100  # beyond either, a chain is reported as poor
+# Beyond either of these, a chain is reported as poor.
+MOST_R_HAT = 1.05
+LEAST_EFFECTIVE = 100
 
 
 def _halves(chains: Sequence[Tensor] | Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Each chain cut in two, the mean variance within those, and the estimate of the whole variance."""
+    """The chains' halves, the mean variance within them, and the estimated total variance."""
     rows = [torch.as_tensor(chain, dtype=torch.float64) for chain in chains]
-    if not rows or any(row.ndim != 1 or len(row) != len(rows[0]) or len(row) < FEWEST_DRAWS for row in rows):
+    shapes = {row.shape for row in rows}
+    if len(shapes) != 1 or rows[0].ndim != 1 or len(rows[0]) < FEWEST_DRAWS:
         raise ValueError("chains must have shape (chains, draws), with at least 4 draws in each")
     half = len(rows[0]) // 2
     halves = torch.stack([part for row in rows for part in (row[:half], row[-half:])])
@@ -22,20 +25,27 @@ def _halves(chains: Sequence[Tensor] | Tensor) -> tuple[Tensor, Tensor, Tensor]:
 
 
 def r_hat(chains: Sequence[Tensor] | Tensor) -> float:
-    """Split R-hat of (chains, draws) values. It nears 1 as the chains come to agree, and is 1 for a constant."""
+    """Split R-hat of (chains, draws) values.
+
+    It nears 1 as the chains come to agree, and is 1 for a constant.
+    """
     _, within, whole = _halves(chains)
-    return float((whole / within).sqrt()) if whole else 1.0
+    if whole:
+        return float((whole / within).sqrt())
+    return 1.0
 
 
 def effective_sample_size(chains: Sequence[Tensor] | Tensor) -> float:
-    """The number of independent draws that would estimate the mean of (chains, draws) values as well."""
+    """How many independent draws would estimate the mean as well as (chains, draws) values do."""
     halves, within, whole = _halves(chains)
     length = halves.shape[1]
     if not whole:
         return float(halves.numel())
     power = torch.fft.rfft(halves - halves.mean(1, keepdim=True), 2 * length).abs().square()
-    correlations = 1 - (within - torch.fft.irfft(power, 2 * length)[:, :length].mean(0) / length) / whole
+    autocovariances = torch.fft.irfft(power, 2 * length)[:, :length].mean(0) / length
+    correlations = 1 - (within - autocovariances) / whole
     correlations[0] = 1.0
-    # Geyer's (1992) rule: the sums of neighbouring lags are positive and fall, until noise takes over.
+    # Geyer's (1992) rule: the sums of neighbouring lags are positive and fall, until noise takes
+    # over.
     sums = correlations[: length // 2 * 2].view(-1, 2).sum(1).cummin(0).values.clamp_min(0)
     return halves.numel() / max(float(2 * sums.sum() - 1), 0.1)

@@ -19,9 +19,10 @@ class DirectChain(MixtureChain):
         posterior = self.posterior
 
         def draw() -> Tensors:
-            concentrations = torch.cat([posterior.counts, posterior.counts.new_tensor([posterior.process.alpha])])
+            alpha = posterior.counts.new_tensor([posterior.process.alpha])
             coefficients = posterior.family.draw(posterior.with_prior(), generator)
-            return {"coefficients": with_weights(coefficients, self.log_weights(concentrations, generator))}
+            log_weights = self.log_weights(torch.cat([posterior.counts, alpha]), generator)
+            return {"coefficients": with_weights(coefficients, log_weights)}
 
         self.settle(self.assign(self.agreed(draw)["coefficients"], generator))
 

@@ -1,4 +1,7 @@
-"""The hybrid sampler for mixtures: algorithms 4 and 6 of Dubey et al. (2020), with anchors (see ``leaders``)."""
+"""The hybrid sampler for mixtures: algorithms 4 and 6 of Dubey et al.
+
+(2020), with anchors (see ``leaders``).
+"""
 
 import math
 
@@ -15,12 +18,21 @@ _LEADING_ROWS = 4096
 
 
 class HybridChain(MixtureChain):
-    serves_discount, moves = True, MixtureMoves
+    serves_discount = True
+    moves = MixtureMoves
 
     def sweep(self, index: int, generator: Generator) -> None:
-        posterior, group = self.posterior, self.group
+        posterior = self.posterior
+        group = self.group
+        seed = int(posterior.seed)
         turn = leaders.take_turn(
-            self.settings, index, self.weights, _LEADING_ROWS, int(posterior.seed), group, generator
+            self.settings,
+            index,
+            self.weights,
+            _LEADING_ROWS,
+            seed,
+            group,
+            generator,
         )
         anchors = leaders.anchors(turn, self.labels, turn.priority, posterior.size, group)
         instantiated = anchors < leaders.LAST
@@ -36,38 +48,54 @@ class HybridChain(MixtureChain):
         self.settle(self.assign(drawn["coefficients"], generator, choose, size))
 
     def _instantiate(self, instantiated: Tensor, generator: Generator) -> Tensors:
-        """Lemma 3: parameters and weights of the instantiated components, and the weight of the whole tail."""
-        posterior, process = self.posterior, self.posterior.process
-        counts, count = posterior.counts, int(instantiated.sum())
+        """Lemma 3: the instantiated components' parameters and weights, and the tail's weight."""
+        posterior = self.posterior
+        process = self.posterior.process
+        counts = posterior.counts
+        count = int(instantiated.sum())
         tail = counts[~instantiated].sum() + process.alpha + process.discount * count
-        log_weights = draws.log_dirichlet(torch.cat([counts[instantiated] - process.discount, tail[None]]), generator)
-        own = torch.zeros_like(counts).masked_scatter_(instantiated, log_weights[:-1])
-        return {
-            "coefficients": with_weights(posterior.family.draw(posterior.statistics, generator), own),
-            "tail": log_weights[-1],
-        }
+        concentrations = torch.cat([counts[instantiated] - process.discount, tail[None]])
+        log_weights = draws.log_dirichlet(concentrations, generator)
+        by_component = torch.zeros_like(counts).masked_scatter_(instantiated, log_weights[:-1])
+        coefficients = posterior.family.draw(posterior.statistics, generator)
+        return {"coefficients": with_weights(coefficients, by_component), "tail": log_weights[-1]}
 
-    def _lead(self, leading: Tensor, instantiated: Tensor, drawn: Tensors, generator: Generator) -> tuple[Tensor, int]:
-        """Equation 7 for the leading rows: their labels, and the number of components with the new ones.
+    def _lead(
+        self,
+        leading: Tensor,
+        instantiated: Tensor,
+        drawn: Tensors,
+        generator: Generator,
+    ) -> tuple[Tensor, int]:
+        """Equation 7: the leading rows' labels, and the number of components with the new ones.
 
-        Only these rows are drawn ``local_sweeps`` times. The others are independent given the parameters, so one
-        draw of them is the same as many.
+        Only these rows are drawn ``local_sweeps`` times. The others are independent given the
+        parameters, so one draw of them is the same as many.
         """
-        posterior, process = self.posterior, self.posterior.process
-        tail, heads = (~instantiated).nonzero()[:, 0], instantiated.nonzero()[:, 0]
+        posterior = self.posterior
+        process = self.posterior.process
+        tail = (~instantiated).nonzero()[:, 0]
+        heads = instantiated.nonzero()[:, 0]
         slots = labels = self.labels[leading]
         if len(leading):
-            rows, outside = sparse.take(self.rows, leading), restaurant.nowhere(self.weights[leading])
+            rows = sparse.take(self.rows, leading)
+            outside = restaurant.nowhere(self.weights[leading])
             if len(heads):
                 scores = posterior.family.features(rows) @ drawn["coefficients"][heads].T
-                outside, labels = scores.logsumexp(1) - drawn["tail"], heads[draws.categorical(scores, generator)]
-            slot_of = torch.full_like(posterior.ids, -1).index_copy_(
-                0, tail, torch.arange(len(tail), device=tail.device)
-            )
+                outside = scores.logsumexp(1) - drawn["tail"]
+                labels = heads[draws.categorical(scores, generator)]
+            slot_of = torch.full_like(posterior.ids, -1)
+            slot_of.index_copy_(0, tail, torch.arange(len(tail), device=tail.device))
+            steps = self.settings.local_sweeps * len(leading)
             slots = restaurant.scan(
-                posterior.family, rows, torch.nn.functional.pad(posterior.statistics[tail], (0, 0, 0, 1)),
-                slot_of[self.labels[leading]], outside, process.alpha + process.discount * len(heads), process.discount,
-                draws.uniform((self.settings.local_sweeps * len(leading),), outside, generator),
-            )  # fmt: skip
+                posterior.family,
+                rows,
+                torch.nn.functional.pad(posterior.statistics[tail], (0, 0, 0, 1)),
+                slot_of[self.labels[leading]],
+                outside,
+                process.alpha + process.discount * len(heads),
+                process.discount,
+                draws.uniform((steps,), outside, generator),
+            )
         positions, size = leaders.tail_positions(slots, tail, posterior.size, self.group)
         return labels.masked_scatter(slots >= 0, positions[slots[slots >= 0]]), size

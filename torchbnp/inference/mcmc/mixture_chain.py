@@ -17,7 +17,7 @@ from torchbnp.posterior.mixture import LOG_EMPTY_PER_ROW, Mixture
 
 
 class MixtureChain(Chain[Mixture]):
-    """``labels`` are positions in the posterior, whose statistics are always those of all ranks' labels."""
+    """``labels`` are positions in the posterior, whose statistics sum all ranks' labelled rows."""
 
     local: ClassVar[tuple[str, ...]] = ("labels",)
     serves_discount: ClassVar[bool] = False
@@ -30,7 +30,8 @@ class MixtureChain(Chain[Mixture]):
             raise ValueError(f"{name} does not serve a Pitman-Yor discount; use CollapsedGibbs or HybridGibbs")
         assert job.engine is not None
         self._engine = job.engine
-        self.rows, self.weights = self.posterior.family.encode(batch.x), batch.weights
+        self.rows = self.posterior.family.encode(batch.x)
+        self.weights = batch.weights
 
     def start(self, generator: Generator) -> None:
         posterior = self.posterior
@@ -46,11 +47,13 @@ class MixtureChain(Chain[Mixture]):
         posterior = self.posterior
         return with_weights(posterior.family.expected(posterior.statistics), posterior.counts.log())
 
-    def blocks(self, coefficients: Tensor) -> Iterator[tuple[slice, Products, Tensor]]:
-        """Each block of rows, its kernels, and its scores under the (K or K + 1, S) coefficients."""
-        posterior, dtype = self.posterior, torch.float64
+    def scored_blocks(self, coefficients: Tensor) -> Iterator[tuple[slice, Products, Tensor]]:
+        """Each block of rows, its kernels, and its scores under (K or K + 1, S) coefficients."""
+        posterior = self.posterior
+        dtype = torch.float64
         if not sparse.is_sparse(self.rows):
-            dtype = blocks.precision(coefficients[: posterior.size], posterior.statistics, self.rows.shape[0])
+            of_components = coefficients[: posterior.size]
+            dtype = blocks.precision(of_components, posterior.statistics, self.rows.shape[0])
         coefficients = coefficients.to(dtype)
         for block, products in posterior.family.products(self.rows, coefficients):
             yield block, products, products.scores(coefficients)
@@ -62,24 +65,32 @@ class MixtureChain(Chain[Mixture]):
         choose: Callable[[slice, Tensor], Tensor] | None = None,
         size: int | None = None,
     ) -> Tensor:
-        """Draw every row's label given (K, S) coefficients, and return this rank's (``size``, S) statistics.
+        """Draw all labels given (K, S) coefficients. Returns this rank's (size, S) statistics.
 
         ``choose`` replaces the plain categorical draw from a block's scores.
         """
         statistics = coefficients.new_zeros(size or len(coefficients), coefficients.shape[1])
         labels = torch.empty_like(self.labels)
-        for block, products, scores in self.blocks(coefficients):
-            labels[block] = draws.categorical(scores, generator) if choose is None else choose(block, scores)
+        for block, products, scores in self.scored_blocks(coefficients):
+            if choose is None:
+                labels[block] = draws.categorical(scores, generator)
+            else:
+                labels[block] = choose(block, scores)
             statistics += products.label_sums(labels[block], len(statistics))
         self.labels = labels
         return statistics
 
-    def settle(self, own: Tensor) -> None:
-        """Sum the ranks' statistics into the posterior. Rows past its end are new components, and empty ones go."""
-        self.take(self.total(own))
+    def settle(self, rank_statistics: Tensor) -> None:
+        """Sum the ranks' statistics into the posterior.
+
+        Rows past its end are new components, and empty ones go.
+        """
+        self.take(self.total(rank_statistics))
 
     def take(self, statistics: Tensor) -> None:
-        posterior, occupied = self.posterior, statistics[:, 0] > 0.5
+        """Like ``settle``, for statistics that are already summed over the ranks."""
+        posterior = self.posterior
+        occupied = statistics[:, 0] > 0.5
         size = posterior.size
         posterior.statistics = statistics[:size]
         if len(statistics) > size and occupied[size:].any():
@@ -87,18 +98,22 @@ class MixtureChain(Chain[Mixture]):
         if not occupied.all():
             posterior.keep(torch.cat([occupied[:size], occupied.new_ones(posterior.size - size)]))
             self.labels = (occupied.cumsum(0) - 1)[self.labels]
-        posterior.log_empty, posterior.entropy = LOG_EMPTY_PER_ROW * posterior.counts, 0 * posterior.counts
+        posterior.log_empty = LOG_EMPTY_PER_ROW * posterior.counts
+        posterior.entropy = 0 * posterior.counts
 
     def log_joint(self) -> float:
         posterior = self.posterior
         evidence = posterior.family.log_evidence(posterior.statistics).sum()
-        return float(evidence + posterior.process.log_partition(posterior.counts) + posterior.constant)
+        partition = posterior.process.log_partition(posterior.counts)
+        return float(evidence + partition + posterior.constant)
 
     def assignments(self) -> Tensor:
         return self.posterior.ids[self.labels]
 
     def resample_alpha(self, shape: float, rate: float, generator: Generator) -> None:
-        process, size, rows = self.posterior.process, self.posterior.size, int(self.posterior.n_seen)
+        process = self.posterior.process
+        size = self.posterior.size
+        rows = int(self.posterior.n_seen)
         discount = process.discount
 
         def log_likelihood(alpha: float) -> float:

@@ -1,11 +1,13 @@
 """What a sampler leaves behind."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchbnp._state import Tensors
 from torchbnp.posterior.components import Components
@@ -38,29 +40,36 @@ class Draws:
     """The kept sweeps.
 
     Attributes:
-        assignments: component ids that agree across ranks, (draws, this rank's rows). For the HDP's documents there is
-            a column for each word token. For features it is (draws, rows, most uses): each use, padded with -1.
+        assignments: component ids that agree across ranks, (draws, this rank's rows). For the HDP's
+            documents there is a column for each word token. For features it is (draws, rows, most
+            uses): each use, padded with -1.
     """
 
-    density: Callable[[Any, Any], Tensor]  # a posterior's log density at some data; the model sets it
+    # A posterior's log density at some data; the model sets it.
+    density: Callable[[Any, Any], Tensor]
 
     def __init__(self, posterior: Components, kept: list[Tensors]):
         self._posterior = posterior
-        self._states = [{name: value for name, value in draw.items() if name != "assignments"} for draw in kept]
-        each = [draw["assignments"] for draw in kept]
-        most = max(draw.shape[-1] for draw in each)
-        self.assignments = torch.stack([torch.nn.functional.pad(a, (0, most - a.shape[-1]), value=-1) for a in each])
+        self._states = [dict(draw) for draw in kept]
+        assignments = [state.pop("assignments") for state in self._states]
+        most = max(draw.shape[-1] for draw in assignments)
+        padded = [pad(draw, (0, most - draw.shape[-1]), value=-1) for draw in assignments]
+        self.assignments = torch.stack(padded)
 
     def __len__(self) -> int:
         return len(self.assignments)
 
     def log_prob(self, x: Any) -> Tensor:
         """The log of the predictive density averaged over the draws: (N, D) to (N,)."""
-        posterior, total = self._posterior.fork(), None
+        posterior = self._posterior.fork()
+        total = None
         for state in self._states:
             posterior.restore({**posterior.snapshot(), **state})
             density = self.density(posterior, x)
-            total = density if total is None else torch.logaddexp(total, density)
+            if total is None:
+                total = density
+            else:
+                total = torch.logaddexp(total, density)
         assert total is not None
         return total - total.new_tensor(len(self)).log()
 
@@ -78,15 +87,20 @@ class Draws:
         return together / len(self)
 
     def point_estimate(self) -> Tensor:
-        """Labels 0..k-1 of this rank's rows: the draw that differs from the rest on the fewest pairs (Dahl 2006)."""
-        step = -(-len(self) // _CANDIDATES)
-        labels = torch.stack([draw.unique(return_inverse=True)[1] for draw in self._partitions()[::step]])
+        """Labels 0..k-1 of this rank's rows.
+
+        They are the draw that differs from the rest on the fewest pairs (Dahl 2006).
+        """
+        step = math.ceil(len(self) / _CANDIDATES)
+        candidates = self._partitions()[::step]
+        labels = torch.stack([draw.unique(return_inverse=True)[1] for draw in candidates])
         if not labels.numel():
             return labels[0]
         size = int(labels.max()) + 1
-        # Pairs that are together in both of two draws, from their contingency table; no N x N matrix is made.
-        both = [sum(torch.bincount(a * size + b).square().sum() for b in labels) for a in labels]
-        losses = [
-            len(labels) * torch.bincount(a).square().sum() - 2 * shared for a, shared in zip(labels, both, strict=True)
-        ]
+        # Pairs that are together in both of two draws, from their contingency table; no N x N
+        # matrix is made.
+        losses = []
+        for draw in labels:
+            shared = sum(torch.bincount(draw * size + other).square().sum() for other in labels)
+            losses.append(len(labels) * torch.bincount(draw).square().sum() - 2 * shared)
         return labels[int(torch.stack(losses).argmin())]

@@ -30,12 +30,14 @@ class Sampler(Inference):
         sweeps: sweeps in all, burn-in included.
         burn_in: sweeps that are not kept. None is half.
         thin: keep every ``thin``-th sweep after burn-in.
-        keep_draws: store the kept sweeps in ``model.draws``. Traces are always stored, in ``model.trace``.
-        init: "variational" starts from one streaming pass, "one" from a single component, and a fitted model from
-            its components and its prior.
+        keep_draws: store the kept sweeps in ``model.draws``. Traces are always stored, in
+            ``model.trace``.
+        init: "variational" starts from one streaming pass, "one" from a single component, and a
+            fitted model from its components and its prior.
         alpha_prior: the (shape, rate) of a gamma prior on alpha, which is then sampled too.
-        sample_prior: sample the values that the likelihood's prior leaves free, under its hyperprior. With False, or
-            for a family that has none, they are fitted during burn-in, and the draws are conditional on that fit.
+        sample_prior: sample the values that the likelihood's prior leaves free, under its
+            hyperprior. With False, or for a family that has none, they are fitted during burn-in,
+            and the draws are conditional on that fit.
     """
 
     config_name: ClassVar[str]
@@ -58,10 +60,12 @@ class Sampler(Inference):
         if self.alpha_prior is not None:
             if not isinstance(self.alpha_prior, Sequence) or len(self.alpha_prior) != 2:
                 raise ValueError(f"alpha_prior must be (shape, rate); got {self.alpha_prior!r}")
-            object.__setattr__(self, "alpha_prior", tuple(positive("alpha_prior", v) for v in self.alpha_prior))
+            alpha_prior = tuple(positive("alpha_prior", value) for value in self.alpha_prior)
+            object.__setattr__(self, "alpha_prior", alpha_prior)
         start = getattr(self.init, "posterior", None)
         if isinstance(start, Components) and start.size:
-            # Held apart from the fields, which are saved as JSON, and copied, since that model may be fitted again.
+            # Held apart from the fields, which are saved as JSON, and copied, since that model may
+            # be fitted again.
             object.__setattr__(self, "_start", start.fork())
             object.__setattr__(self, "init", "variational")
         elif self.init not in ("variational", "one"):
@@ -73,7 +77,9 @@ class Sampler(Inference):
 
     @property
     def discarded(self) -> int:
-        return self.sweeps // 2 if self.burn_in is None else self.burn_in
+        if self.burn_in is None:
+            return self.sweeps // 2
+        return self.burn_in
 
     def _run(self, job: Job) -> None:
         chain_type = self._chains.get(type(job.posterior))
@@ -99,38 +105,51 @@ class Sampler(Inference):
 
     def _prepare(self, job: Job) -> None:
         """Put into the posterior the components that the chain starts from, if there are any."""
-        posterior, start = job.posterior, getattr(self, "_start", None)
+        posterior = job.posterior
+        start = getattr(self, "_start", None)
         if start is not None:
             if type(start) is not type(posterior) or start.width != posterior.width:
                 raise ValueError("init must be a model of the same kind, fitted to data of the same width")
             posterior.family = start.family.fork().to(posterior.device)
-            own = {name: v for name, v in posterior.snapshot().items() if name.startswith(("process.", "seed"))}
-            posterior.restore({**start.fork().to(posterior.device).snapshot(), **own})
+            # The process and the seed stay this model's own.
+            state = dict(start.fork().to(posterior.device).snapshot())
+            for name, value in posterior.snapshot().items():
+                if name.startswith(("process.", "seed")):
+                    state[name] = value
+            posterior.restore(state)
         elif self.init == "variational" and posterior.starting_passes:
             StreamingVI(passes=posterior.starting_passes)._run(job.quiet())
         posterior.n_seen = posterior.n_seen.new_tensor(job.total_rows)
 
 
 class Chain(ABC, Generic[P]):
-    """A Markov chain. The posterior holds its global state, equal on all ranks, and the chain this rank's own."""
+    """A Markov chain.
+
+    The posterior holds the global state, equal on all ranks. The chain holds this rank's state.
+    """
 
     local: ClassVar[tuple[str, ...]]  # the attributes that hold this rank's state, all tensors
     moves: ClassVar[type[Moves] | None] = None  # its exact splits and merges
     posterior: P
 
     def __init__(self, job: Job, settings: Any, batch: Any):
-        self.posterior, self.group, self.settings = job.posterior, job.group, settings  # type: ignore[assignment]
+        self.posterior = job.posterior  # type: ignore[assignment]
+        self.group = job.group
+        self.settings = settings
         self.total = Nodes(job.group).total
         if self.moves is None and getattr(settings, "split_merges", None):
             raise ValueError("split_merges serves mixtures and the HDP with group_ids; leave it out for this model")
 
     def agreed(self, make: Callable[[], Tensors]) -> Tensors:
-        """What rank 0 draws, on every rank. Ranks that each drew from one seed could still round differently."""
+        """What rank 0 draws, on every rank.
+
+        Ranks that each drew from one seed could still round differently.
+        """
         return self.group.broadcast(make() if self.group.rank == 0 else None)
 
     @abstractmethod
     def start(self, generator: Generator) -> None:
-        """Draw a first state given the posterior's components, or make one component if it has none."""
+        """Draw a first state from the posterior's components, or from one if it has none."""
 
     @abstractmethod
     def sweep(self, index: int, generator: Generator) -> None:
@@ -157,7 +176,7 @@ class Chain(ABC, Generic[P]):
         return False
 
     def resample_concentrations(self, generator: Generator) -> None:
-        """A transition of the concentrations that the user left out, for a process that lets them."""
+        """A transition of the concentrations that the user left out, if the process has any."""
 
     def adapt(self) -> None:
         """Learn the prior's free values, during burn-in."""
@@ -171,7 +190,9 @@ class Sweeps(Rounds):
     stage = "sweep"
 
     def __init__(self, job: Job, settings: Sampler, chain: Chain[Any]):
-        self._job, self._settings, self._chain = job, settings, chain
+        self._job = job
+        self._settings = settings
+        self._chain = chain
         self._trace: list[list[float]] = []
         self._kept: list[Tensors] = []
 
@@ -179,8 +200,12 @@ class Sweeps(Rounds):
         return len(self._trace) >= self._settings.sweeps
 
     def advance(self) -> dict[str, float]:
-        job, settings, chain, index = self._job, self._settings, self._chain, len(self._trace)
-        posterior, generator = job.posterior, draws.generator(job.seed, index, job.group.rank, 4)
+        job = self._job
+        settings = self._settings
+        chain = self._chain
+        index = len(self._trace)
+        posterior = job.posterior
+        generator = draws.generator(job.seed, index, job.group.rank, 4)
         chain.sweep(index, generator)
         if chain.moves is not None:
             chain.moves(chain, index, generator).run()
@@ -188,7 +213,8 @@ class Sweeps(Rounds):
         learning = posterior.adapts and (sampled or index < settings.discarded)
         if job.group.rank == 0:
             if learning and sampled:
-                posterior.family.resample_prior(posterior.statistics, posterior.statistics.sum(0), generator)
+                statistics = posterior.statistics
+                posterior.family.resample_prior(statistics, statistics.sum(0), generator)
             elif learning:
                 chain.adapt()
             if settings.alpha_prior is not None:
@@ -199,7 +225,8 @@ class Sweeps(Rounds):
         if learning or settings.alpha_prior is not None or chain.has_free_concentrations:
             job.share_posterior()
         self._trace.append([chain.log_joint(), posterior.size, chain.alpha])
-        if settings.keep_draws and index >= settings.discarded and (index - settings.discarded) % settings.thin == 0:
+        since_burn_in = index - settings.discarded
+        if settings.keep_draws and since_burn_in >= 0 and since_burn_in % settings.thin == 0:
             self._kept.append({"assignments": chain.assignments().cpu(), **self._predictive_state()})
         return {"log_joint": self._trace[-1][0], "alpha": chain.alpha}
 
@@ -211,32 +238,39 @@ class Sweeps(Rounds):
         }
 
     def state(self) -> Tensors:
-        own = {name: getattr(self._chain, name) for name in self._chain.local}
-        own.update({f"draw.{at}.{name}": v for at, kept in enumerate(self._kept) for name, v in kept.items()})
-        ranks = self._job.group.gather_packed(own)
-        return {
-            "trace": torch.tensor(self._trace, dtype=torch.float64),
-            **{f"rank.{r}": v for r, v in enumerate(ranks)},
-        }
+        local = {name: getattr(self._chain, name) for name in self._chain.local}
+        for index, draw in enumerate(self._kept):
+            for name, value in draw.items():
+                local[f"draw.{index}.{name}"] = value
+        state = {"trace": torch.tensor(self._trace, dtype=torch.float64)}
+        for rank, packed in enumerate(self._job.group.gather_packed(local)):
+            state[f"rank.{rank}"] = packed
+        return state
 
     def resume(self, state: Tensors) -> None:
         group = self._job.group
-        if (ranks := sum(name.startswith("rank.") for name in state)) != group.size:
+        ranks = sum(name.startswith("rank.") for name in state)
+        if ranks != group.size:
             raise ValueError(f"the checkpoint holds a sampler's state for {ranks} rank(s), but there are {group.size}")
-        self._trace, kept = state["trace"].tolist(), dict[int, Tensors]()
+        self._trace = state["trace"].tolist()
+        kept: dict[int, Tensors] = {}
         for name, value in group.unpack(state[f"rank.{group.rank}"]).items():
             if name.startswith("draw."):
-                _, at, own = name.split(".", 2)
-                kept.setdefault(int(at), {})[own] = value.cpu() if own == "assignments" else value
+                _, index, key = name.split(".", 2)
+                if key == "assignments":
+                    value = value.cpu()
+                kept.setdefault(int(index), {})[key] = value
             else:
                 setattr(self._chain, name, value)
-        # Draws of an earlier release have no prior of their own; it was the one that the posterior still holds.
-        self._kept = [{**self._predictive_state(), **kept[at]} for at in sorted(kept)]
+        # Draws of an earlier release have no prior of their own; it was the one that the posterior
+        # still holds.
+        self._kept = [{**self._predictive_state(), **kept[draw]} for draw in sorted(kept)]
 
     def results(self) -> dict[str, Any]:
         settings = self._settings
         log_joint, size, alpha = torch.tensor(self._trace, dtype=torch.float64).T
-        results: dict[str, Any] = {"trace": Trace(log_joint, size.long(), alpha, settings.discarded, settings.thin)}
+        trace = Trace(log_joint, size.long(), alpha, settings.discarded, settings.thin)
+        results: dict[str, Any] = {"trace": trace}
         if settings.keep_draws:
             results["draws"] = Draws(self._job.posterior.fork(), self._kept)
         return results

@@ -22,8 +22,9 @@ class ExactSampler(Sampler):
     """The settings that the exact samplers add.
 
     Args:
-        split_merges: attempts in each sweep to split or merge whole components, for mixtures and the HDP with groups.
-            None is one for each digit of the number of rows, and three times that in the first half of burn-in.
+        split_merges: attempts in each sweep to split or merge whole components, for mixtures and
+            the HDP with groups. None is one for each digit of the number of rows, and three times
+            that in the first half of burn-in.
     """
 
     split_merges: int | None = field(default=None, kw_only=True)
@@ -35,9 +36,13 @@ class ExactSampler(Sampler):
 
 
 class CollapsedGibbs(ExactSampler):
-    """Exact, and sequential: one row at a time, with the parameters integrated out. It runs on one process."""
+    """Exact, and sequential: one row at a time, with the parameters integrated out.
 
-    config_name, distributed = "collapsed", False
+    It runs on one process.
+    """
+
+    config_name = "collapsed"
+    distributed = False
     _chains: ClassVar[Chains] = {Mixture: CollapsedChain, BinaryFeatures: CollapsedBuffetChain}
 
 
@@ -49,7 +54,7 @@ class QuasiCollapsedGibbs(Sampler):
 
 
 class DirectGibbs(Sampler):
-    """Approximate: draws weights and parameters, with one component from the prior for all empty ones."""
+    """Approximate: draws weights and parameters. One from the prior stands for empty components."""
 
     config_name = "direct"
     _chains: ClassVar[Chains] = {Mixture: DirectChain}
@@ -63,7 +68,10 @@ class QuasiDirectGibbs(Sampler):
 
 
 class SplitMerge(Sampler):
-    """Approximate, and quick to find the clusters of large data: each component carries two that it may split into."""
+    """Approximate, and quick to find the clusters of large data.
+
+    Each component carries two that it may split into.
+    """
 
     config_name = "split_merge"
     _chains: ClassVar[Chains] = {Mixture: SplitMergeChain}
@@ -71,13 +79,17 @@ class SplitMerge(Sampler):
 
 @dataclass(frozen=True)
 class HybridGibbs(ExactSampler):
-    """Exact, and parallel: most rows draw at once, while one worker's rows are scanned and may open components.
+    """Exact, and parallel.
+
+    Most rows draw at once, while one worker's rows are scanned and may open components.
 
     Args:
-        start: "cold" has one leading worker throughout. "warm" lets every rank lead during the first eighth of the
-            sweeps, within burn-in. "hot" always does, and is not exact.
-        workers: the shares that each rank's rows are cut into, of which one leads. None keeps that share small.
-        local_sweeps: how often each worker redraws its rows between two synchronisations. Any number is exact.
+        start: "cold" has one leading worker throughout. "warm" lets every rank lead during the
+            first eighth of the sweeps, within burn-in. "hot" always does, and is not exact.
+        workers: the shares that each rank's rows are cut into, of which one leads. None keeps that
+            share small.
+        local_sweeps: how often each worker redraws its rows between two synchronisations. Any
+            number is exact.
     """
 
     config_name = "hybrid"
@@ -103,5 +115,12 @@ class HybridGibbs(ExactSampler):
 
 SAMPLERS: dict[str, Any] = {
     sampler.config_name: sampler
-    for sampler in (CollapsedGibbs, QuasiCollapsedGibbs, DirectGibbs, QuasiDirectGibbs, SplitMerge, HybridGibbs)
+    for sampler in (
+        CollapsedGibbs,
+        QuasiCollapsedGibbs,
+        DirectGibbs,
+        QuasiDirectGibbs,
+        SplitMerge,
+        HybridGibbs,
+    )
 }

@@ -1,4 +1,7 @@
-"""The nested variational family: T free components, and an infinite tail tied to the prior (sections 4 and 5)."""
+"""The nested variational family (sections 4 and 5).
+
+It has T free components, and an infinite tail that is tied to the prior.
+"""
 
 import math
 import operator
@@ -7,7 +10,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Generator, Tensor
 
-from torchbnp.inference.variational.nested.cells import Cells, Tree
+from torchbnp.inference.variational.nested.cells import Cells, TreeCells
 from torchbnp.kernels import blocks, pairs
 from torchbnp.kernels.products import Products
 from torchbnp.posterior.mixture import Mixture
@@ -19,8 +22,9 @@ _EMPTY = 1e-9  # a part with this share of the largest one's rows has none
 
 
 def log_tail_sum(alpha: float) -> float:
-    """log of the sum over i > T of exp(E log pi_i), less the log stick that the first T leave: equation 6."""
-    digamma_one, digamma_next = torch.tensor([1.0, 1.0 + alpha], dtype=torch.float64).digamma().tolist()
+    """Equation 6: log sum of exp(E log pi_i) over i > T, less the log stick left by the first T."""
+    digammas = torch.tensor([1.0, 1.0 + alpha], dtype=torch.float64).digamma()
+    digamma_one, digamma_next = digammas.tolist()
     return digamma_one - digamma_next - math.log(-math.expm1(-1 / alpha))
 
 
@@ -46,19 +50,25 @@ class Nested:
     """Coordinate ascent on ``posterior``. ``bound()`` is minus the paper's free energy."""
 
     def __init__(self, posterior: Mixture, cells: Cells):
-        self.posterior, self.cells = posterior, cells
-        self.tail = posterior.statistics.new_zeros(posterior.statistics.shape[1])  # the statistics of its rows
+        self.posterior = posterior
+        self.cells = cells
+        # The statistics of its rows.
+        self.tail = posterior.statistics.new_zeros(posterior.statistics.shape[1])
         self.tail_entropy = 0.0
         self._shares: list[_Shares] = []
         self._dtype = torch.float64
-        self._known: list[Tensor] = []  # the last coefficients, and the tensors that they were made from
+        # The last coefficients, and the tensors that they were made from.
+        self._known: list[Tensor] = []
 
     def bound(self) -> float:
-        posterior, beyond = self.posterior, float(self.tail[0])
-        own = posterior.family.log_evidence(posterior.statistics).sum() + posterior.entropy.sum() + posterior.constant
-        if beyond:
-            own += self.tail @ posterior.family.expected(0 * self.tail) + beyond * log_tail_sum(posterior.process.alpha)
-        return float(own + posterior.process.bound(posterior.counts, beyond)) + self.tail_entropy
+        posterior = self.posterior
+        tail_count = float(self.tail[0])
+        total = posterior.family.log_evidence(posterior.statistics).sum()
+        total = total + posterior.entropy.sum() + posterior.constant
+        if tail_count:
+            tail_fit = self.tail @ posterior.family.expected(0 * self.tail)
+            total += tail_fit + tail_count * log_tail_sum(posterior.process.alpha)
+        return float(total + posterior.process.bound(posterior.counts, tail_count)) + self.tail_entropy
 
     def snapshot(self) -> tuple[Any, ...]:
         """All that ``restore`` needs, as long as the cells stay as they are."""
@@ -69,86 +79,114 @@ class Nested:
         self.posterior.restore(buffers)
 
     def _coefficients(self) -> Tensor:
-        """Equation 4, with the whole tail as one last component. The sticks are always in order of size."""
+        """Equation 4, with the whole tail as one last component.
+
+        The sticks are always in order of size.
+        """
         posterior = self.posterior
         state = [self.tail, posterior.statistics, *posterior.family.snapshot().values()]
         if self._known and all(map(operator.is_, state, self._known[1:])):
             return self._known[0]
-        log_weights, left = posterior.process.expected_log_weights(posterior.counts, float(self.tail[0]))
+        process = posterior.process
+        log_weights, log_stick = process.expected_log_weights(posterior.counts, float(self.tail[0]))
+        log_tail = log_stick[None] + log_tail_sum(process.alpha)
         coefficients = posterior.family.expected(posterior.with_prior())
-        coefficients[:, 0] += torch.cat([log_weights, left[None] + log_tail_sum(posterior.process.alpha)])
+        coefficients[:, 0] += torch.cat([log_weights, log_tail])
         self._known = [coefficients, *state]
         return coefficients
 
     def update(self, *, tail: bool = True) -> None:
         """One cycle: equation 16 for every cell, and then equations 17 and 18."""
-        posterior, size, coefficients = self.posterior, self.posterior.size, self._coefficients()
+        posterior = self.posterior
+        size = self.posterior.size
+        coefficients = self._coefficients()
         if not tail:
             coefficients = coefficients.clone()
             coefficients[-1, 0] = -1e30
         self._dtype = torch.float64
         if not posterior.family.accepts_sparse:
             self._dtype = blocks.precision(coefficients[:-1], posterior.statistics, len(self.cells.weights))
-        statistics, sums, self._shares = torch.zeros_like(coefficients), coefficients.new_zeros(2, size + 1), []
-        cast, reach = coefficients.to(self._dtype), _REACH if self._dtype == torch.float64 else _REACH / 2
+        statistics = torch.zeros_like(coefficients)
+        sums = coefficients.new_zeros(2, size + 1)
+        self._shares = []
+        cast = coefficients.to(self._dtype)
+        reach = _REACH
+        if self._dtype != torch.float64:
+            reach /= 2
         for block, products in self.cells.products(self._dtype):
             found, log_shares, _ = products.shares(cast, reach)
-            weights, shares = self.cells.weights[block].index_select(0, found.rows), log_shares.exp()
+            weights = self.cells.weights[block].index_select(0, found.rows)
+            shares = log_shares.exp()
             self._shares.append(_Shares(products, found, weights * shares))
             statistics += products.paired(found).sums(self._shares[-1].mass[None])[:, 0]
             sums += pairs.entropies(found, log_shares, shares, weights)
-        posterior.statistics, self.tail, self.tail_entropy = statistics[:-1], statistics[-1], float(sums[0, -1])
+        posterior.statistics = statistics[:-1]
+        self.tail = statistics[-1]
+        self.tail_entropy = float(sums[0, -1])
         posterior.entropy, posterior.log_empty = sums[:, :-1]
 
     def adapt(self) -> None:
-        """Learn the prior, unless the tail, which is tied to it, loses more than the components gain."""
+        """Learn the prior, unless the tail, which is tied to it, loses more than the rest gain."""
         if self.posterior.adapts:
-            family, bound = self.posterior.family, self.bound()
+            family = self.posterior.family
+            bound = self.bound()
             before = family.snapshot()
             family.adapt(self.posterior.statistics)
             family.adapt(self.posterior.statistics)
             if not self.bound() >= bound:
                 family.restore(before)
 
-    def try_splits(self, candidates: Tensor, size: int, generator: Generator) -> Splits:
-        """Steps 2b and 2c for all candidates at once, which are in order, each halved until it has ``size`` parts."""
-        posterior, family = self.posterior, self.posterior.family
-        slot = candidates.new_full((posterior.size + 1,), -1).index_copy_(
-            0, candidates, torch.arange(len(candidates)).to(candidates)
-        )
+    def try_splits(self, candidates: Tensor, n_parts: int, generator: Generator) -> Splits:
+        """Steps 2b and 2c: halve all the sorted ``candidates`` until each has ``n_parts`` parts."""
+        posterior = self.posterior
+        family = self.posterior.family
+        # For each component, its position among the candidates, or -1.
+        slot = candidates.new_full((posterior.size + 1,), -1)
+        slot.index_copy_(0, candidates, torch.arange(len(candidates)).to(candidates))
         shares = []
         for products, found, mass in self._shares:
-            own = pairs.nonzero(slot[found.components] >= 0)
-            chosen = pairs.regroup(found.rows[own], slot[found.components[own]], len(candidates))
-            shares.append((products.paired(chosen), mass[own]))
+            kept = pairs.nonzero(slot[found.components] >= 0)
+            chosen = pairs.regroup(found.rows[kept], slot[found.components[kept]], len(candidates))
+            shares.append((products.paired(chosen), mass[kept]))
         statistics = posterior.statistics[candidates]
-        parts, whole = statistics[:, None], family.log_evidence(statistics)
-        while parts.shape[1] < size:
-            parts = family.propose(parts.flatten(0, 1), 2, generator).reshape(len(candidates), -1, parts.shape[2])
+        parts = statistics[:, None]
+        whole = family.log_evidence(statistics)
+        while parts.shape[1] < n_parts:
+            halves = family.propose(parts.flatten(0, 1), 2, generator)
+            parts = halves.reshape(len(candidates), -1, parts.shape[2])
         gains = torch.full_like(whole, -torch.inf)
         for iteration in range(_PARTIAL_UPDATES):
             coefficients = family.expected(parts)
             coefficients[..., 0] += (parts[..., 0] + 1).digamma()
-            # The first sharing is hard: through the bisectors of the main axes.
-            contrasts = (coefficients[:, 1:] - coefficients[:, :1]).transpose(0, 1) * (1 if iteration else 1e3)
-            parts, entropy = torch.zeros_like(parts), torch.zeros_like(whole)
+            contrasts = (coefficients[:, 1:] - coefficients[:, :1]).transpose(0, 1)
+            if iteration == 0:
+                # The first sharing is hard: through the bisectors of the main axes.
+                contrasts = contrasts * 1e3
+            parts = torch.zeros_like(parts)
+            entropy = torch.zeros_like(whole)
             for paired, mass in shares:
                 sums, added = paired.divided(mass, contrasts.to(self._dtype).contiguous())
-                parts, entropy = parts + sums, entropy + added
+                parts = parts + sums
+                entropy = entropy + added
             before = gains
-            gains = family.log_evidence(parts).sum(1) - whole + entropy + self._stick_gains(candidates, parts)
+            gains = family.log_evidence(parts).sum(1) - whole + entropy
+            gains = gains + self._stick_gains(candidates, parts)
             if (gains - before < torch.maximum(1e-3 * statistics[:, 0], 0.1 * gains.abs())).all():
                 break
         return Splits(candidates, parts, entropy, gains)
 
     def _stick_gains(self, candidates: Tensor, parts: Tensor) -> Tensor:
-        counts, process, beyond = self.posterior.counts, self.posterior.process, float(self.tail[0])
+        counts = self.posterior.counts
+        process = self.posterior.process
+        tail_count = float(self.tail[0])
         first = counts.repeat(len(candidates), 1).scatter_(1, candidates[:, None], parts[:, :1, 0])
-        return process.bound(torch.cat([first, parts[:, 1:, 0]], 1), beyond) - process.bound(counts, beyond)
+        split_counts = torch.cat([first, parts[:, 1:, 0]], 1)
+        return process.bound(split_counts, tail_count) - process.bound(counts, tail_count)
 
     def split(self, splits: Splits) -> None:
-        """Each component becomes its largest part, and the other parts that have rows become components."""
-        posterior, index = self.posterior, splits.components
+        """Each component becomes its largest part. Other parts that have rows are appended."""
+        posterior = self.posterior
+        index = splits.components
         parts = splits.parts.take_along_dim(splits.parts[..., :1].argsort(1, descending=True), 1)
         filled = parts[:, 1:, 0] > _EMPTY * parts[:, :1, 0]
         largest = parts[:, 0] + (parts[:, 1:] * ~filled[..., None]).sum(1)
@@ -158,10 +196,11 @@ class Nested:
     def owners(self) -> Tensor:
         """The component with the highest responsibility for each cell."""
         coefficients = self._coefficients()[:-1].to(self._dtype)
-        return torch.cat([products.scores(coefficients).argmax(1) for _, products in self.cells.products(self._dtype)])
+        by_block = self.cells.products(self._dtype)
+        return torch.cat([products.scores(coefficients).argmax(1) for _, products in by_block])
 
-    def sharing_costs(self, tree: Tree, nodes: Tensor, generator: Generator) -> Tensor:
-        """What each node's rows lose, in nats a row, by sharing responsibilities; estimated from a sample of them.
+    def sharing_costs(self, tree: TreeCells, nodes: Tensor, generator: Generator) -> Tensor:
+        """Estimate from a sample what each node's rows lose by sharing, in nats a row.
 
         It is the mean divergence from the node's responsibilities to its descendants' own.
         """
@@ -169,8 +208,9 @@ class Nested:
         of_nodes = [products for block, products in tree.products(self._dtype) if block.start < len(tree.sizes)]
         shared = torch.cat([products.scores(coefficients).T for products in of_nodes], 1)
         shared = shared[:, nodes].log_softmax(0).clamp_min_(-60.0)
-        rows, owner = tree.sample(nodes, min(max(_PROBED_ROWS // len(nodes), 2), 256), generator)
+        rows_per_node = min(max(_PROBED_ROWS // len(nodes), 2), 256)
+        rows, owner = tree.sample(nodes, rows_per_node, generator)
         by_block = self.posterior.family.products(tree.rows.index_select(0, rows), coefficients)
-        own = torch.cat([products.scores(coefficients).T.log_softmax(0) for _, products in by_block], 1)
-        means = torch.zeros_like(shared).index_add_(1, owner, own) / torch.bincount(owner)
+        of_rows = torch.cat([products.scores(coefficients).T.log_softmax(0) for _, products in by_block], 1)
+        means = torch.zeros_like(shared).index_add_(1, owner, of_rows) / torch.bincount(owner)
         return (shared.exp() * (shared - means) * (shared > -60.0)).sum(0)
