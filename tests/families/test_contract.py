@@ -38,7 +38,8 @@ def test_the_predictive_is_a_ratio_of_normalisers(case):
         for part in (family, getattr(family, "head", family)):
             part.jitter = 0 * part.jitter
     rows = family.encode(x)
-    torch.testing.assert_close(family.predictive(rows, statistics), bnp.Family.predictive(family, rows, statistics))
+    ratio = bnp.Family.density(family, statistics).scores(rows)
+    torch.testing.assert_close(family.density(statistics).scores(rows), ratio)
 
 
 def test_draws_average_to_the_expected_coefficients(case):

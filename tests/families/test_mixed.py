@@ -10,7 +10,7 @@ from sklearn.datasets import load_digits
 import torchbnp as bnp
 from tests.families import test_contract as contract
 from tests.helpers import ari, blobs, calibrated, same_state, statistics_of
-from torchbnp.families.column_kinds import find_roles
+from torchbnp.families.column_kinds import find_kinds
 from torchbnp.kernels import draws
 
 
@@ -23,9 +23,9 @@ def table(rows=100, seed=0):
     return np.c_[x, amount, spend * (rng.random(size) < 0.4), rng.random(size) < 0.5, block], labels
 
 
-def roles_of(x, weights=None):
+def kinds_of(x, weights=None):
     weights = torch.ones(len(x)) if weights is None else torch.as_tensor(weights)
-    return find_roles(bnp.Sample(torch.as_tensor(x).double(), weights.double(), lambda value: value, len(x)))
+    return find_kinds(bnp.Sample(torch.as_tensor(x).double(), weights.double(), lambda value: value, len(x)))
 
 
 @pytest.fixture(params=[bnp.Gaussian(), bnp.IsotropicGaussian(), bnp.ProjectedGaussian(2)], ids=repr)
@@ -107,12 +107,12 @@ def test_auto_finds_and_announces_each_kind_of_column(caplog, tmp_path):
 def test_ordinary_tables_pixels_and_rows_of_zeros_are_left_to_the_gaussian():
     x = blobs(200, 4)[0]
     for plain in (x, x + 40, np.r_[x, np.zeros((100, 4))], load_digits().data, x.round(), np.eye(2).repeat(100, 0)):
-        assert roles_of(plain).plain
+        assert kinds_of(plain).plain
 
 
 def test_weights_count_as_repeated_rows():
     x, weights = table()[0], np.random.default_rng(0).integers(1, 4, 300)
-    weighted, repeated = roles_of(x, weights), roles_of(x.repeat(weights, 0))
+    weighted, repeated = kinds_of(x, weights), kinds_of(x.repeat(weights, 0))
     assert weighted[:4] == repeated[:4]
     torch.testing.assert_close(weighted.knees, repeated.knees)
 
@@ -186,4 +186,4 @@ def test_later_rows_that_break_the_first_rows_pattern_are_taken():
 
 def test_a_total_beside_its_skewed_parts_does_not_forbid_the_log_scale():
     parts = np.exp(blobs(100, 2, gap=6.0)[0] * [0.6, -0.6])
-    assert roles_of(np.c_[parts, parts.sum(1)]).knees[:2].all()
+    assert kinds_of(np.c_[parts, parts.sum(1)]).knees[:2].all()

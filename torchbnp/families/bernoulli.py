@@ -4,9 +4,11 @@ import torch
 from torch import Generator, Tensor
 
 from torchbnp._checks import array, per_column
+from torchbnp.families.aspects import Kernels
 from torchbnp.families.base import Sample
+from torchbnp.families.density import Density
 from torchbnp.families.discrete import Discrete
-from torchbnp.kernels import draws, forms
+from torchbnp.kernels import draws, forms, sparse
 
 
 class Bernoulli(Discrete):
@@ -21,7 +23,8 @@ class Bernoulli(Discrete):
 
     def __init__(self, a: object = None, b: object = None):
         super().__init__()
-        self.a, self.b = array("a", a, positive=True), array("b", b, positive=True)
+        self.a = array("a", a, positive=True)
+        self.b = array("b", b, positive=True)
 
     @property
     def learns_scale(self) -> bool:
@@ -31,17 +34,21 @@ class Bernoulli(Discrete):
         # Pulled toward the mean of all columns, so that one which the first rows never set can still be set.
         rate = sample.mean(sample.x)
         rate = 0.9 * rate + 0.1 * rate.mean().clamp(1e-4, 1 - 1e-4)
-        a, b = (None if v is None else per_column(n, v, sample.x) for n, v in (("a", self.a), ("b", self.b)))
+        a = None if self.a is None else per_column("a", self.a, sample.x)
+        b = None if self.b is None else per_column("b", self.b, sample.x)
         if a is None:
             a = 2 * rate if b is None else b * rate / (1 - rate)
-        self.prior = torch.stack([a, a * (1 - rate) / rate if b is None else b], 1)
+        if b is None:
+            b = a * (1 - rate) / rate
+        self.prior = torch.stack([a, b], 1)
 
     def invalid(self, values: Tensor) -> tuple[Tensor, str]:
         return (values != 0) & (values != 1), "values that are 0 or 1"
 
     def _posterior(self, statistics: Tensor) -> tuple[Tensor, Tensor]:
         ones = statistics[..., 1:]
-        return self.prior[:, 0] + ones.clamp_min(0), self.prior[:, 1] + (statistics[..., :1] - ones).clamp_min(0)
+        zeros = statistics[..., :1] - ones
+        return self.prior[:, 0] + ones.clamp_min(0), self.prior[:, 1] + zeros.clamp_min(0)
 
     @staticmethod
     def _coefficients(log_one: Tensor, log_zero: Tensor) -> Tensor:
@@ -56,14 +63,13 @@ class Bernoulli(Discrete):
         both = (a + b).digamma()
         return self._coefficients(a.digamma() - both, b.digamma() - both)
 
-    def predictive(self, rows: Tensor, statistics: Tensor) -> Tensor:
+    def density(self, statistics: Tensor) -> Density:
         a, b = self._posterior(statistics)
-        return self.features(rows) @ self._coefficients((a / (a + b)).log(), (b / (a + b)).log()).T
+        return _BitDensity(coefficients=self._coefficients((a / (a + b)).log(), (b / (a + b)).log()))
 
     def draw(self, statistics: Tensor, generator: Generator) -> Tensor:
-        return self._coefficients(
-            *draws.log_dirichlet(torch.stack(self._posterior(statistics), -1), generator).unbind(-1)
-        )
+        logs = draws.log_dirichlet(torch.stack(self._posterior(statistics), -1), generator)
+        return self._coefficients(logs[..., 0], logs[..., 1])
 
     def sample(self, statistics: Tensor, labels: Tensor, generator: Generator) -> Tensor:
         rates = self.means(statistics)[labels]
@@ -74,6 +80,24 @@ class Bernoulli(Discrete):
         a, b = self._posterior(statistics)
         return a / (a + b)
 
+    def kernels(self) -> Kernels:
+        return _BitKernels(self)
+
+
+class _BitDensity(Density):
+    coefficients: Tensor  # (K, 1 + D)
+
+    def forward(self, rows: Tensor) -> Tensor:
+        return rows @ self.coefficients[:, 1:].T + self.coefficients[:, 0]
+
+    def scores(self, rows: Tensor) -> Tensor:
+        return sparse.prepend_ones(rows) @ self.coefficients.T
+
+
+class _BitKernels(Kernels):
+    family: Bernoulli
+
     def scan_form(self, rows: Tensor, statistics: Tensor) -> forms.ScanForm:
-        states = torch.cat([statistics[:, :1].expand(-1, 2), self._posterior(statistics)[0]], 1)
-        return forms.ScanForm(forms.BERNOULLI, rows, states, self.prior.sum(1))
+        ones, _ = self.family._posterior(statistics)
+        states = torch.cat([statistics[:, :1].expand(-1, 2), ones], 1)
+        return forms.ScanForm(forms.BERNOULLI, rows, states, self.family.prior.sum(1))

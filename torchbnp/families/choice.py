@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchbnp.errors import DataError
 from torchbnp.families.base import Family, Sample
-from torchbnp.families.column_kinds import find_roles
+from torchbnp.families.column_kinds import find_kinds
 from torchbnp.families.continuous import Continuous
 from torchbnp.families.gaussian import Gaussian
 from torchbnp.families.marginalized import Marginalized
@@ -59,11 +59,11 @@ def choose_family(template: Family | str, sample: Sample | None, *, missing: boo
     elif sample.total(sample.weights.new_tensor(sparse.is_sparse(sample.x))):
         family = _choose_sparse(sample)
     else:
-        roles = find_roles(sample)
-        family = choose_gaussian(sample if roles.plain else sample._replace(x=sample.x[:, roles.gaussian]))
-        if not roles.plain:
+        kinds = find_kinds(sample)
+        family = choose_gaussian(sample if kinds.plain else sample._replace(x=sample.x[:, kinds.gaussian]))
+        if not kinds.plain:
             family = Mixed(family)
-            logging.getLogger("torchbnp").info("likelihood='auto' picked Mixed around it, for the columns %s", roles)
+            logging.getLogger("torchbnp").info("likelihood='auto' picked Mixed around it, for the columns %s", kinds)
     if not missing or isinstance(family, Marginalized):
         return family
     if not isinstance(family, Mixed):

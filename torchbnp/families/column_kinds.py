@@ -23,7 +23,7 @@ _MOST_LOSS = 0.5  # nats a row; a total beside its parts would otherwise forbid 
 _COARSEST = 0.1  # the usual step between values on the log scale, over their spread
 
 
-class Roles(NamedTuple):
+class ColumnKinds(NamedTuple):
     variables: list[list[int]]  # the columns of each flag, one-hot block or category
     codes: list[int]  # for each column, the number of its codes if it is in ``variables``, or else 0
     complete: list[bool]  # for each variable, whether it is a block with a 1 in every row
@@ -133,7 +133,7 @@ def _unexplained(sample: Sample, values: Tensor) -> Tensor:
 
 
 def _knees(sample: Sample, others: Tensor, amounts: Tensor, hurdles: Tensor, zeroed: Tensor) -> Tensor:
-    """``Roles.knees``, from (D,) masks: of the continuous columns, the candidates, and those with many zeros."""
+    """``ColumnKinds.knees``, from (D,) masks: of the continuous columns, the candidates, and those with many zeros."""
     x, facts = sample.x, sample.x.new_zeros(4, len(others))
     facts[:, amounts] = sample.total(_amount_facts(x[:, amounts], sample.weights))
     gain, coarseness, low = facts[1:] / facts[0]
@@ -150,13 +150,13 @@ def _knees(sample: Sample, others: Tensor, amounts: Tensor, hurdles: Tensor, zer
     return knees.where((gain > _LOG_GAIN) | hurdles, 0.0)
 
 
-def find_roles(sample: Sample, *, detect: bool = True) -> Roles:
+def find_kinds(sample: Sample, *, detect: bool = True) -> ColumnKinds:
     """The sample's declared categories and, with ``detect``, its flags, blocks, point masses and skewed amounts."""
     x, weights = sample.x, sample.weights
     codes = list(sample.categories or [0] * x.shape[1])
     declared, knees = [[at] for at, count in enumerate(codes) if count], weights.new_zeros(x.shape[1])
     if not detect:
-        return Roles(declared, codes, [False] * len(declared), [], knees)
+        return ColumnKinds(declared, codes, [False] * len(declared), [], knees)
 
     def weigh(mask: Tensor) -> Tensor:
         return sample.total(weights @ mask.to(x.dtype))
@@ -191,4 +191,6 @@ def find_roles(sample: Sample, *, detect: bool = True) -> Roles:
     for flag in flags:
         codes[flag] = 2
     complete = [len(own) > 1 and not weigh((x[:, own] == 0).all(1)) for own in groups]
-    return Roles(declared + groups, codes, [False] * len(declared) + complete, hurdles.nonzero()[:, 0].tolist(), knees)
+    return ColumnKinds(
+        declared + groups, codes, [False] * len(declared) + complete, hurdles.nonzero()[:, 0].tolist(), knees
+    )

@@ -11,14 +11,14 @@ from torchbnp._checks import array, positive, require_memory
 from torchbnp.families.base import Family, Sample
 from torchbnp.kernels import blocks
 
-LOG_PI = math.log(math.pi)
+SPLIT_STEP = 0.8  # standard deviations from a Gaussian's mean to the mean of either half
 _SMALLEST_VARIANCE = 1e-11
 _LATTICE_VALUES = 5
 _LARGEST_VALUE = 1e100
-_LOUDEST = 12.0  # times the usual spread of a column
+_WIDEST = 12.0  # times the usual spread of a column
 
 
-def _resolution(x: Tensor) -> Tensor:
+def resolution(x: Tensor) -> Tensor:
     """The usual gap between neighbouring distinct values of each column: (N, D) to (D,)."""
     if len(x) < 2:
         return x.new_zeros(x.shape[1])
@@ -34,7 +34,19 @@ def _resolution(x: Tensor) -> Tensor:
 def wide_units(spread: Tensor) -> Tensor:
     """One unit for all (D,) columns, as small ones in wide data are mostly noise; more for any that drowns them."""
     usual = spread.quantile(0.75)
-    return usual * (spread / (_LOUDEST * usual)).clamp_min(1.0)
+    return usual * (spread / (_WIDEST * usual)).clamp_min(1.0)
+
+
+def lifted_cholesky(matrices: Tensor) -> Tensor:
+    """Cholesky factors. Rounding can leave a very thin component short of positive definite, so those get a ridge."""
+    factor, failed = torch.linalg.cholesky_ex(matrices)
+    for ridge in (1e-14, 1e-11, 1e-8, 1e-5):
+        if not failed.any():
+            return factor
+        lift = matrices.diagonal(dim1=-2, dim2=-1).abs() * ridge * (failed > 0)[..., None]
+        matrices = matrices + torch.diag_embed(lift)
+        factor, failed = torch.linalg.cholesky_ex(matrices)
+    return torch.linalg.cholesky(matrices)
 
 
 class Continuous(Family):
@@ -57,6 +69,10 @@ class Continuous(Family):
         self.scale = array("scale", scale)
         self.dof = None if dof is None else positive("dof", dof)
         self.declare("center", "unit", "jitter")
+
+    @property
+    def _width(self) -> int:
+        return len(self.jitter)
 
     @property
     def learns_scale(self) -> bool:
@@ -89,13 +105,18 @@ class Continuous(Family):
         return spread / (spread / spread.log().mean().exp()).clamp(0.5, 2.0)
 
     def _set_frame(self, sample: Sample) -> None:
+        """Set ``center``, ``unit`` and ``jitter``."""
         x = sample.x
         center = sample.mean(x)
         spread = sample.mean((x - center).square()).sqrt()
         varies = spread > 1e-14 * center.abs()
-        usual = spread[varies].log().mean().exp() if varies.any() else center.abs().max().clamp_min(1.0)
-        self.center, self.unit = center, self._units(torch.where(varies, spread, usual))
-        rounding = sample.mean(_resolution(x[: self._resolution_rows]).square().expand_as(x)) / 12
+        usual = center.abs().max().clamp_min(1.0)
+        if varies.any():
+            usual = spread[varies].log().mean().exp()
+        self.center = center
+        self.unit = self._units(torch.where(varies, spread, usual))
+        steps = resolution(x[: self._resolution_rows])
+        rounding = sample.mean(steps.square().expand_as(x)) / 12
         jitter = rounding / self.unit.square() + _SMALLEST_VARIANCE
         self.jitter = jitter if self.scale is None else torch.zeros_like(jitter)
 
@@ -120,10 +141,10 @@ class Continuous(Family):
         return values.abs() > _LARGEST_VALUE, f"values within ±{_LARGEST_VALUE:g}, since it squares them"
 
     def encode(self, x: Tensor) -> Tensor:
-        return x.to(torch.float64, copy=True).sub_(self.center).div_(self.unit)
+        return x.to(self.center.dtype, copy=True).sub_(self.center).div_(self.unit)
 
     def log_base(self, rows: Tensor) -> Tensor:
-        return (-self.unit.log().sum()).expand(len(rows))
+        return (-self.unit.log().sum()).expand(rows.shape[0])
 
 
 def typical(log_variances: Tensor, counts: Tensor) -> Tensor:
@@ -132,4 +153,5 @@ def typical(log_variances: Tensor, counts: Tensor) -> Tensor:
     A component of repeated rows has almost no variance, and would drag the prior's scale to zero with it.
     """
     occupied = counts > 0
-    return (occupied & (log_variances > log_variances[occupied].quantile(0.75) - math.log(1e4))).double()
+    least = log_variances[occupied].quantile(0.75) - math.log(1e4)
+    return (occupied & (log_variances > least)).double()

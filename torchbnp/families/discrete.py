@@ -38,28 +38,36 @@ class Discrete(Family):
     def adapts(self) -> bool:
         return self.learns_scale
 
+    def encode(self, x: Tensor) -> Tensor:
+        return x.to(self.prior.dtype)
+
     def features(self, rows: Tensor) -> Tensor:
         return sparse.prepend_ones(rows)
 
     def adapt(self, statistics: Tensor) -> None:
         if not self.learns_scale or len(statistics) < 2:
             return
-        evidences, before = [], self.prior
+        before = self.prior
         strength = float(before.sum(-1).mean())
-        candidates = [
-            before * min(max(factor, float(self.weakest) / strength), _STRONGEST / strength) for factor in _FACTORS
-        ]
-        for self.prior in candidates:
+        least = float(self.weakest) / strength
+        most = _STRONGEST / strength
+        candidates = [before * min(max(factor, least), most) for factor in _FACTORS]
+        evidences = []
+        for candidate in candidates:
+            self.prior = candidate
             evidences.append(self.log_evidence(statistics).sum())
         self.prior = candidates[int(torch.stack(evidences).argmax())]
 
     def resample_prior(self, statistics: Tensor, overall: Tensor, generator: Generator) -> None:
         """The strength is ``weakest`` plus an exponential amount whose mean is 2 more than that."""
-        strength, weakest = float(self.prior.sum(-1).mean()), float(self.weakest)
+        strength = float(self.prior.sum(-1).mean())
+        weakest = float(self.weakest)
         shares = self.prior / strength
 
         def log_likelihood(value: float) -> float:
+            if value < weakest:
+                return -math.inf
             self.prior = shares * value
-            return float(self.log_evidence(statistics).sum()) if value >= weakest else -math.inf
+            return float(self.log_evidence(statistics).sum())
 
         self.prior = shares * resample_concentration(strength, log_likelihood, 1.0, 1 / (weakest + 2), generator)

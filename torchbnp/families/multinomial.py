@@ -6,7 +6,9 @@ import torch
 from torch import Generator, Tensor
 
 from torchbnp._checks import array, per_column
+from torchbnp.families.aspects import Geometry, Kernels, Splitter, add_remainder, count_shares
 from torchbnp.families.base import Sample
+from torchbnp.families.density import Density
 from torchbnp.families.discrete import Discrete, not_counts
 from torchbnp.kernels import blocks, draws, forms, pairs, sparse
 
@@ -52,21 +54,17 @@ class Multinomial(Discrete):
 
     def log_base(self, rows: Tensor) -> Tensor:
         rows = sparse.to_csr(rows)
-        return (sparse.row_sums(rows) + 1).lgamma() - sparse.row_sums(
-            sparse.with_values(rows, (rows.values() + 1).lgamma())
-        )
+        log_factorials = sparse.with_values(rows, (rows.values() + 1).lgamma())
+        return (sparse.row_sums(rows) + 1).lgamma() - sparse.row_sums(log_factorials)
 
-    def embed(self, rows: Tensor) -> Tensor:
-        # Unit-length tf-idf, with the prior's surprise as the weight of a word.
-        rows = sparse.to_csr(rows)
-        values = rows.values().sqrt() * (self.prior.sum() / self.prior).log1p()[rows.col_indices()]
-        lengths = sparse.row_sums(sparse.with_values(rows, values.square())).sqrt().clamp_min(1e-300)
-        return sparse.with_values(rows, values / lengths[sparse.row_of_values(rows)])
+    def _encode_for_tracing(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        rows = self.encode(x)
+        return rows, (rows.sum(1) + 1).lgamma() - (rows + 1).lgamma().sum(1)
 
     def _posterior(self, statistics: Tensor) -> Tensor:
         return self.prior + statistics[..., 1:].clamp_min(0)
 
-    def _at_posterior(self, function: Callable[[Tensor], Tensor], statistics: Tensor) -> tuple[Tensor, Tensor]:
+    def _of_posterior(self, function: Callable[[Tensor], Tensor], statistics: Tensor) -> tuple[Tensor, Tensor]:
         """``function`` of the posterior's concentrations and of their sum."""
         posterior = self._posterior(statistics)
         if statistics.requires_grad:
@@ -77,33 +75,23 @@ class Multinomial(Discrete):
         return values.put_(seen, function(posterior.take(seen))), function(posterior.sum(-1))
 
     def log_normalizer(self, statistics: Tensor) -> Tensor:
-        values, totals = self._at_posterior(torch.lgamma, statistics)
+        values, totals = self._of_posterior(torch.lgamma, statistics)
         return values.sum(-1) - totals
 
     def expected(self, statistics: Tensor) -> Tensor:
-        values, totals = self._at_posterior(torch.digamma, statistics)
+        values, totals = self._of_posterior(torch.digamma, statistics)
         return torch.nn.functional.pad(values - totals[..., None], (1, 0))
 
     def draw(self, statistics: Tensor, generator: Generator) -> Tensor:
         return torch.nn.functional.pad(draws.log_dirichlet(self._posterior(statistics), generator), (1, 0))
 
-    def predictive(self, rows: Tensor, statistics: Tensor) -> Tensor:
-        rows, posterior = sparse.to_csr(rows), self._posterior(statistics).T.contiguous()
-        totals, single = posterior.sum(0), rows.values() == 1
-        # Most counts are 1, and for those the ratio of gamma functions is just the pseudo-count.
-        scores = sparse.with_values(rows, single.to(rows.dtype)) @ posterior.log()
-        owners = sparse.row_of_values(rows)
-        for at in (~single).nonzero()[:, 0].split(max(1, blocks.ELEMENTS // len(statistics))):
-            before = posterior[rows.col_indices()[at]]
-            scores.index_add_(0, owners[at], (before + rows.values()[at, None]).lgamma() - before.lgamma())
-        return scores + totals.lgamma() - (totals + sparse.row_sums(rows)[:, None]).lgamma()
-
-    def mass(self, statistics: Tensor) -> float:
-        return float(statistics.sum())
+    def density(self, statistics: Tensor) -> Density:
+        return _DirichletMultinomial(self._posterior(statistics))
 
     def _lengths(self, statistics: Tensor) -> Tensor:
         """Each component's mean row total, with one imagined row of the overall mean."""
-        totals, counts = statistics[:, 1:].sum(1), statistics[:, 0]
+        totals = statistics[:, 1:].sum(1)
+        counts = statistics[:, 0]
         return (totals + totals.sum() / counts.sum().clamp_min(1e-300)) / (counts + 1)
 
     def sample(self, statistics: Tensor, labels: Tensor, generator: Generator) -> Tensor:
@@ -117,17 +105,78 @@ class Multinomial(Discrete):
         """Each component's probability of each column: (K, V)."""
         return torch.nn.functional.normalize(self._posterior(statistics), p=1, dim=-1)
 
+    def geometry(self) -> Geometry:
+        return _WordGeometry(self)
+
+    def splitter(self) -> Splitter:
+        return _WordSplitter(self)
+
+    def kernels(self) -> Kernels:
+        return _WordKernels(self)
+
+
+class _DirichletMultinomial(Density):
+    posterior: Tensor  # (K, V) concentrations
+
+    def __init__(self, posterior: Tensor):
+        # Stored by word, since sparse rows look up one word in all components.
+        super().__init__(posterior=posterior.T.contiguous().T)
+
+    def _with_lengths(self, word_scores: Tensor, lengths: Tensor) -> Tensor:
+        totals = self.posterior.T.sum(0)
+        return word_scores + totals.lgamma() - (totals + lengths[:, None]).lgamma()
+
+    def forward(self, rows: Tensor) -> Tensor:
+        word_scores = ((rows[:, None] + self.posterior).lgamma() - self.posterior.lgamma()).sum(2)
+        return self._with_lengths(word_scores, rows.sum(1))
+
+    def scores(self, rows: Tensor) -> Tensor:
+        rows = sparse.to_csr(rows)
+        by_word = self.posterior.T
+        # Most counts are 1, and for those the ratio of gamma functions is just the pseudo-count.
+        single = rows.values() == 1
+        scores = sparse.with_values(rows, single.to(rows.dtype)) @ by_word.log()
+        row_of_value = sparse.row_of_values(rows)
+        step = max(1, blocks.ELEMENTS // len(self.posterior))
+        for repeated in (~single).nonzero()[:, 0].split(step):
+            before = by_word[rows.col_indices()[repeated]]
+            after = before + rows.values()[repeated, None]
+            scores.index_add_(0, row_of_value[repeated], after.lgamma() - before.lgamma())
+        return self._with_lengths(scores, sparse.row_sums(rows))
+
+
+class _WordGeometry(Geometry):
+    family: Multinomial
+
+    def embed(self, rows: Tensor) -> Tensor:
+        # Unit-length tf-idf, with the prior's surprise as the weight of a word.
+        rows = sparse.to_csr(rows)
+        prior = self.family.prior
+        values = rows.values().sqrt() * (prior.sum() / prior).log1p()[rows.col_indices()]
+        lengths = sparse.row_sums(sparse.with_values(rows, values.square())).sqrt().clamp_min(1e-300)
+        return sparse.with_values(rows, values / lengths[sparse.row_of_values(rows)])
+
+
+class _WordSplitter(Splitter):
+    def mass(self, statistics: Tensor) -> float:
+        return float(statistics.sum())
+
     def propose(self, statistics: Tensor, parts: int, generator: Generator) -> Tensor:
-        shares = draws.normal((len(statistics), parts, statistics.shape[1]), statistics, generator).mul_(0.3).softmax(1)
+        noise = draws.normal((len(statistics), parts, statistics.shape[1]), statistics, generator)
+        shares = noise.mul_(0.3).softmax(1)
         shares[..., 0] = 1 / parts
         return shares * statistics[:, None]
 
     def divide(self, statistics: Tensor, parts: Tensor) -> Tensor:
         # Each word's earlier counts go the way its later ones did.
-        weights = parts + parts[..., :1] / parts[..., :1].sum(1, keepdim=True)
-        return parts + weights / weights.sum(1, keepdim=True) * (statistics - parts.sum(1))[:, None]
+        weights = parts + count_shares(parts)
+        return add_remainder(statistics, parts, weights / weights.sum(1, keepdim=True))
+
+
+class _WordKernels(Kernels):
+    family: Multinomial
 
     def scan_form(self, rows: Tensor, statistics: Tensor) -> forms.ScanForm:
-        posterior = self._posterior(statistics)
+        posterior = self.family._posterior(statistics)
         states = torch.cat([posterior.sum(1, keepdim=True), posterior], 1)
-        return forms.ScanForm(forms.MULTINOMIAL, rows, states, self.prior[:0])
+        return forms.ScanForm(forms.MULTINOMIAL, rows, states, self.family.prior[:0])

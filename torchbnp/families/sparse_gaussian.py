@@ -5,9 +5,10 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
+from torchbnp.families.aspects import Geometry
 from torchbnp.families.base import Sample
 from torchbnp.families.projected_gaussian import ProjectedGaussian
-from torchbnp.families.sphere import Sphere
+from torchbnp.families.projection import ProjectionGeometry
 from torchbnp.families.tied_gaussian import TiedGaussian
 from torchbnp.kernels import directions, sparse
 
@@ -30,22 +31,33 @@ class SparseGaussian(ProjectedGaussian):
     def calibrate(self, sample: Sample) -> None:
         x = sparse.to_csr(sample.x)
         self.center = sample.mean(x)
-        squares = sample.mean(sparse.row_sums(x * x)[:, None])[0] - self.center.square().sum()
-        self.unit = torch.full_like(self.center, float(squares / x.shape[1]) ** 0.5 if squares > 0 else 1.0)
-        self.jitter, self.variance = torch.full_like(self.center, 1e-11), torch.ones_like(squares)
+        total_variance = sample.mean(sparse.row_sums(x * x)[:, None])[0] - self.center.square().sum()
+        unit = float(total_variance / x.shape[1]) ** 0.5 if total_variance > 0 else 1.0
+        self.unit = torch.full_like(self.center, unit)
+        self.jitter = torch.full_like(self.center, 1e-11)
+        self.variance = torch.ones_like(total_variance)
         self.basis = directions.principal(x, sample.weights, self._rank(sample), sample.total, self.center)
-        self.head.calibrate(sample._replace(x=self._project(x)[0]))
+        projected, _ = self._project(x)
+        self.head.calibrate(sample._replace(x=projected))
 
     def _project(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        x, center, unit = sparse.to_csr(x).double(), self.center, self.unit[0]
+        # Subtracting the centre would make the rows dense, so it is taken out of the products afterwards.
+        x = sparse.to_csr(x).double()
+        center = self.center
+        unit = self.unit[0]
+        projected = x @ self.basis - center @ self.basis
         squares = sparse.row_sums(x * x) - 2 * (x @ center[:, None])[:, 0] + center @ center
-        return (x @ self.basis - center @ self.basis) / unit, squares / unit.square()
+        return projected / unit, squares / unit.square()
 
+    def _encode_for_tracing(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        rows = self._encode_projected(*super()._project(x))
+        return rows, self.log_base(rows)
+
+    def geometry(self) -> Geometry:
+        return _SparseGeometry(self)
+
+
+class _SparseGeometry(ProjectionGeometry):
     def embed(self, rows: Tensor) -> Tensor:
+        # The head's components are round in its own units.
         return rows[:, :-1]
-
-    def sphere(self) -> Sphere | None:
-        return self.head.sphere()
-
-    def centers(self, statistics: Tensor) -> tuple[Tensor, Tensor]:
-        return self.head.centers(statistics[:, :-1])

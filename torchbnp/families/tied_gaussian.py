@@ -1,19 +1,19 @@
 """Many small round components, for embeddings and other wide data."""
 
-from collections.abc import Callable
-
 import torch
 from torch import Tensor
 
+from torchbnp.families.aspects import Geometry
+from torchbnp.families.axis_aligned import AlignedGeometry
 from torchbnp.families.base import Sample
 from torchbnp.families.continuous import wide_units
 from torchbnp.families.isotropic_gaussian import IsotropicGaussian
 from torchbnp.families.sphere import STRENGTH, Groups, Sphere
-from torchbnp.kernels import neighbors
 
 # An embedding's columns share a unit, and their proportions carry meaning. A table's are standardised: all of them if
 # the quartiles of their spreads differ by the first factor, and any one that is wider than most by the second.
-_MIXED_UNITS, _OTHER_UNIT = 8.0, 50.0
+_MIXED_UNITS = 8.0
+_OTHER_UNIT = 50.0
 
 
 class TiedGaussian(IsotropicGaussian):
@@ -37,46 +37,55 @@ class TiedGaussian(IsotropicGaussian):
     def calibrate(self, sample: Sample) -> None:
         super().calibrate(sample)
         self.prior_dof = self.prior.new_tensor(STRENGTH * len(self.unit))
-        self._take_sphere(self.sphere()._replace(kappa=1.0, spread=float(self.prior[-1]) * len(self.unit)))
+        spread = float(self.prior[-1]) * self._width
+        self._take_sphere(self._sphere()._replace(kappa=1.0, spread=spread))
+
+    def _sphere(self) -> Sphere:
+        kappa = float(self.prior[0])
+        mean = self.prior[1:-1] / self.prior[0]
+        strength = float(self.prior_dof) / len(mean)
+        scale = float(self.prior[-1]) - kappa * float(mean @ mean)
+        return Sphere(mean, kappa, scale / strength, strength, float(self.jitter.sum()))
+
+    def _take_sphere(self, sphere: Sphere) -> None:
+        kappa = self.prior.new_tensor([sphere.kappa])
+        scale = self.prior.new_tensor([sphere.spread * sphere.strength])
+        self.prior = self._natural(sphere.mean, kappa, scale)
+
+    def _scale(self, statistics: Tensor) -> Tensor:
+        counts = statistics[..., :1]
+        sums = statistics[..., 1:-1]
+        prior_sums = self.prior[1:-1]
+        # |prior_sums + sums|², expanded, reads the (..., S) statistics twice and copies none of them.
+        lengths = (sums.norm(dim=-1).square() + 2 * (sums @ prior_sums) + prior_sums @ prior_sums)[..., None]
+        squares = statistics[..., -1:] + self.prior[-1]
+        scatter = squares - lengths / (counts + self.prior[0])
+        return torch.maximum(scatter, 1e-15 * squares) + counts * self.jitter.sum()
+
+    def adapt(self, statistics: Tensor) -> None:
+        sphere = self._sphere()
+        statistics = statistics[statistics[:, 0] > 0]
+        counts = statistics[:, 0]
+        centers, scatters = self.geometry().centers(statistics)
+
+        def groups_around(mean: Tensor) -> Groups:
+            return Groups(counts, torch.cdist(mean[None], centers)[0].square(), scatters)
+
+        weights = groups_around(sphere.mean).ordinary() / (1 + sphere.kappa / counts)
+        mean = weights @ centers / weights.sum()
+        self._take_sphere(sphere._replace(mean=mean).fitted(groups_around(mean)))
+
+    def geometry(self) -> Geometry:
+        return _RoundGeometry(self)
+
+
+class _RoundGeometry(AlignedGeometry):
+    family: TiedGaussian
 
     def sphere(self) -> Sphere:
-        kappa, mean = float(self.prior[0]), self.prior[1:-1] / self.prior[0]
-        strength, scale = float(self.prior_dof) / len(mean), float(self.prior[-1]) - kappa * float(mean @ mean)
-        return Sphere(mean, kappa, scale / strength, strength, float(self.jitter.sum()))
+        return self.family._sphere()
 
     def centers(self, statistics: Tensor) -> tuple[Tensor, Tensor]:
         centers = statistics[:, 1:-1] / statistics[:, :1].clamp_min(1e-300)
-        return centers, (statistics[:, -1] - statistics[:, 0] * centers.norm(dim=1).square()).clamp_min(0)
-
-    def _scale(self, statistics: Tensor) -> Tensor:
-        # |prior + sums|², expanded, reads the (..., S) statistics twice and copies none of them.
-        counts, sums, own = statistics[..., :1], statistics[..., 1:-1], self.prior[1:-1]
-        lengths = (sums.norm(dim=-1).square() + 2 * (sums @ own) + own @ own)[..., None]
-        squares = statistics[..., -1:] + self.prior[-1]
-        return torch.maximum(squares - lengths / (counts + self.prior[0]), 1e-15 * squares) + counts * self.jitter.sum()
-
-    def predictor_among(self, statistics: Tensor) -> Callable[[Tensor, Tensor], Tensor]:
-        mean, spread, constant, power = self.student(statistics)
-        squares = mean.square().sum(1)
-
-        def predict(rows: Tensor, at: Tensor) -> Tensor:
-            products = neighbors.products(rows, mean, at)
-            distances = (rows.square().sum(1, keepdim=True) - 2 * products + squares[at]).clamp_min(0)
-            return constant[at] - power[at] * (distances / spread[at, 0]).log1p()
-
-        return predict
-
-    def _take_sphere(self, sphere: Sphere) -> None:
-        kappa, scale = self.prior.new_tensor([[sphere.kappa], [sphere.spread * sphere.strength]])
-        self.prior = self._natural(sphere.mean, kappa, scale)
-
-    def adapt(self, statistics: Tensor) -> None:
-        sphere, statistics = self.sphere(), statistics[statistics[:, 0] > 0]
-        centers, scatters = self.centers(statistics)
-
-        def groups(mean: Tensor) -> Groups:
-            return Groups(statistics[:, 0], torch.cdist(mean[None], centers)[0].square(), scatters)
-
-        weights = groups(sphere.mean).ordinary() / (1 + sphere.kappa / statistics[:, 0])
-        mean = weights @ centers / weights.sum()
-        self._take_sphere(sphere._replace(mean=mean).fitted(groups(mean)))
+        scatters = statistics[:, -1] - statistics[:, 0] * centers.norm(dim=1).square()
+        return centers, scatters.clamp_min(0)

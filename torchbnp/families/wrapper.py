@@ -8,10 +8,11 @@ from torch import Tensor
 from torchbnp.families import registry
 from torchbnp.families.base import Family
 from torchbnp.families.gaussian import Gaussian
+from torchbnp.families.product import Product
 
 
-class Wrapper(Family):
-    """Holds a copy of another family, given as itself, by name or as ``registry.describe`` writes it."""
+class Wrapper(Product):
+    """A product around a copy of another family, given as itself, by name or as ``registry.describe`` writes it."""
 
     def __init__(self, gaussian: Family | str | dict[str, Any] | None = None):
         super().__init__()
