@@ -10,7 +10,8 @@ from torchbnp.distributed.group import Group, failure, raise_failure
 from torchbnp.distributed.nodes import Nodes
 
 _IDLE_SECONDS = 0.5
-_FULL = 1 / 16  # the share of the room at which an outbox leaves. The rest is for delays on the way
+# The share of the room at which an outbox is sent. The rest is for delays on the way.
+_FULL_SHARE = 1 / 16
 LINGER_SECONDS = 1.0  # the longest that a message waits for others to join it
 
 
@@ -35,34 +36,46 @@ class Service(Protocol):
     def changes(self, old: Tensors, new: Tensors) -> Tensors:
         """A reply, from which ``with_changes`` makes the new state."""
 
-    def with_changes(self, old: Tensors, reply: Tensors) -> Tensors: ...
+    def with_changes(self, old: Tensors, reply: Tensors) -> Tensors:
+        """The new state, from the old one and the reply that ``changes`` made."""
 
 
 class Exchange:
     """Each rank calls ``post`` at its own pace and then ``close``. All begin with the same ``state``.
 
-    Every rank has an outbox, in which its own messages and its children's are combined. A courier thread takes that to
-    the parent, or on rank 0 to the service, and brings back the state. Whoever posts is answered at once with the
-    latest state, unless more is on its way than there is room for. So a slow link or a busy service gets fewer and
-    larger messages. gloo cannot be polled, so each link has a thread that blocks on it. A failure anywhere becomes the
+    Every rank has an outbox, in which its own messages and its children's are combined. A courier thread
+    takes that to the parent, or on rank 0 to the service, and brings back the state. Whoever posts is
+    answered at once with the latest state, unless more is on its way than there is room for. So a slow
+    link or a busy service gets fewer and larger messages.
+
+    gloo cannot be polled, so each link has a thread that blocks on it. A failure anywhere becomes the
     answer to every later message.
     """
 
     def __init__(self, group: Group, service: Service, state: Tensors):
-        self._group, self._service, self.state = group, service, state
-        self._open = group.size > 1
-        if not self._open:
+        self.state = state
+        self._group = group
+        self._service = service
+        self._is_open = group.size > 1
+        if not self._is_open:
             return
         nodes = Nodes(group)
-        self._parent, self._working = nodes.parent, len(nodes.children)
-        self._ranks = 1 + len(nodes.children) if group.rank else group.size  # whose messages pass through here
+        self._parent = nodes.parent
+        # The ranks whose messages pass through this one.
+        self._n_senders = 1 + len(nodes.children) if group.rank else group.size
+
+        # The threads share ``state`` and what follows, under this condition's lock.
         self._changed = threading.Condition()
+        self._open_children = len(nodes.children)
         self._outbox: Tensors | None = None
+        self._due_time = 0.0  # of the outbox, by time.monotonic
         self._failure: Tensors | None = None
-        self._posted = self._delivered = 0  # loads
-        self._leaves_at, self._closing = 0.0, False
-        self._threads = [self._start(self._attend, child, state) for child in nodes.children]
-        self._threads.append(self._start(self._carry))
+        self._posted_load = 0
+        self._delivered_load = 0
+        self._is_closing = False
+
+        self._threads = [self._start(self._answer_child, child, state) for child in nodes.children]
+        self._threads.append(self._start(self._run_courier))
 
     def _start(self, work: Callable[..., None], *args: object) -> threading.Thread:
         def run() -> None:
@@ -81,61 +94,78 @@ class Exchange:
             self._changed.notify_all()
 
     def _room(self) -> int:
-        return self._ranks * self._service.room(self.state)
+        return self._n_senders * self._service.room(self.state)
 
     def _put(self, message: Tensors) -> Tensors:
+        """Add a message to the outbox and wait for room. Returns the latest state, or a failure."""
+        service = self._service
         with self._changed:
             if self._outbox is None:
-                self._outbox, self._leaves_at = message, time.monotonic() + LINGER_SECONDS
+                self._outbox = message
+                self._due_time = time.monotonic() + LINGER_SECONDS
             else:
-                self._outbox = self._service.combine(self._outbox, message)
-            own = self._posted = self._posted + self._service.load(message)
-            if self._service.urgent(message) or self._service.load(self._outbox) >= _FULL * self._room():
-                self._leaves_at = 0.0
+                self._outbox = service.combine(self._outbox, message)
+            self._posted_load += service.load(message)
+            load_so_far = self._posted_load
+            if service.urgent(message) or service.load(self._outbox) >= _FULL_SHARE * self._room():
+                self._due_time = 0.0
             self._changed.notify_all()
-            self._changed.wait_for(lambda: self._failure or own - self._delivered <= self._room())
+            while not self._failure and load_so_far - self._delivered_load > self._room():
+                self._changed.wait()
             return self._failure or self.state
 
-    def _attend(self, child: int, known: Tensors) -> None:
-        """Answer a child until it leaves. ``known`` is the state that it has."""
+    def _answer_child(self, child: int, child_state: Tensors) -> None:
+        """Answer a child's messages until it leaves, with an empty one or with a failure."""
         try:
-            while (message := self._group.receive(child)[1]) and "failure" not in message:
+            while True:
+                _, message = self._group.receive(child)
+                if not message:
+                    return
+                if "failure" in message:
+                    self._fail(message)
+                    return
                 try:
-                    state = self._put(message)
-                    reply, known = state if "failure" in state else self._service.changes(known, state), state
+                    reply = self._put(message)
+                    if "failure" not in reply:
+                        state = reply
+                        reply = self._service.changes(child_state, state)
+                        child_state = state
                 except Exception as error:
-                    self._fail(reply := failure(error, self._group.rank))
+                    reply = failure(error, self._group.rank)
+                    self._fail(reply)
                 self._group.send(reply, child)
-            if message:
-                self._fail(message)
         finally:
             with self._changed:
-                self._working -= 1
+                self._open_children -= 1
                 self._changed.notify_all()
 
-    def _next(self) -> Tensors | None:
+    def _take_outbox(self) -> Tensors | None:
         """Empty the outbox when it is due. None means that nothing more will come."""
         with self._changed:
             while not self._failure:
-                last, left = self._closing and not self._working, self._leaves_at - time.monotonic()
-                if last or (self._outbox and left <= 0):
-                    message, self._outbox = self._outbox, None
+                is_last = self._is_closing and not self._open_children
+                seconds_left = self._due_time - time.monotonic()
+                if is_last or (self._outbox and seconds_left <= 0):
+                    message = self._outbox
+                    self._outbox = None
                     return message
-                self._changed.wait(left if self._outbox else None)
+                self._changed.wait(seconds_left if self._outbox else None)
             return None
 
-    def _carry(self) -> None:
-        while message := self._next():
+    def _run_courier(self) -> None:
+        while message := self._take_outbox():
             if self._group.rank == 0:
                 state = self._service.serve(message)
             else:
                 self._group.send(message, self._parent)
-                if "failure" in (reply := self._group.receive(self._parent)[1]):
+                _, reply = self._group.receive(self._parent)
+                if "failure" in reply:
                     self._fail(reply)
                     return
                 state = self._service.with_changes(self.state, reply)
             with self._changed:
-                self.state, self._delivered = state, self._delivered + self._service.load(message)
+                self.state = state
+                self._delivered_load += self._service.load(message)
                 self._changed.notify_all()
 
     def post(self, message: Tensors) -> None:
@@ -147,23 +177,27 @@ class Exchange:
                 raise_failure(self._put(message))
 
     def others(self) -> Iterator[None]:
-        """On rank 0, yield when the state has changed, and now and then besides, until the other ranks have closed."""
+        """On rank 0, yield at each new state and now and then besides, until the other ranks have closed."""
         seen = self.state
-        while self._group.rank == 0 and self._open and self._working:
+
+        def has_news() -> bool:
+            return self.state is not seen or not self._open_children
+
+        while self._group.rank == 0 and self._is_open and self._open_children:
             with self._group.pulse.waiting(), self._changed:
-                self._changed.wait_for(lambda: self.state is not seen or not self._working, _IDLE_SECONDS)  # noqa: B023
+                self._changed.wait_for(has_news, _IDLE_SECONDS)
             seen = self.state
             yield
 
     def close(self, error: BaseException | None = None) -> None:
         """Leave, with the reason if this rank failed, and wait for the rest. Raises on all ranks if any failed."""
-        if not self._open:
+        if not self._is_open:
             return
-        self._open = False
+        self._is_open = False
         if error is not None:
             self._fail(failure(error, self._group.rank))
         with self._changed:
-            self._closing = True
+            self._is_closing = True
             self._changed.notify_all()
         with self._group.pulse.waiting():
             for thread in self._threads:

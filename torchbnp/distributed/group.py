@@ -16,7 +16,9 @@ from torch import Tensor
 from torchbnp._state import Tensors
 from torchbnp.errors import DataError, RankError
 
-_HEADER, _BODY = 7301, 7302  # tags, apart from those that a caller's own messages are likely to use
+# The tags of a message's two parts, chosen to differ from those that a caller is likely to use.
+_HEADER = 7301
+_BODY = 7302
 _gloo_twins = weakref.WeakKeyDictionary[dist.ProcessGroup, Any]()
 
 
@@ -36,25 +38,32 @@ def _encode(message: Tensors) -> Tensor:
 
 
 def failure(error: BaseException, rank: int) -> Tensors:
-    """A message that makes ``raise_failure`` raise this error's like on another rank."""
+    """A message from which ``raise_failure`` raises a similar error on another rank."""
     bad_input = isinstance(error, ValueError)
-    cause = str(error) if bad_input else f"{type(error).__name__}: {error}"
-    relayed = isinstance(error, DataError | RankError) and str(error).startswith("rank ")
-    text = str(error) if relayed else f"rank {rank}: {cause}"
+    text = str(error)
+    names_a_rank = isinstance(error, DataError | RankError) and text.startswith("rank ")
+    if not names_a_rank:
+        if not bad_input:
+            text = f"{type(error).__name__}: {text}"
+        text = f"rank {rank}: {text}"
     return {"failure": text_tensor(text), "bad_input": torch.tensor(bad_input)}
 
 
 def raise_failure(message: Tensors) -> None:
     """Raise if ``message`` reports a failure."""
-    if "failure" in message:
-        raise (DataError if message["bad_input"] else RankError)(tensor_text(message["failure"]))
+    if "failure" not in message:
+        return
+    text = tensor_text(message["failure"])
+    if message["bad_input"]:
+        raise DataError(text)
+    raise RankError(text)
 
 
 def _gloo_twin(group: "dist.ProcessGroup") -> Any:
     """A gloo backend with the ranks and the timeout of ``group``, which lasts as long as that does.
 
-    It meets in the group's own store. ``new_group`` would need the ranks outside the group too, or else name the twin
-    by each rank's count of groups, on which ranks differ.
+    Its ranks find each other through the group's store. ``new_group`` would need the ranks outside the
+    group too, or else name the twin by each rank's count of groups, on which ranks differ.
     """
     if group not in _gloo_twins:
         options = getattr(group._get_backend(group._device_types[0]), "options", None)
@@ -65,10 +74,12 @@ def _gloo_twin(group: "dist.ProcessGroup") -> Any:
 
 
 class Pulse:
-    """Shows another thread whether the one that made this is getting anywhere."""
+    """Lets a watchdog see whether the thread that made this object is making progress."""
 
     def __init__(self) -> None:
-        self.steps, self.waits, self._thread = 0, 0, threading.get_ident()
+        self.steps = 0  # rises with any progress
+        self.waits = 0  # for other ranks, that are going on now
+        self._thread = threading.get_ident()
 
     def step(self) -> None:
         self.steps += 1
@@ -76,59 +87,75 @@ class Pulse:
     @contextmanager
     def waiting(self) -> Iterator[None]:
         """Around a wait for other ranks, whose length is no fault of this one."""
-        own = threading.get_ident() == self._thread
-        if own:
-            self.waits += 1
+        if threading.get_ident() != self._thread:
+            yield
+            return
+        self.waits += 1
         try:
             yield
         finally:
-            if own:
-                self.steps, self.waits = self.steps + 1, self.waits - 1
+            self.steps += 1
+            self.waits -= 1
 
 
 class Group:
     """A process group, or with None this process alone. Rank 0 leads. Tensors arrive on ``device``.
 
-    Messages go through gloo, on which threads can wait for different ranks; another backend's group gets a gloo twin.
+    Messages go through gloo, on which threads can wait for different ranks. A group of another backend
+    gets a gloo twin.
     """
 
     def __init__(self, group: "dist.ProcessGroup | None" = None, device: torch.device | str = "cpu"):
-        self.device, self.pulse = torch.device(device), Pulse()
-        self.rank, self.size = (0, 1) if group is None else (dist.get_rank(group), dist.get_world_size(group))
+        self.device = torch.device(device)
+        self.pulse = Pulse()
+        self.rank = 0
+        self.size = 1
+        self._has_twin = False
+        self._reference: weakref.ref[dist.ProcessGroup] | None = None
+        if group is None:
+            return
+        self.rank = dist.get_rank(group)
+        self.size = dist.get_world_size(group)
         if self.rank < 0:
             raise ValueError("this process is not a member of process_group")
-        self._twinned = group is not None and "cpu:gloo" not in dist.get_backend_config(group)
-        if group is not None and self._twinned:
+        self._has_twin = "cpu:gloo" not in dist.get_backend_config(group)
+        if self._has_twin:
             _gloo_twin(group)
-        # Held weakly, so that destroy_process_group ends gloo's threads even if a traceback or a cycle still holds
-        # this object. A thread that outlives it can abort the process while Python exits.
-        self._reference = None if group is None else weakref.ref(group)
+        # Held weakly, so that destroy_process_group ends gloo's threads even if a traceback or a cycle
+        # still holds this object. A thread that outlives it can abort the process while Python exits.
+        self._reference = weakref.ref(group)
 
     @property
     def _gloo(self) -> Any:
-        if self._reference is None or (group := self._reference()) is None:
+        group = self._reference and self._reference()
+        if group is None:
             raise RankError("the process group has been destroyed")
-        return _gloo_twin(group) if self._twinned else group
+        if self._has_twin:
+            return _gloo_twin(group)
+        return group
 
     def _finish(self, work: Any) -> None:
         with self.pulse.waiting():
             work.wait()
 
     def unpack(self, body: Tensor) -> Tensors:
-        return {
-            name: value.to(self.device) for name, value in safetensors.torch.load(body.cpu().numpy().tobytes()).items()
-        }
+        message = safetensors.torch.load(body.cpu().numpy().tobytes())
+        return {name: value.to(self.device) for name, value in message.items()}
 
     def send(self, message: Tensors, to: int) -> None:
         body = _encode(message)
-        self._finish(self._gloo.send([torch.tensor([self.rank, len(body)])], to, _HEADER))
+        header = torch.tensor([self.rank, len(body)])
+        self._finish(self._gloo.send([header], to, _HEADER))
         self._finish(self._gloo.send([body], to, _BODY))
 
     def receive(self, source: int | None = None) -> tuple[int, Tensors]:
         """Wait for a message from ``source``, or from any rank. Returns the sender too."""
         header = torch.zeros(2, dtype=torch.int64)
         gloo = self._gloo
-        self._finish(gloo.recv_anysource([header], _HEADER) if source is None else gloo.recv([header], source, _HEADER))
+        if source is None:
+            self._finish(gloo.recv_anysource([header], _HEADER))
+        else:
+            self._finish(gloo.recv([header], source, _HEADER))
         sender, length = header.tolist()
         body = torch.empty(length, dtype=torch.uint8)
         self._finish(gloo.recv([body], sender, _BODY))
@@ -136,14 +163,19 @@ class Group:
 
     def broadcast(self, message: Tensors | None, source: int = 0) -> Tensors:
         """The message of rank ``source``, on every rank."""
+        message = message or {}
         if self.size == 1:
-            return message or {}
-        body = _encode(message or {}) if self.rank == source else torch.empty(0, dtype=torch.uint8)
+            return message
+        body = torch.empty(0, dtype=torch.uint8)
+        if self.rank == source:
+            body = _encode(message)
         length = torch.tensor([len(body)])
         self._finish(self._gloo.broadcast(length, source))
         body.resize_(int(length))
         self._finish(self._gloo.broadcast(body, source))
-        return (message or {}) if self.rank == source else self.unpack(body)
+        if self.rank == source:
+            return message
+        return self.unpack(body)
 
     def gather(self, message: Tensors) -> list[Tensors]:
         """Every rank's message, in rank order, on every rank."""
@@ -154,11 +186,16 @@ class Group:
         if self.rank:
             self.send({"packed": _encode(message)}, 0)
             return []
-        return [_encode(message), *(self.receive(rank)[1]["packed"] for rank in range(1, self.size))]
+        bodies = [_encode(message)]
+        for rank in range(1, self.size):
+            _, received = self.receive(rank)
+            bodies.append(received["packed"])
+        return bodies
 
     def gather_json(self, value: Any) -> list[Any]:
         """Every rank's ``value``, which JSON must be able to hold, in rank order."""
-        return [json.loads(tensor_text(m["json"])) for m in self.gather({"json": text_tensor(json.dumps(value))})]
+        messages = self.gather({"json": text_tensor(json.dumps(value))})
+        return [json.loads(tensor_text(message["json"])) for message in messages]
 
     def reduce(self, tensor: Tensor, operation: str = "SUM") -> Tensor:
         """The SUM, MIN or MAX of ``tensor`` over the ranks, on every rank."""
@@ -174,7 +211,10 @@ class Group:
             return message
         flat = self.reduce(torch.cat([value.flatten() for value in message.values()]))
         pieces = flat.split([value.numel() for value in message.values()])
-        return {name: piece.view(value.shape) for (name, value), piece in zip(message.items(), pieces, strict=True)}
+        totals = {}
+        for (name, value), piece in zip(message.items(), pieces, strict=True):
+            totals[name] = piece.view(value.shape)
+        return totals
 
     @contextmanager
     def together(self) -> Iterator[None]:
@@ -184,14 +224,19 @@ class Group:
             yield
             return
         error = None
+        report = None
+        failed_rank = self.size  # which stands for none
         try:
             yield
         except Exception as caught:
             error = caught
-        first = int(self.reduce(torch.tensor(self.size if error is None else self.rank), "MIN"))
-        if first < self.size:
-            report = self.broadcast(None if error is None else failure(error, self.rank), first)
-            try:
-                raise_failure(report)
-            except Exception as shared:
-                raise shared from error
+            report = failure(error, self.rank)
+            failed_rank = self.rank
+        first_failed = int(self.reduce(torch.tensor(failed_rank), "MIN"))
+        if first_failed == self.size:
+            return
+        report = self.broadcast(report, first_failed)
+        try:
+            raise_failure(report)
+        except Exception as shared:
+            raise shared from error

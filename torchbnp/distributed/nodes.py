@@ -10,16 +10,25 @@ from torch import Tensor
 from torchbnp.distributed.group import Group
 
 
+def _leaders(group: Group) -> list[int]:
+    """For each rank, the lowest rank on its node."""
+    name = f"{socket.gethostname()} {os.environ.get('GROUP_RANK')}"
+    digest = hashlib.sha256(name.encode()).digest()
+    node_ids = torch.zeros(group.size, dtype=torch.int64)
+    node_ids[group.rank] = int.from_bytes(digest[:7])
+    nodes = group.reduce(node_ids).tolist()
+    leader_of: dict[int, int] = {}
+    for rank, node in enumerate(nodes):
+        leader_of.setdefault(node, rank)
+    return [leader_of[node] for node in nodes]
+
+
 class Nodes:
     """The ranks of a group, by machine. A node is a host, or one torchrun agent if a host has several."""
 
     def __init__(self, group: Group):
         self._group = group
-        name = hashlib.sha256(f"{socket.gethostname()} {os.environ.get('GROUP_RANK')}".encode()).digest()
-        names = torch.zeros(group.size, dtype=torch.int64)
-        names[group.rank] = int.from_bytes(name[:7])
-        firsts: dict[int, int] = {}
-        leaders = [firsts.setdefault(node, rank) for rank, node in enumerate(group.reduce(names).tolist())]
+        leaders = _leaders(group)
         # A tree of two levels: ranks report to their leader, and leaders to rank 0.
         parents = [0 if leader == rank else leader for rank, leader in enumerate(leaders)]
         self.parent = parents[group.rank]
@@ -32,10 +41,12 @@ class Nodes:
         if self._one_node:
             return group.reduce(tensor)
         for child in self.children:
-            tensor = tensor + group.receive(child)[1]["sum"]
+            _, message = group.receive(child)
+            tensor = tensor + message["sum"]
         if group.rank:
             group.send({"sum": tensor}, self.parent)
-            tensor = group.receive(self.parent)[1]["sum"]
+            _, message = group.receive(self.parent)
+            tensor = message["sum"]
         for child in self.children:
             group.send({"sum": tensor}, child)
         return tensor

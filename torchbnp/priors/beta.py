@@ -17,7 +17,8 @@ class FeatureProcess(Stateful):
 
     def __init__(self, alpha: float = 1.0, c: float = 1.0):
         super().__init__()
-        self.register_buffer("alpha_c", torch.tensor([positive("alpha", alpha), positive("c", c)], dtype=torch.float64))
+        values = [positive("alpha", alpha), positive("c", c)]
+        self.register_buffer("alpha_c", torch.tensor(values, dtype=torch.float64))
 
     @property
     def alpha(self) -> float:
@@ -51,30 +52,41 @@ class FeatureProcess(Stateful):
 
 
 class BetaProcess(FeatureProcess):
-    """Row n + 1 takes a feature of m earlier rows with probability m / (n + c), and Poisson(alpha c / (n + c)) new."""
+    """The prior of the Indian buffet.
+
+    Row n + 1 takes a feature of m earlier rows with probability m / (n + c), and Poisson(alpha c / (n + c))
+    new features.
+    """
 
     def exposure(self, rows: float) -> float:
         first, last = torch.tensor([self.c, self.c + rows], dtype=torch.float64).digamma().tolist()
         return self.c * (last - first)
 
     def _unused(self, counts: Tensor, rows: float) -> Tensor:
+        """The second parameter of each feature's beta posterior."""
         return (rows - counts).clamp_min(0) + self.c
 
+    def _log_unused(self, counts: Tensor, rows: float) -> Tensor:
+        """What the rows that do not use a feature add to its log probability."""
+        return self._unused(counts, rows).lgamma() - math.lgamma(rows + self.c)
+
     def log_columns(self, counts: Tensor, rows: float) -> Tensor:
-        rest = self._unused(counts, rows).lgamma() - math.lgamma(rows + self.c)
-        return math.log(self.alpha * self.c) + counts.lgamma() + rest
+        return math.log(self.alpha * self.c) + counts.lgamma() + self._log_unused(counts, rows)
 
     def expected_logits(self, counts: Tensor, rows: float) -> Tensor:
         """E log(pi / (1 - pi))."""
         return counts.clamp_min(1e-3).digamma() - self._unused(counts, rows).digamma()
 
     def draw_logits(self, counts: Tensor, rows: float, generator: Generator) -> Tensor:
-        return draws.log_gamma(counts, generator) - draws.log_gamma(self._unused(counts, rows), generator)
+        log_used = draws.log_gamma(counts, generator)
+        log_unused = draws.log_gamma(self._unused(counts, rows), generator)
+        return log_used - log_unused
 
     def matching_term(self, counts: Tensor, log_empty: Tensor, size: int, rows: float) -> Tensor:
         """The Dirichlet process's term, plus what the rows that do not use the feature add."""
-        rest = self._unused(counts, rows).lgamma() - math.lgamma(rows + self.c)
-        return -torch.expm1(log_empty) * math.log(self.alpha * self.c) + counts.clamp_min(2.0).lgamma() + rest
+        exists = -torch.expm1(log_empty)
+        opening = exists * math.log(self.alpha * self.c)
+        return opening + counts.clamp_min(2.0).lgamma() + self._log_unused(counts, rows)
 
 
 class GammaProcess(FeatureProcess):

@@ -8,21 +8,27 @@ from torch import Tensor
 from torchbnp._checks import positive
 from torchbnp.priors.pitman_yor import PitmanYor
 
-_LEAST_POWER, _MOST_POWER, _VALUES_PER_DOUBLING = -10, 9, 32  # of the values that a learned concentration may take
+# A learned concentration takes its value from a grid between these powers of two.
+_LEAST_POWER = -10
+_MOST_POWER = 9
+_VALUES_PER_DOUBLING = 32
 
 
 class Hierarchical(PitmanYor):
     """A Dirichlet process over tables, with concentration gamma, whose weights each group varies.
 
-    What it inherits is about that top level, so the inherited ``alpha`` is gamma. ``within`` is the groups' own
-    concentration, which users call alpha. One that is None starts at 1, and is learned.
+    In the paper's metaphor a group seats its tokens at *tables*, and each table takes a *dish*, which is
+    one of the shared components. What this class inherits is about the tables, so the inherited ``alpha``
+    is gamma. ``within`` is the groups' own concentration, which users call alpha. A concentration that is
+    given as None starts at 1, and is learned.
     """
 
     within: Tensor  # ()
 
     def __init__(self, alpha: float | None = 1.0, gamma: float | None = 1.0):
         super().__init__(1.0 if gamma is None else positive("gamma", gamma))
-        self.learns_within, self.learns_gamma = alpha is None, gamma is None
+        self.learns_within = alpha is None
+        self.learns_gamma = gamma is None
         within = 1.0 if alpha is None else positive("alpha", alpha)
         self.register_buffer("within", torch.tensor(within, dtype=torch.float64))
 
@@ -35,8 +41,8 @@ class Hierarchical(PitmanYor):
 
     def log_groups(self, counts: Tensor, pseudo_counts: Tensor) -> Tensor:
         """The log probability of each group's labels, from its counts by component: (G, K) to (G,)."""
-        each = (counts + pseudo_counts).lgamma() - pseudo_counts.lgamma()
-        return each.sum(1) + self.within.lgamma() - (self.within + counts.sum(1)).lgamma()
+        by_component = (counts + pseudo_counts).lgamma() - pseudo_counts.lgamma()
+        return by_component.sum(1) + self.within.lgamma() - (self.within + counts.sum(1)).lgamma()
 
     def _grid(self) -> Tensor:
         steps = torch.arange(_LEAST_POWER * _VALUES_PER_DOUBLING, _MOST_POWER * _VALUES_PER_DOUBLING + 1)
@@ -48,8 +54,9 @@ class Hierarchical(PitmanYor):
 
     def log_sizes(self, sizes: Tensor, weights: Tensor) -> Tensor:
         """The sum of log Γ(alpha) / Γ(alpha + size) over (G,) weighted groups, for each of the ``choices``: (C,)."""
-        distinct, which = sizes.unique(return_inverse=True)
-        alphas, totals = self.choices()[:, None], weights.new_zeros(len(distinct)).index_add_(0, which, weights)
+        distinct, inverse = sizes.unique(return_inverse=True)
+        totals = weights.new_zeros(len(distinct)).index_add_(0, inverse, weights)
+        alphas = self.choices()[:, None]
         return (alphas.lgamma() - (alphas + distinct).lgamma()) @ totals
 
     def log_dishes(self, tables: Tensor) -> Tensor:
@@ -62,8 +69,11 @@ class Hierarchical(PitmanYor):
 
     def learn(self, tables: Tensor, log_sizes: Tensor) -> None:
         """Give the concentrations that are learned their likeliest values, given the (K,) tables."""
-        grid, total = self._grid(), tables.sum()
+        grid = self._grid()
+        total = tables.sum()
         if self.learns_within:
-            self.within = grid[(total * grid.log() + log_sizes).argmax()]
+            log_likelihoods = total * grid.log() + log_sizes
+            self.within = grid[log_likelihoods.argmax()]
         if self.learns_gamma:
-            self.set_alpha(float(grid[(len(tables) * grid.log() + grid.lgamma() - (grid + total).lgamma()).argmax()]))
+            log_likelihoods = len(tables) * grid.log() + grid.lgamma() - (grid + total).lgamma()
+            self.set_alpha(float(grid[log_likelihoods.argmax()]))

@@ -1,7 +1,8 @@
 """Guessing features from residuals.
 
-Rows use features independently, so the directions in which the residuals are independent and two-valued are the
-features themselves. Births one at a time find sums and differences of them instead, which no later step undoes.
+Rows use features independently, so the directions in which the residuals are independent and two-valued
+are the features themselves. Births one at a time find sums and differences of them instead, which no
+later step undoes.
 """
 
 import math
@@ -12,6 +13,9 @@ from torch import Generator, Tensor
 from torchbnp.kernels import draws
 
 _MOST_DIRECTIONS = 32
+_ROWS_A_DIRECTION = 8
+_STARTS = 4
+_ROTATION_STEPS = 15
 
 
 def spectrum(residuals: Tensor) -> tuple[Tensor, Tensor]:
@@ -25,50 +29,77 @@ def spectrum(residuals: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def noise_guess(residuals: Tensor) -> Tensor:
-    """Most directions hold noise alone."""
-    return spectrum(residuals)[0].median() * min(1.0, len(residuals) / residuals.shape[1])
+    """The noise's variance, if most directions of the (N, D) residuals hold noise alone."""
+    variances, _ = spectrum(residuals)
+    return variances.median() * min(1.0, len(residuals) / residuals.shape[1])
 
 
 def _orthogonal(matrix: Tensor) -> Tensor:
+    """The nearest orthogonal matrix."""
     left, _, right = torch.linalg.svd(matrix)
     return left @ right
 
 
 def _two_levels(sources: Tensor) -> Tensor:
-    """Which values of each column are in the upper of its two means' groups."""
-    upper = sources > 0
+    """Divide each column's values in two by k-means: 1 for the upper group and 0 for the lower."""
+
+    def mean_of(chosen: Tensor) -> Tensor:
+        return (sources * chosen).sum(0) / chosen.sum(0).clamp_min(1)
+
+    is_upper = sources > 0
     for _ in range(4):
-        high, low = ((sources * side).sum(0) / side.sum(0).clamp_min(1) for side in (upper, ~upper))
-        upper = sources > (high + low) / 2
-    return upper.to(sources.dtype)
+        is_upper = sources > (mean_of(is_upper) + mean_of(~is_upper)) / 2
+    return is_upper.to(sources.dtype)
+
+
+def _fast_ica(white: Tensor, rotation: Tensor, *, by_skew: bool) -> Tensor:
+    """Turn (N, r) whitened rows toward independence (Hyvärinen 1999), by their skew or their kurtosis."""
+    for _ in range(_ROTATION_STEPS):
+        sources = white @ rotation
+        if by_skew:
+            rotation = _orthogonal(white.T @ sources**2 / len(white))
+        else:
+            moments = white.T @ sources**3 / len(white)
+            rotation = _orthogonal(moments - 3 * rotation)
+    return rotation
+
+
+def _toward_two_levels(white: Tensor, rotation: Tensor) -> tuple[Tensor, float]:
+    """Turn the rows further, so that each source has two values. Returns the rotation and how well it fits."""
+    for _ in range(_ROTATION_STEPS):
+        levels = _two_levels(white @ rotation)
+        agreement = white.T @ torch.nn.functional.normalize(levels - levels.mean(0), dim=0)
+        rotation = _orthogonal(agreement)
+    return rotation, float((agreement * rotation).sum())
 
 
 def independent(residuals: Tensor, noise: Tensor, generator: Generator) -> Tensor:
     """(N, r) guessed uses, one for each direction that stands above the noise."""
     count, width = residuals.shape
-    values, directions = spectrum(residuals)
-    # The Marchenko-Pastur edge: the largest variance that noise alone would show.
-    rank = min(int((values > 1.05 * noise * (1 + math.sqrt(width / count)) ** 2).sum()), _MOST_DIRECTIONS, count // 8)
+    variances, directions = spectrum(residuals)
+    # Just above the Marchenko-Pastur edge, which is the largest variance that noise alone would show.
+    edge = 1.05 * noise * (1 + math.sqrt(width / count)) ** 2
+    rank = min(int((variances > edge).sum()), _MOST_DIRECTIONS, count // _ROWS_A_DIRECTION)
     if not rank:
         return residuals[:, :0]
-    whitener = directions[:rank].T / values[:rank].sqrt()
-    white, best, best_fit = (residuals - residuals.mean(0)) @ whitener, whitener, -math.inf
-    for start in range(4):
+    whitener = directions[:rank].T / variances[:rank].sqrt()
+    white = (residuals - residuals.mean(0)) @ whitener
+
+    best_rotation = whitener
+    best_fit = -math.inf
+    for start in range(_STARTS):
         rotation = _orthogonal(draws.normal((rank, rank), white, generator))
-        # FastICA (Hyvärinen 1999) on kurtosis or on skew, since a feature's uses lack one or the other.
-        for _ in range(15):
-            sources = white @ rotation
-            moments = white.T @ sources**2 / count if start % 2 else white.T @ sources**3 / count - 3 * rotation
-            rotation = _orthogonal(moments)
-        for _ in range(15):
-            levels = _two_levels(white @ rotation)
-            agreement = white.T @ torch.nn.functional.normalize(levels - levels.mean(0), dim=0)
-            rotation = _orthogonal(agreement)
-        if (fit := float((agreement * rotation).sum())) > best_fit:
-            best, best_fit = rotation, fit
-    levels = _two_levels(white @ best)
+        # A feature's uses may lack skew or lack kurtosis, so the starts take them in turn.
+        rotation = _fast_ica(white, rotation, by_skew=start % 2 == 1)
+        rotation, fit = _toward_two_levels(white, rotation)
+        if fit > best_fit:
+            best_rotation = rotation
+            best_fit = fit
+
+    levels = _two_levels(white @ best_rotation)
     # An unused feature adds nothing, so the level nearer to zero is "off".
-    return torch.where(residuals.mean(0) @ whitener @ best > 0, levels, 1 - levels)
+    source_means = residuals.mean(0) @ whitener @ best_rotation
+    return torch.where(source_means > 0, levels, 1 - levels)
 
 
 def outstanding(residuals: Tensor) -> Tensor:

@@ -1,6 +1,7 @@
 """Merges and splits of topics (after Hughes, Kim and Sudderth 2015).
 
-Both only relabel tokens. So a pass can sum, beside the statistics, all that each of them would change in the bound.
+Both only relabel tokens. So a pass can sum, beside the statistics, all that each of them would change
+in the bound.
 """
 
 import torch
@@ -12,25 +13,39 @@ from torchbnp.inference.variational.topics.sweep import seated
 from torchbnp.kernels import blocks, draws, sparse, topics
 from torchbnp.posterior.hierarchical import Topics
 
-Candidates = tuple[Tensor, Tensor]
-_POWER_STEPS, _EM_STEPS = 8, 4
+Candidates = tuple[Tensor, Tensor]  # the first and the second topics of P pairs
+_POWER_STEPS = 8
+_EM_STEPS = 4
 
 
 def candidates(posterior: Topics, counts: Tensor | None = None) -> Candidates:
-    """Each topic with the most alike in words and, given (N, K) ``counts``, the most alike in documents."""
-    size = posterior.size
-    views = [posterior.statistics[:, 1:].clamp_min(0).sqrt()] + ([] if counts is None else [counts.T])
-    alike = [(unit := torch.nn.functional.normalize(view, dim=1)) @ unit.T for view in views]
-    return distinct_pairs(torch.cat([each.fill_diagonal_(-1.0).topk(min(2, size - 1)).indices for each in alike], 1))
+    """Each topic with the two most alike in words and, given (N, K) ``counts``, in documents."""
+    profiles = [posterior.statistics[:, 1:].clamp_min(0).sqrt()]
+    if counts is not None:
+        profiles.append(counts.T)
+    nearest = []
+    for profile in profiles:
+        directions = torch.nn.functional.normalize(profile, dim=1)
+        cosines = (directions @ directions.T).fill_diagonal_(-1.0)
+        nearest.append(cosines.topk(min(2, posterior.size - 1)).indices)
+    return distinct_pairs(torch.cat(nearest, 1))
+
+
+def _blocks_of_pairs(pairs: Candidates, width: int) -> list[slice]:
+    if not len(pairs[0]):
+        return []
+    return list(blocks.slices(len(pairs[0]), width))
 
 
 def merge_sums(posterior: Topics, weights: Tensor, sharing: topics.Sharing, pairs: Candidates) -> Tensor:
     """What merging each of P pairs would add to the tables and to the constant, for these documents: (2, P)."""
-    prior, by_topic = posterior.process.pseudo_counts(posterior.tables), sharing.counts.T.contiguous()
+    prior = posterior.process.pseudo_counts(posterior.tables)
+    by_topic = sharing.counts.T.contiguous()
     apart = torch.stack(seated(sharing.counts, prior, weights[:, None]))
     changes = -apart[:, pairs[0]] - apart[:, pairs[1]]
-    for block in blocks.slices(len(pairs[0]), len(weights)) if len(pairs[0]) else ():
-        first, second = pairs[0][block], pairs[1][block]
+    for block in _blocks_of_pairs(pairs, len(weights)):
+        first = pairs[0][block]
+        second = pairs[1][block]
         counts = (by_topic[first] + by_topic[second]).T.contiguous()
         changes[:, block] += torch.stack(seated(counts, prior[first] + prior[second], weights[:, None]))
         changes[1, block] -= topics.merge_losses(sharing, weights, first, second)
@@ -39,20 +54,27 @@ def merge_sums(posterior: Topics, weights: Tensor, sharing: topics.Sharing, pair
 
 def merge_gains(posterior: Topics, pairs: Candidates, changes: Tensor) -> Tensor:
     """What each merge would add to the bound, given its ``merge_sums``: (P,)."""
-    (first, second), statistics, process = pairs, posterior.statistics, posterior.process
-    own, total = posterior.own_terms(statistics), posterior.tables.sum()
-    gains = changes[1] + process.log_tables(total + changes[0]) - process.log_tables(total) - own[first] - own[second]
-    for block in blocks.slices(len(first), statistics.shape[1]) if len(first) else ():
+    first, second = pairs
+    added_tables, added_constant = changes
+    statistics = posterior.statistics
+    process = posterior.process
+    terms = posterior.own_terms(statistics)
+    n_tables = posterior.tables.sum()
+    gains = added_constant + process.log_tables(n_tables + added_tables) - process.log_tables(n_tables)
+    gains = gains - terms[first] - terms[second]
+    for block in _blocks_of_pairs(pairs, statistics.shape[1]):
         joined = statistics[first[block]] + statistics[second[block]]
-        joined[:, 0] += changes[0, block]
+        joined[:, 0] += added_tables[block]
         gains[block] += posterior.own_terms(joined)
     return gains
 
 
 def merge(posterior: Topics, keeper: Tensor, leaver: Tensor, changes: Tensor) -> None:
-    """Make these merges, whose ``merge_sums`` are given."""
-    posterior.add(keeper, {"statistics": torch.nn.functional.pad(changes[0, :, None], (0, int(posterior.width)))})
-    _add_to_constant(posterior, changes[1].sum())
+    """Add each ``leaver`` to its ``keeper``, given their ``merge_sums``."""
+    added_tables, added_constant = changes
+    statistics = torch.nn.functional.pad(added_tables[:, None], (0, int(posterior.width)))
+    posterior.add(keeper, {"statistics": statistics})
+    _add_to_constant(posterior, added_constant.sum())
     posterior.fold(keeper, leaver)
 
 
@@ -61,45 +83,66 @@ def _add_to_constant(posterior: Topics, value: Tensor) -> None:
 
 
 def first_contrasts(posterior: Topics, generator: Generator) -> Tensor:
-    return draws.normal((posterior.size, int(posterior.width)), posterior.statistics, generator).float()
+    """A random direction among the words for each topic, from which the search for its split starts: (K, V)."""
+    shape = (posterior.size, int(posterior.width))
+    return draws.normal(shape, posterior.statistics, generator).float()
 
 
 def _sides(x: Tensor, sharing: topics.Sharing, contrasts: Tensor, prior: Tensor) -> Tensor:
     """Divide each topic's documents in two, by their words in that topic: (N, K) booleans.
 
-    Power iteration finds the main contrast, and EM sharpens it. All batches and ranks start from the same (K, V)
-    ``contrasts``, so those that find the same division also agree on which side is which.
+    Power iteration finds the main contrast, and EM sharpens it. All batches and ranks start from the same
+    (K, V) ``contrasts``, so those that find the same division also agree on which side is which.
+
+    Each entry of ``x`` goes to one topic and counts once, since a word's repeats in a document are no
+    further evidence. A *use* is a pair of a topic and a document, and a *term* a pair of a topic and a
+    word. Only those that occur are held.
     """
-    (size, width), owners, rows = contrasts.shape, topics.owners(sharing), sparse.row_of_values(x)
-    uses, cells = owners * x.shape[0] + rows, owners * width + x.col_indices()
-    # Only the pairs of a topic with a document, or with a word, that occur. Repeats are left out: they are bursts.
-    (uses, use), (cells, cell) = (_compact(keys, size * n) for keys, n in ((uses, x.shape[0]), (cells, width)))
-    use_topic, cell_topic, contrast = uses // x.shape[0], cells // width, contrasts.take(cells)
+    n_topics, n_words = contrasts.shape
+    n_documents = x.shape[0]
+    owners = topics.owners(sharing)
+    uses, use_of_entry = _compact(owners * n_documents + sparse.row_of_values(x), n_topics * n_documents)
+    terms, term_of_entry = _compact(owners * n_words + x.col_indices(), n_topics * n_words)
+    use_topics = uses // n_documents
+    term_topics = terms // n_words
 
-    def by_use(values: Tensor) -> Tensor:
-        return values.new_zeros(len(uses)).index_add_(0, use, values.index_select(0, cell))
+    def sum_by_use(of_terms: Tensor) -> Tensor:
+        of_entries = of_terms.index_select(0, term_of_entry)
+        return of_terms.new_zeros(len(uses)).index_add_(0, use_of_entry, of_entries)
 
-    def by_cell(values: Tensor) -> Tensor:
-        return values.new_zeros(len(cells)).index_add_(0, cell, values.index_select(0, use))
+    def sum_by_term(of_uses: Tensor) -> Tensor:
+        of_entries = of_uses.index_select(0, use_of_entry)
+        return of_uses.new_zeros(len(terms)).index_add_(0, term_of_entry, of_entries)
 
-    def by_topic(values: Tensor, topic: Tensor) -> Tensor:
-        return values.new_zeros(size).index_add_(0, topic, values)
+    def sum_by_topic(values: Tensor, their_topics: Tensor) -> Tensor:
+        return values.new_zeros(n_topics).index_add_(0, their_topics, values)
 
-    lengths = by_use(torch.ones_like(contrast))
-    seen, totals = by_cell(torch.ones_like(lengths)), by_topic(lengths, use_topic).clamp_min(1.0)
-    typical = (totals / by_topic(torch.ones_like(lengths), use_topic))[use_topic]
+    contrast = contrasts.take(terms)
+    lengths = sum_by_use(torch.ones_like(contrast))
+    frequencies = sum_by_term(torch.ones_like(lengths))
+    topic_lengths = sum_by_topic(lengths, use_topics).clamp_min(1.0)
+    topic_uses = sum_by_topic(torch.ones_like(lengths), use_topics)
+    usual_lengths = (topic_lengths / topic_uses)[use_topics]
+
+    def topic_mean(of_uses: Tensor) -> Tensor:
+        return (sum_by_topic(of_uses * lengths, use_topics) / topic_lengths)[use_topics]
+
     for _ in range(_POWER_STEPS):
-        scores = by_use(contrast) / (lengths + typical)
-        scores -= (by_topic(scores * lengths, use_topic) / totals)[use_topic]
-        scores /= (by_topic(scores.abs() * lengths, use_topic) / totals)[use_topic] + 1e-20
-        contrast = by_cell(scores.clamp_(-3, 3)) / (seen + 3)
-    chances, smoothing = scores.mul_(2).sigmoid_(), prior.float()[cells % width] + 0.5
+        scores = sum_by_use(contrast) / (lengths + usual_lengths)
+        scores -= topic_mean(scores)
+        scores /= topic_mean(scores.abs()) + 1e-20
+        contrast = sum_by_term(scores.clamp_(-3, 3)) / (frequencies + 3)
+
+    chances = scores.mul_(2).sigmoid_()  # of each use's being on the first side
+    smoothing = prior.float()[terms % n_words] + 0.5
     for _ in range(_EM_STEPS):
-        one = by_cell(chances)
-        one, other = one + smoothing, (seen - one).clamp_min_(0) + smoothing
-        contrast = (one / other * (by_topic(other, cell_topic) / by_topic(one, cell_topic))[cell_topic]).log_()
-        chances = by_use(contrast).clamp_(-20, 20).sigmoid_()
-    return chances.new_zeros(size, x.shape[0]).put_(uses, chances).T > 0.5
+        on_first_side = sum_by_term(chances)
+        first = on_first_side + smoothing
+        second = (frequencies - on_first_side).clamp_min_(0) + smoothing
+        size_ratios = sum_by_topic(second, term_topics) / sum_by_topic(first, term_topics)
+        contrast = (first / second * size_ratios[term_topics]).log_()
+        chances = sum_by_use(contrast).clamp_(-20, 20).sigmoid_()
+    return chances.new_zeros(n_topics, n_documents).put_(uses, chances).T > 0.5
 
 
 def _compact(keys: Tensor, limit: int) -> tuple[Tensor, Tensor]:
@@ -110,54 +153,75 @@ def _compact(keys: Tensor, limit: int) -> tuple[Tensor, Tensor]:
 
 def split_sums(posterior: Topics, x: Tensor, weights: Tensor, sharing: topics.Sharing, contrasts: Tensor) -> Tensor:
     """The (2, K, S) statistics of each topic's two sides, from the documents that hold more than a token of it."""
-    sides, held = _sides(x, sharing, contrasts, posterior.family.prior), sharing.counts > 1
-    prior, halves = posterior.process.pseudo_counts(posterior.tables), []
+    sides = _sides(x, sharing, contrasts, posterior.family.prior)
+    is_held = sharing.counts > 1
+    prior = posterior.process.pseudo_counts(posterior.tables)
+    halves = []
     for side in (sides, ~sides):
-        own = weights[:, None] * (held & side)
-        halves.append(torch.cat([seated(sharing.counts, prior, own)[0][:, None], topics.word_counts(sharing, own)], 1))
+        side_weights = weights[:, None] * (is_held & side)
+        tables, _ = seated(sharing.counts, prior, side_weights)
+        words = topics.word_counts(sharing, side_weights)
+        halves.append(torch.cat([tables[:, None], words], 1))
     return torch.stack(halves)
 
 
 def split_gains(posterior: Topics, halves: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """From ``split_sums``: what each split adds to the bound, its (2, K, S) topics, and the entropy that it adds."""
-    statistics, prior = posterior.statistics, posterior.family.prior
-    # What documents hold of a topic in less than a token is shared out word by word, and each token is a table.
-    rest = (statistics - halves.sum(0))[:, 1:].clamp_min_(0)
-    scales = (halves[..., :1] + 1e-9) / (halves[..., 1:].sum(2, keepdim=True) + prior.sum())
-    pulls = topics.slopes(halves[..., 1:], prior).mul_(scales)
-    shares = pulls.div_(pulls.sum(0))
-    added = shares * rest
-    entropy, halves = -(added * shares.log_()).sum((0, 2)), halves + torch.cat([added.sum(2, keepdim=True), added], 2)
-    gains = posterior.own_terms(halves[0]) + posterior.own_terms(halves[1]) - posterior.own_terms(statistics) + entropy
-    return gains.masked_fill_(halves[..., 0].amin(0) < 1, -torch.inf), halves, entropy
+    """From ``split_sums``: what each split adds to the bound, its (2, K, S) topics, and its added entropy."""
+    statistics = posterior.statistics
+    prior = posterior.family.prior
+    tables = halves[..., :1]
+    words = halves[..., 1:]
+    # Where a document holds less than a token of a topic, neither side has counted it. That remainder
+    # is shared out word by word, and each of its tokens is a table.
+    remainder = (statistics - halves.sum(0))[:, 1:].clamp_min_(0)
+    scales = (tables + 1e-9) / (words.sum(2, keepdim=True) + prior.sum())
+    shares = topics.slopes(words, prior).mul_(scales)
+    shares.div_(shares.sum(0))
+    added = shares * remainder
+    entropy = -(added * shares.log_()).sum((0, 2))
+    halves = halves + torch.cat([added.sum(2, keepdim=True), added], 2)
+
+    apart = posterior.own_terms(halves[0]) + posterior.own_terms(halves[1])
+    gains = apart - posterior.own_terms(statistics) + entropy
+    has_empty_side = halves[..., 0].amin(0) < 1
+    return gains.masked_fill_(has_empty_side, -torch.inf), halves, entropy
 
 
-def split(posterior: Topics, index: Tensor, halves: Tensor, entropy: Tensor) -> None:
-    """Replace the topics at these positions by their (2, len(index), S) ``halves``. The larger keeps the id."""
-    swap = (halves[1, :, 1:].sum(1) > halves[0, :, 1:].sum(1))[:, None]
-    larger, smaller = halves[1].where(swap, halves[0]), halves[0].where(swap, halves[1])
-    posterior.put(index, statistics=larger, log_empty=-larger[:, 1:].sum(1))
+def split(posterior: Topics, indices: Tensor, halves: Tensor, entropy: Tensor) -> None:
+    """Replace the topics at these (n,) ``indices`` by their (2, n, S) ``halves``. The larger keeps the id."""
+    first, second = halves
+    second_is_larger = (second[:, 1:].sum(1) > first[:, 1:].sum(1))[:, None]
+    larger = torch.where(second_is_larger, second, first)
+    smaller = torch.where(second_is_larger, first, second)
+    posterior.put(indices, statistics=larger, log_empty=-larger[:, 1:].sum(1))
     posterior.append({"statistics": smaller, "log_empty": -smaller[:, 1:].sum(1)})
     _add_to_constant(posterior, entropy.sum())
 
 
 def make(posterior: Topics, pairs: Candidates | None, totals: Tensors, price: float, spare: float) -> None:
-    """The splits that gain more than ``price``, and the merges that lose less, up to ``spare`` nats in all.
+    """Make the splits that gain more than ``price``, and the merges that lose less, up to ``spare`` nats in all.
 
     ``totals`` may hold the "merges" of ``merge_sums`` and the "halves" of ``split_sums``. No topic moves twice.
     """
-    surplus = torch.zeros_like(posterior.tables)
+    split_profits = torch.zeros_like(posterior.tables)
     if "halves" in totals:
         gains, halves, entropy = split_gains(posterior, totals["halves"])
-        surplus = (gains - price).clamp_min(0)
+        split_profits = (gains - price).clamp_min(0)
     if pairs is not None:
-        (first, second), gains = pairs, merge_gains(posterior, pairs, totals["merges"])
-        better = gains + price > torch.maximum(surplus[first], surplus[second])
-        chosen, keeper, leaver = best_merges(first, second, (gains + price) * better, posterior.tokens)
-        affordable = gains[chosen].cumsum(0) >= -spare
-        chosen, keeper, leaver = chosen[affordable], keeper[affordable], leaver[affordable]
-        surplus[keeper] = surplus[leaver] = 0.0
-    if len(index := surplus.nonzero()[:, 0]):
-        split(posterior, index, halves[:, index], entropy[index])
+        first, second = pairs
+        gains = merge_gains(posterior, pairs, totals["merges"])
+        profits = gains + price
+        beats_splits = profits > torch.maximum(split_profits[first], split_profits[second])
+        chosen, keeper, leaver = best_merges(first, second, profits * beats_splits, posterior.tokens)
+        is_affordable = gains[chosen].cumsum(0) >= -spare
+        chosen = chosen[is_affordable]
+        keeper = keeper[is_affordable]
+        leaver = leaver[is_affordable]
+        split_profits[keeper] = 0.0
+        split_profits[leaver] = 0.0
+    # Splits come first: they only append topics, so the merges' indices stay right.
+    splitting = split_profits.nonzero()[:, 0]
+    if len(splitting):
+        split(posterior, splitting, halves[:, splitting], entropy[splitting])
     if pairs is not None:
         merge(posterior, keeper, leaver, totals["merges"][:, chosen])
