@@ -127,7 +127,7 @@ class Group:
 
     @property
     def _gloo(self) -> Any:
-        group = self._reference and self._reference()
+        group = None if self._reference is None else self._reference()
         if group is None:
             raise RankError("the process group has been destroyed")
         if self._has_twin:
