@@ -61,7 +61,8 @@ class Held(Source):
     n_rows: int
 
     def __init__(self, whole: Batch):
-        self.whole, self.n_rows = whole, whole.x.shape[0]
+        self.whole = whole
+        self.n_rows = whole.x.shape[0]
 
     def head(self, rows: int, seed: int) -> Batch | None:
         if self.n_rows <= rows:

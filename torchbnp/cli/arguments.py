@@ -28,7 +28,8 @@ def _name(text: str) -> str:
 
 def _paths(value: str) -> list[str]:
     """The paths of a sweep. A comma is part of a path where such a file exists."""
-    pieces, paths = value.split(","), []
+    pieces = value.split(",")
+    paths = []
     while pieces:
         lengths = range(len(pieces), 0, -1)
         length = next((n for n in lengths if os.path.exists(os.path.expanduser(",".join(pieces[:n])))), 1)
@@ -45,11 +46,9 @@ def _names(value: str) -> str:
 
 
 def _value(key: str, value: str, sweeping: bool) -> str:
-    if (
-        value in ("", "null")
-        or re.fullmatch(r"'.*'|\".*\"", value)
-        or (sweeping and re.match(r"(choice|range)\(", value))
-    ):
+    is_quoted = re.fullmatch(r"'.*'|\".*\"", value)
+    is_sweep_function = sweeping and re.match(r"(choice|range)\(", value)
+    if value in ("", "null") or is_quoted or is_sweep_function:
         return value
     if _PATH.fullmatch(key):
         paths = _paths(value) if sweeping and key not in _NEVER_SWEPT else [value]
@@ -69,18 +68,16 @@ def _is_flag(before: list[str]) -> bool:
 def prepared(arguments: list[str], command: str) -> list[str]:
     """The arguments for Hydra. A key that the bundled configs lack is refused here, with the nearest one."""
     sweeping = bool({"-m", "--multirun", "hydra.mode=MULTIRUN"} & set(arguments))
-    bundled_only, known = not any(argument.startswith(_OWN_CONFIG) for argument in arguments), known_keys(command)
+    bundled_only = not any(argument.startswith(_OWN_CONFIG) for argument in arguments)
+    known = known_keys(command)
     result: list[str] = []
     for argument in arguments:
-        if (match := _OVERRIDE.fullmatch(argument)) is not None:
+        match = _OVERRIDE.fullmatch(argument)
+        if match is not None:
             prefix, key, value = match.groups()
+            is_checked = bundled_only and not prefix and not key.startswith(("hydra.", "model.prior."))
             # Hydra's own advice would be to add the key with a plus.
-            if (
-                bundled_only
-                and not prefix
-                and not key.startswith(("hydra.", "model.prior."))
-                and re.sub(r"\.\d+$", "", key) not in known
-            ):
+            if is_checked and re.sub(r"\.\d+$", "", key) not in known:
                 raise ValueError(f"there is no key {key}{suggestion(key, known)}")
             argument = f"{prefix}{key}={_value(key, value, sweeping)}"
         elif bundled_only and "=" not in argument and not argument.startswith(("-", "~")) and not _is_flag(result):

@@ -19,7 +19,8 @@ _MODELS: dict[str, Callable[..., Model[Any]]] = {"dp": DPMixture, "ibp": IBP, "g
 def _arguments(group: str, config: Mapping[str, Any], constructor: Any) -> dict[str, Any]:
     arguments = {key: value for key, value in config.items() if key != "name"}
     known = inspect.signature(constructor).parameters
-    if unknown := sorted(set(arguments) - set(known)):
+    unknown = sorted(set(arguments) - set(known))
+    if unknown:
         raise ValueError(f"{group}={config['name']} has no option {unknown[0]!r}{suggestion(unknown[0], known)}")
     return arguments
 

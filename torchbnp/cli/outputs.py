@@ -151,7 +151,7 @@ def _mark(column: dict[str, Any], noun: str) -> str:
 
 def account(summary: dict[str, Any], folder: Path, labels: str, largest: Sequence[str]) -> str:
     """What a run prints at its end."""
-    # Numbers of clusters have no commas, so that they can be pasted into n_clusters.
+    # These numbers have no commas, so that they can be pasted into n_clusters.
     found = _counted(summary["n_components"], "component").replace(",", "")
     if summary["model"] == "DPMixture":
         clusters = _counted(summary["n_clusters"], "cluster").replace(",", "")

@@ -12,7 +12,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-_PREFIX, _LOCK = "torchbnp-run-", "lock"
+_PREFIX = "torchbnp-run-"
+_LOCK = "lock"
 
 
 def _locked(descriptor: int) -> bool:
@@ -42,7 +43,8 @@ def remove(folder: Path) -> None:
 @contextmanager
 def scratch_folder() -> Iterator[Path]:
     """Within this, ``tempfile`` makes its files in a new folder under TMPDIR."""
-    before, folder = tempfile.tempdir, Path(tempfile.mkdtemp(prefix=_PREFIX))
+    before = tempfile.tempdir
+    folder = Path(tempfile.mkdtemp(prefix=_PREFIX))
     try:
         _remove_abandoned(folder.parent)
         # The lock gets its name only once it is held, so that no other process finds it free.

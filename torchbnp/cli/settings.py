@@ -24,7 +24,8 @@ def flat(settings: dict[str, Any], prefix: str = "") -> dict[str, Any]:
 
 def defaults(name: str) -> dict[str, Any]:
     """A bundled config such as "train" or "model/dp", with those that it extends. Empty if there is none."""
-    if not (path := bundled("configs") / f"{name}.yaml").is_file():
+    path = bundled("configs") / f"{name}.yaml"
+    if not path.is_file():
         return {}
     values = cast(dict[str, Any], OmegaConf.to_container(OmegaConf.load(path)))
     values.pop("hydra", None)
@@ -56,7 +57,8 @@ def suggestion(key: str, known: Iterable[str]) -> str:
 
 
 def _refuse_unknown(config: DictConfig, command: str) -> None:
-    raw, known = flat(cast(dict[str, Any], OmegaConf.to_container(config))), known_keys(command)
+    raw = flat(cast(dict[str, Any], OmegaConf.to_container(config)))
+    known = known_keys(command)
     # A key of the user's own has a purpose if another one refers to it, as in data.path=${root}/rows.csv.
     used = {name.lstrip(".") for name in re.findall(r"\$\{([\w.]+)", str(list(raw.values())))}
     for key in raw:

@@ -33,13 +33,17 @@ def stall_watch(group: Group, seconds: float | None, scratch: Path) -> Iterator[
     if seconds is None:
         yield
         return
-    closed, pulse, watched = threading.Event(), group.pulse, threading.get_ident()
+    closed = threading.Event()
+    pulse = group.pulse
+    watched = threading.get_ident()
 
     def watch() -> None:
-        steps, since = pulse.steps, time.monotonic()
+        steps = pulse.steps
+        since = time.monotonic()
         while not closed.wait(min(0.5, seconds / 5)):
             if pulse.waits or pulse.steps != steps:
-                steps, since = pulse.steps, time.monotonic()
+                steps = pulse.steps
+                since = time.monotonic()
             elif time.monotonic() - since > seconds:
                 place = "".join(traceback.format_stack(sys._current_frames()[watched], limit=4)).rstrip()
                 abort(scratch, f"rank {group.rank} has made no progress for stall_timeout={seconds:g} s, at\n{place}")
@@ -61,7 +65,11 @@ class Watchdog:
 
     def __init__(self, store: Store, rank: int, size: int, timeout: float, stop: Stop, scratch: Path):
         self._scratch = scratch
-        self._store, self._rank, self._size, self._timeout, self._stop = store, rank, size, timeout, stop
+        self._store = store
+        self._rank = rank
+        self._size = size
+        self._timeout = timeout
+        self._stop = stop
         self._interval = min(0.5, timeout / 5)
         self._closed = threading.Event()
         store.set_timeout(timedelta(seconds=timeout))
@@ -76,7 +84,8 @@ class Watchdog:
         while not self._closed.wait(self._interval):
             try:
                 for rank, (count, since) in heard.items():
-                    if (now := self._count(rank)) != count:
+                    now = self._count(rank)
+                    if now != count:
                         heard[rank] = now, time.monotonic()
                     elif time.monotonic() - since > self._timeout:
                         self._store.set("cause", f"rank {rank} is dead or hung: no sign of it for {self._timeout:g} s")

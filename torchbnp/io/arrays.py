@@ -105,7 +105,8 @@ def as_matrix(value: Any, width: int = 0, first_row: int = 0, missing: bool = Fa
         raise DataError("the data has no columns")
     if width and x.shape[1] != width:
         raise DataError(f"row {first_row} has {x.shape[1]} columns, but the model's width is {width}")
-    if (bad := first_bad(x, missing)) is not None:
+    bad = first_bad(x, missing)
+    if bad is not None:
         raise DataError(f"row {first_row + bad[0]}, column {bad[1]} is {bad[2]}")
     return x
 
@@ -115,7 +116,8 @@ def first_bad(x: Tensor, missing: bool) -> tuple[int, int, str] | None:
     values = (x.values() if sparse.is_sparse(x) else x).detach()
     if not values.is_floating_point() or math.isfinite(values.sum()):
         return None
-    if not (bad := values.isinf() if missing else ~values.isfinite()).any():
+    bad = values.isinf() if missing else ~values.isfinite()
+    if not bad.any():
         return None
     row, column, number = sparse.first_marked(x, bad)
     return row, column, f"NaN; {GAP_ADVICE}" if number != number else f"infinite; {SKIP_ADVICE}"
@@ -127,7 +129,8 @@ def as_weights(value: Any, rows: int | None = None) -> Tensor:
     if weights.ndim != 1 or (rows is not None and len(weights) != rows):
         wanted = "one weight a row" if rows is None else f"one weight for each of the {rows} rows"
         raise DataError(f"sample_weight must hold {wanted}, but has shape {tuple(weights.shape)}")
-    if (bad := ~(weights.isfinite() & (weights >= 0))).any():
+    bad = ~(weights.isfinite() & (weights >= 0))
+    if bad.any():
         row, _, number = sparse.first_marked(weights[:, None], bad)
         shown = "NaN" if number != number else f"{number:g}"
         raise DataError(f"sample_weight of row {row} is {shown}; weights must be finite and not negative")

@@ -28,7 +28,9 @@ def _blocks(conversion: Conversion, batches: Iterable[Any], row: int, release: C
     for batch in batches:
         for start in range(0, batch.num_rows, conversion.block_rows):
             piece = batch.slice(start, conversion.block_rows)
-            yield conversion.block({at: piece.column(at) for at in conversion.wanted}, conversion.at_row(row + start))
+            yield conversion.block(
+                {index: piece.column(index) for index in conversion.wanted}, conversion.at_row(row + start)
+            )
         row += batch.num_rows
         release()
 
@@ -46,28 +48,39 @@ def read_arrow(name: str, path: Path, options: ReadOptions) -> Table:
     reader = pa.ipc.open_file(whole) if indexed else pa.ipc.open_stream(whole)
     every = map(reader.get_batch, range(reader.num_record_batches)) if indexed else reader
     batches = (batch for batch in every if batch.num_rows)
-    if (head := next(batches, None)) is None:
+    head = next(batches, None)
+    if head is None:
         raise NoRows(name)
     conversion = Conversion(name, columns_of(head, pandas_index(head.schema)), options)
-    buffers = [buffer for at in conversion.wanted for buffer in head.column(at).buffers() if buffer and buffer.size]
+    buffers = [
+        buffer
+        for column_index in conversion.wanted
+        for buffer in head.column(column_index).buffers()
+        if buffer and buffer.size
+    ]
     compressed = any(not 0 <= buffer.address - whole.address < whole.size for buffer in buffers)
     if compressed and not indexed:
         return Spool(name, conversion.schema(), _blocks(conversion, itertools.chain([head], batches), 0, release))
     if compressed:
-        smallest = min(range(head.num_columns), key=lambda at: head.column(at).nbytes)
+        smallest = min(range(head.num_columns), key=lambda column_index: head.column(column_index).nbytes)
         narrow = pa.ipc.open_file(whole, options=pa.ipc.IpcReadOptions(included_fields=[smallest]))
         batches = map(narrow.get_batch, range(reader.num_record_batches))  # type: ignore[assignment]
-    held, sizes = ([], []) if compressed else ([head], [head.num_rows])
+    else:
+        batches = itertools.chain([head], batches)  # type: ignore[assignment]
+    held = []
+    sizes = []
     for batch in batches:
         sizes.append(batch.num_rows)
-        held += [] if compressed else [batch]
+        if not compressed:
+            held.append(batch)
         release()
     starts = [0, *itertools.accumulate(sizes)]
     latest: dict[int, Table] = {}
     spools: dict[int, Table | None] = {}
 
     def piece(index: int) -> Table:
-        if (known := latest.get(index) or spools.get(index)) is not None:
+        known = latest.get(index) or spools.get(index)
+        if known is not None:
             return known
         latest.clear()
         batch = reader.get_batch(index) if compressed else held[index]
@@ -78,7 +91,9 @@ def read_arrow(name: str, path: Path, options: ReadOptions) -> Table:
             )
             return spool
         spools[index] = None
-        latest[index] = Converted(conversion, {at: batch.column(at) for at in conversion.wanted}, starts[index])
+        latest[index] = Converted(
+            conversion, {column_index: batch.column(column_index) for column_index in conversion.wanted}, starts[index]
+        )
         return latest[index]
 
     table = _Mapped(name, [(name, conversion.schema(size)) for size in sizes], piece)

@@ -50,7 +50,8 @@ def _entry(batch: Mapping[Any, Any]) -> Any:
     matrices = [key for key, value in batch.items() if getattr(value, "ndim", 0) >= 2 or _is_vectors(value)]
     matrices = matrices or [key for key in batch if key in USUAL_KEYS]
     matrices = [key for key in matrices if not str(key).endswith(("_ids", "mask", "label", "labels", "target"))]
-    if len(matrices := [key for key in matrices if key in USUAL_KEYS] or matrices) != 1:
+    matrices = [key for key in matrices if key in USUAL_KEYS] or matrices
+    if len(matrices) != 1:
         raise DataError(
             f"the batch is a dict of {listed(list(batch))}, of which no one entry is plainly the rows; "
             "pass that entry, as in (batch[key] for batch in loader), or give the DataLoader a collate_fn"
@@ -60,7 +61,9 @@ def _entry(batch: Mapping[Any, Any]) -> Any:
 
 def rows_of(batch: Any, width: int, collated: bool = False) -> Any:
     """The data of one batch. ``collated`` says that a list of vectors is known to be a list of columns."""
-    batch = _entry(batch) if isinstance(batch := first_item(batch), Mapping) else batch
+    batch = first_item(batch)
+    if isinstance(batch, Mapping):
+        batch = _entry(batch)
     if not _is_vectors(batch):
         return batch
     alike = len({(len(vector), vector.dtype) for vector in batch}) == 1
@@ -70,7 +73,8 @@ def rows_of(batch: Any, width: int, collated: bool = False) -> Any:
         return torch.stack([vector if alike else vector.double() for vector in batch], 1)
     if _are_pieces(batch) or len({len(vector) for vector in batch}) > 1:
         return batch
-    as_rows, as_columns = len(batch[0]) == width, len(batch) == width
+    as_rows = len(batch[0]) == width
+    as_columns = len(batch) == width
     if as_rows == as_columns and (as_rows or not width):
         # Python's numbers are collated to these types, each column in a tensor of its own.
         if any(vector.dtype not in (torch.float64, torch.int64, torch.bool) for vector in batch):

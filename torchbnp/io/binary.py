@@ -57,7 +57,8 @@ class _Npy:
             header = np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0
             self.shape, self._by_column, self._dtype = header(file)
             self._start = file.tell()
-        self._name, self.pickled = name, self._dtype.hasobject
+        self._name = name
+        self.pickled = self._dtype.hasobject
         if not self.pickled and self._path.stat().st_size < self._start + math.prod(self.shape) * self._dtype.itemsize:
             raise DataError(f"{name} is cut short: it does not hold the {self.shape} values that it declares")
 
@@ -68,7 +69,8 @@ class _Npy:
     def __getitem__(self, rows: slice) -> np.ndarray:
         self.require_numbers()
         start, stop, _ = rows.indices(self.shape[0])
-        count, width = max(stop - start, 0), math.prod(self.shape[1:])
+        count = max(stop - start, 0)
+        width = math.prod(self.shape[1:])
         runs = [(c * self.shape[0] + start, count) for c in range(width)] if self._by_column else []
         with self._path.open("rb") as file:
             pieces = []
@@ -80,7 +82,8 @@ class _Npy:
 
 class _Safetensor:
     def __init__(self, path: Path, key: str):
-        self._path, self._key = path, key
+        self._path = path
+        self._key = key
         self.shape = tuple(self._with(lambda piece: piece.get_shape()))
 
     def _with(self, action: Callable[[Any], Any]) -> Any:
@@ -131,7 +134,8 @@ def from_named(name: str, arrays: Mapping[str, Callable[[], Any]], options: Read
             raise DataError(f"{name} has no array {wanted!r}; it holds {listed(sorted(arrays))}")
 
     def table(main: str, names: dict[str, Any]) -> Table:
-        if isinstance(rows := arrays[main](), _Npy):
+        rows = arrays[main]()
+        if isinstance(rows, _Npy):
             rows.require_numbers()
         by_role = {}
         pickled = []
@@ -154,7 +158,8 @@ def from_named(name: str, arrays: Mapping[str, Callable[[], Any]], options: Read
     usual = {role: next((k for k in keys if k in arrays), None) for role, keys in _ROLE_KEYS.items()}
     names = {**{role: k for role, k in usual.items() if role not in options.roles}, **given, **carried}
     result = table(key, names)
-    if (test := key.removesuffix("_train") + "_test") in arrays:
+    test = key.removesuffix("_train") + "_test"
+    if test in arrays:
         result.test = table(test, {role: str(k).removesuffix("_train") + "_test" for role, k in names.items()})
     return result
 
@@ -177,16 +182,20 @@ class _Vecs:
 
     def __init__(self, name: str, path: Path):
         kind = {"f": "<f4", "i": "<i4", "b": "u1"}[name.lower().removesuffix(".gz")[-5]]
-        width, size = int(np.fromfile(path, "<i4", 1)[0]), path.stat().st_size
+        width = int(np.fromfile(path, "<i4", 1)[0])
+        size = path.stat().st_size
         if width < 1 or size % (4 + width * np.dtype(kind).itemsize):
             raise DataError(f"{name} is damaged or cut short: its size does not fit rows of {width} numbers")
-        self._name, self._path, self._row = name, path, np.dtype([("width", "<i4"), ("values", kind, (width,))])
+        self._name = name
+        self._path = path
+        self._row = np.dtype([("width", "<i4"), ("values", kind, (width,))])
         self.shape = size // self._row.itemsize, width
 
     def __getitem__(self, rows: slice) -> np.ndarray:
         start, stop, _ = rows.indices(self.shape[0])
         block = np.fromfile(self._path, self._row, max(stop - start, 0), offset=start * self._row.itemsize)
-        if (odd := block["width"] != self.shape[1]).any():
+        odd = block["width"] != self.shape[1]
+        if odd.any():
             raise DataError(f"{self._name}: row {start + int(odd.argmax())} is not of {self.shape[1]} numbers")
         return block["values"].copy()
 

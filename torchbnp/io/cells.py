@@ -112,7 +112,8 @@ def _lengths(lists: Any) -> np.ndarray:
 
 def _spark_vectors(column: Any) -> tuple[np.ndarray, np.ndarray]:
     fields = dict(zip((field.name for field in column.type), column.flatten(), strict=True))
-    stored, dense = _lengths(fields["values"]), fields["type"].fill_null(1).to_numpy() == 1
+    stored = _lengths(fields["values"])
+    dense = fields["type"].fill_null(1).to_numpy() == 1
     lengths = np.where(dense, stored, fields["size"].fill_null(0).to_numpy())
     places = np.arange(stored.sum()) - np.repeat(stored.cumsum() - stored, stored)
     places[np.repeat(~dense, stored)] = fields["indices"].filter(pa.array(~dense)).flatten().to_numpy()
@@ -140,7 +141,8 @@ def _unnested(column: Any) -> tuple[np.ndarray, np.ndarray]:
         return _spark_vectors(column)
     if pa.types.is_struct(column.type):
         return _unnested(plain(next(inner for inner in column.flatten() if _holds_vectors(inner.type))))
-    lengths, inner = _lengths(column), plain(column.flatten())
+    lengths = _lengths(column)
+    inner = plain(column.flatten())
     if not (_is_list(inner.type) or pa.types.is_struct(inner.type)):
         return lengths, numbers(inner)
     inner_lengths, values = _unnested(inner)
@@ -151,7 +153,8 @@ def _unnested(column: Any) -> tuple[np.ndarray, np.ndarray]:
 def vectors(column: Any, width: int) -> np.ndarray:
     """(n, width) values. A cell of another length is unreadable, and one with no numbers is missing."""
     lengths, values = _unnested(column)
-    if (fitting := lengths == width).all():
+    fitting = lengths == width
+    if fitting.all():
         return values.reshape(-1, width)
     rows = np.where(lengths, np.inf, np.nan).astype(values.dtype)[:, None].repeat(width, 1)
     rows[fitting] = values[np.repeat(fitting, lengths)].reshape(-1, width)
@@ -167,7 +170,8 @@ def fault(column: Any, row: int, width: int | None) -> str:
         return f"{str(value)[:60]!r} is not a finite number"
     if isinstance(value, str) and "..." in value:
         return "the vector was shortened with '...' when it was printed, so save it again with all its numbers"
-    if (length := int(_unnested(column.slice(row, 1))[0][0])) != width:
+    length = int(_unnested(column.slice(row, 1))[0][0])
+    if length != width:
         return f"the cell holds {length} values, not {width} as the others do: {str(value)[:40]!r}"
     return "the vector holds an empty, NaN or infinite value, or one that is no number"
 
@@ -215,7 +219,8 @@ def _holds_numerals(head: Any) -> bool:
 def describe(name: str, head: Any) -> Column:
     """The type of a column, from its first cells."""
     head = plain(head)
-    kind, spelled = head.type, is_text(head.type)
+    kind = head.type
+    spelled = is_text(head.type)
     if _is_number(kind) and head.null_count < len(head):
         return number_column(name, numbers(head))
     if spelled:
@@ -237,7 +242,8 @@ def describe(name: str, head: Any) -> Column:
         kinds = {"empty": head.null_count == len(head), "date": pa.types.is_temporal(kind), "bytes": _is_bytes(kind)}
         return Column(name, next((label for label, fits in kinds.items() if fits), "nested"))
     lengths, values = _unnested(head.drop_null().slice(0, 64))
-    if not (sizes := Counter(lengths[lengths > 0].tolist())):
+    sizes = Counter(lengths[lengths > 0].tolist())
+    if not sizes:
         return Column(name, "empty")
     width, rows = sizes.most_common(1)[0]
     sample = values[np.isfinite(values)][:4096].astype(np.float64)

@@ -36,7 +36,8 @@ def read_docword(name: str, path: Path, options: ReadOptions) -> Table:
     if len(entries) != declared:
         raise DataError(f"{name} declares {declared} entries but holds {len(entries)}; it may be cut short")
     places = entries[:, :2]
-    if (bad := ((places < 1) | (places > [documents, words]) | (places % 1 != 0)).any(1)).any():
+    bad = ((places < 1) | (places > [documents, words]) | (places % 1 != 0)).any(1)
+    if bad.any():
         raise DataError(f"{name}: line {int(bad.argmax()) + 4} is outside its {documents} documents and {words} words")
     counts = scipy.sparse.csr_matrix((entries[:, 2], tuple(places.T.astype(np.int64) - 1)), (documents, words))
     return whole_file(name, counts, options)
@@ -50,10 +51,12 @@ def is_ldac(path: Path) -> bool:
 
 def read_ldac(name: str, path: Path, options: ReadOptions) -> Table:
     """Blei's format: on each line the number of distinct words, and then word:count for each."""
-    entries, lengths = [], []
+    entries = []
+    lengths = []
     with path.open("rb") as file:
         for number, line in enumerate(file, 1):
-            if not (line := line.removeprefix(b"\xef\xbb\xbf").strip()):
+            line = line.removeprefix(b"\xef\xbb\xbf").strip()
+            if not line:
                 continue
             if not _LDAC_LINE.fullmatch(line) or int(line.split(None, 1)[0]) != line.count(b":"):
                 if options.bad_rows != "skip":

@@ -17,7 +17,8 @@ from torchbnp.io.layout import is_numbering
 from torchbnp.io.records import Record, records
 from torchbnp.io.tables import NoRows, ReadOptions
 
-_HEAD_LINES, _HEAD_CHARACTERS = 1000, 2**20
+_HEAD_LINES = 1000
+_HEAD_CHARACTERS = 2**20
 _MARKS = ((codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF32_BE, "utf-32"), (codecs.BOM_UTF8, "utf-8-sig"),
           (codecs.BOM_UTF16_LE, "utf-16"), (codecs.BOM_UTF16_BE, "utf-16"))  # fmt: skip
 _NUMBER = re.compile(r"[-+\u2212]?(\d([\d.,'\u2019]|[ \u00a0\u202f\u2009]\d{3})*|[.,]\d+)([eE][-+]?\d+)?")
@@ -115,21 +116,23 @@ def _delimiter(lines: list[str]) -> str:
 def _numbers_as_names(name: str, rows: list[Record], numeric: list[bool]) -> bool:
     """Whether the first of ``rows``, though mostly numbers, names the columns, as years or wavelengths do."""
     line, cells = rows[0]
-    places = [at for at, cell in enumerate(cells[: len(numeric)]) if numeric[at] and _PLAIN.fullmatch(cell)]
+    places = [index for index, cell in enumerate(cells[: len(numeric)]) if numeric[index] and _PLAIN.fullmatch(cell)]
     body = [row for _, row in rows[1:200] if len(row) >= len(numeric)]
     if len(places) < 2 or not body:
         return False
-    first = np.array([float(cells[at]) for at in places])
-    ordered = ((steps := np.diff(first)) > 0).all() or (steps < 0).all()
+    first = np.array([float(cells[index]) for index in places])
+    steps = np.diff(first)
+    ordered = (steps > 0).all() or (steps < 0).all()
     if ordered and any(_ID_TITLE.fullmatch(cell) for cell in cells[:2]):
         return True
-    spelled = [[row[at].replace(",", ".") for at in places] for row in body]
+    spelled = [[row[index].replace(",", ".") for index in places] for row in body]
     below = np.array([[float(cell) if _PLAIN.fullmatch(cell) else np.nan for cell in row] for row in spelled])
     if not np.isfinite(below).any(0).all():
         return False
-    low, high = np.nanmin(below, 0), np.nanmax(below, 0)
+    low = np.nanmin(below, 0)
+    high = np.nanmax(below, 0)
     apart = ((first < 2 * low - high) | (first > 2 * high - low)).all()
-    whole = not any("." in cells[at] for at in places)
+    whole = not any("." in cells[index] for index in places)
     unlike = whole and (np.mean([["." in cell for cell in row] for row in spelled], 0) > 0.5).all()
     years = whole and 1800 <= first.min() <= first.max() <= 2200 and not (abs(below - 2000) <= 200).mean() > 0.5
     even = len(first) > 3 and np.allclose(steps, steps[0], rtol=0.02)
@@ -150,31 +153,31 @@ def _header(name: str, rows: list[Record], numeric: list[bool], told: bool | Non
         return [cell for cell, wanted in zip(cells, numeric, strict=False) if wanted]
 
     def is_data(cells: list[str]) -> bool:
-        own = [cell for cell in features(cells) if cell not in ("", "-")]
-        return bool(own) and 2 * sum(bool(_is_value(c) or _MISSING.fullmatch(c)) for c in own) >= len(own)
+        filled = [cell for cell in features(cells) if cell not in ("", "-")]
+        return bool(filled) and 2 * sum(bool(_is_value(c) or _MISSING.fullmatch(c)) for c in filled) >= len(filled)
 
     def is_names(cells: list[str]) -> bool:
         return len(cells) >= width - 1 and 2 * sum(map(bool, cells)) >= width + (width > 2)
 
-    def is_gappy(at: int) -> bool:
+    def is_gappy(index: int) -> bool:
         """Whether a row is data without numbers: they are all absent, or it has an id like the next row's."""
-        own, below = (re.sub(r"\d+", "0", cells[0]) for _, cells in rows[at : at + 2])
-        like_an_id = not numeric[0] and own == below and "0" in own
-        return len(rows[at][1]) == width and (like_an_id or not any(features(rows[at][1])))
+        shape, below = (re.sub(r"\d+", "0", cells[0]) for _, cells in rows[index : index + 2])
+        like_an_id = not numeric[0] and shape == below and "0" in shape
+        return len(rows[index][1]) == width and (like_an_id or not any(features(rows[index][1])))
 
     if not any(numeric):
-        first = next((at for at, (_, cells) in enumerate(rows) if is_names(cells) and len(cells) >= width), 0)
+        first = next((index for index, (_, cells) in enumerate(rows) if is_names(cells) and len(cells) >= width), 0)
         return (None, first) if told is False else (rows[first][1], first + 1)
-    first = next((at for at, (_, cells) in enumerate(rows) if is_data(cells)), len(rows))
+    first = next((index for index, (_, cells) in enumerate(rows) if is_data(cells)), len(rows))
     # A title may hold a number ("Exported, 2024"); it is still a title if the names come after it.
-    for at in range(first + 1, min(len(rows) - 1, first + 8)):
-        above = [cells for _, cells in rows[first:at]]
+    for index in range(first + 1, min(len(rows) - 1, first + 8)):
+        above = [cells for _, cells in rows[first:index]]
         if (
-            not is_data(rows[at][1])
-            and is_names(rows[at][1])
+            not is_data(rows[index][1])
+            and is_names(rows[index][1])
             and not any(all(map(_is_value, features(c))) and len(c) >= width for c in above)
         ):
-            first = at + 1
+            first = index + 1
     while 1 < first < len(rows) and is_gappy(first - 1) and any(is_names(cells) for _, cells in rows[: first - 1]):
         first -= 1
     if first and is_names(rows[first - 1][1]) and told is not False:
@@ -200,21 +203,25 @@ def detect(name: str, path: Path, options: ReadOptions) -> Dialect:
     notes: list[str] = []
     encoding = options.encoding or encoding_of(name, path, notes)
     with path.open(encoding=encoding, newline=None) as file:
-        lines, size = [], 0
+        lines = []
+        size = 0
         for line in itertools.islice(file, _HEAD_LINES):
             lines.append(line.lstrip("\ufeff"))
-            if (size := size + len(line)) > _HEAD_CHARACTERS and len(lines) > 40:
+            size += len(line)
+            if size > _HEAD_CHARACTERS and len(lines) > 40:
                 break
     delimiter = {"tab": "\t", "\\t": "\t", "space": " "}.get(options.delimiter or "", options.delimiter)
-    if lines and (declared := re.fullmatch(r'"?sep=(.)"?\s*', lines[0].rstrip("\n"))):
-        delimiter, lines[0] = delimiter or declared[1], "\n"
+    declared = re.fullmatch(r'"?sep=(.)"?\s*', lines[0].rstrip("\n")) if lines else None
+    if declared:
+        delimiter = delimiter or declared[1]
+        lines[0] = "\n"
     delimiter = delimiter or _delimiter(lines)
     rows = list(records(iter(io.StringIO("".join(lines))), delimiter))
     if not rows:
         raise NoRows(name)
     body = [cells for _, cells in rows[len(rows) // 2 :][:100]]
     width = Counter(map(len, body)).most_common(1)[0][0]
-    filled = [[c[at] for c in body if len(c) > at and not _MISSING.fullmatch(c[at])] for at in range(width)]
+    filled = [[c[index] for c in body if len(c) > index and not _MISSING.fullmatch(c[index])] for index in range(width)]
     numeric = [2 * sum(map(_is_value, cells)) >= len(cells) and bool(cells) for cells in filled]
     header, first = _header(name, rows, numeric, options.header)
     head = rows[first:]
@@ -227,10 +234,11 @@ def detect(name: str, path: Path, options: ReadOptions) -> Dialect:
     as_written = header
     if header is not None and header[0] == "#" and len(header) > width:
         header = header[1:]  # as numpy.savetxt writes it
-    names = [f"column {at + 1}" for at in range(width)]
+    names = [f"column {index + 1}" for index in range(width)]
     if header is not None:
         names = [""] * (width - len(header)) + [re.sub(r"^#\s+", "", cell) for cell in header[:width]]
-    if skipped := first - (header is not None):
+    skipped = first - (header is not None)
+    if skipped:
         notes.append(f"the {skipped} line(s) above line {rows[skipped][0]} are taken as a title")
     if header is not None and sum(map(is_number, header)) > width / 2 and options.header is None:
         notes.append("the first line is taken as the columns' names; if it is data, set data.header=false")
@@ -249,8 +257,8 @@ def decimal_mark(name: str, dialect: Dialect, features: list[int], told: str | N
     votes: Counter[str] = Counter()
     doubt = None
     for line, cells in dialect.head:
-        for at in features:
-            cell = cells[at] if at < len(cells) else ""
+        for index in features:
+            cell = cells[index] if index < len(cells) else ""
             marks = re.findall("[.,]", cell)
             if not marks or not is_number(cell):
                 continue
@@ -258,13 +266,13 @@ def decimal_mark(name: str, dialect: Dialect, features: list[int], told: str | N
                 repeated = len(marks) > 1 and len(set(marks)) == 1
                 votes[{".": ",", ",": "."}[marks[0]] if repeated else marks[-1]] += 1
             elif marks == [","] or dialect.delimiter == ";":
-                doubt = doubt or (line, at, cell)
+                doubt = doubt or (line, index, cell)
         if votes.total() > 1000:
             break
     if doubt and not votes:
-        line, at, cell = doubt
+        line, index, cell = doubt
         raise DataError(
-            f"{name}: line {line}, column {at + 1}: {cell!r} could be a fraction or thousands; "
+            f"{name}: line {line}, column {index + 1}: {cell!r} could be a fraction or thousands; "
             "set data.decimal=point or data.decimal=comma"
         )
     return "," if votes[","] > votes["."] else "."

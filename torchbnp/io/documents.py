@@ -23,7 +23,9 @@ class Texts(Table):
     """Documents and no numbers. ``columns`` has the "text", or the files that hold it, and may have other roles."""
 
     def __init__(self, name: str, columns: dict[str, Sequence[Any]], encoding: str | None = None):
-        self.name, self._columns, self._encoding = name, columns, encoding
+        self.name = name
+        self._columns = columns
+        self._encoding = encoding
         labels = {"id": "file", "label": "folder", "text": "text"}
         self.schema = Schema(len(columns["text"]), 0, roles={role: labels[role] for role in columns})
 
@@ -78,7 +80,8 @@ class Counted(View):
 
     def __init__(self, base: Table, vocabulary: Sequence[str] | None):
         vectorizer = extra("sklearn.feature_extraction.text", "sklearn", "counting words").CountVectorizer
-        rows, notes = base.schema.n_rows, list(base.schema.notes)
+        rows = base.schema.n_rows
+        notes = list(base.schema.notes)
 
         def documents() -> Iterator[str]:
             for start in range(0, rows, _BLOCK_ROWS):
@@ -100,9 +103,11 @@ class Counted(View):
                     raise
                 raise DataError(f"{base.name} has no words to learn from: {error}") from error
             vocabulary = counter.get_feature_names_out().tolist()
-        if empty := int((counts.getnnz(1) == 0).sum()):
+        empty = int((counts.getnnz(1) == 0).sum())
+        if empty:
             notes.append(f"{empty:,} of the {rows:,} documents hold no word of the vocabulary")
-        self._counts, words = as_tensor(counts.astype(np.float64)), list(vocabulary or ())
+        self._counts = as_tensor(counts.astype(np.float64))
+        words = list(vocabulary or ())
         changes: dict[str, Any] = {"names": words, "sources": None, "text": base.schema.roles["text"], "notes": notes}
         super().__init__(base, replace(base.schema, n_columns=len(words), sparse=True, **changes))
 

@@ -14,7 +14,8 @@ from torchbnp.io.text import read_text
 
 
 def read_excel(name: str, path: Path, options: ReadOptions) -> Table:
-    openpyxl, scratch = extra("openpyxl", "excel", f"reading {name}"), Scratch()
+    openpyxl = extra("openpyxl", "excel", f"reading {name}")
+    scratch = Scratch()
     with path.open("rb") as file, scratch.path.open("w", encoding="utf-8", newline="") as copy:
         try:
             book = openpyxl.load_workbook(file, read_only=True, data_only=True)

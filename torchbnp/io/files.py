@@ -43,8 +43,9 @@ def _are_items(files: Sequence[Path], schemas: Sequence[Schema]) -> bool:
         return True
     if not all(s.flat for s in schemas) or all(_SHARD_NAME.search(path.name) for path in files):
         return False
-    if len(lengths := {s.n_rows for s in schemas}) > 1 and sum(s.n_rows == schemas[0].n_rows for s in schemas) > 2:
-        odd = next(at for at, s in enumerate(schemas) if s.n_rows != schemas[0].n_rows)
+    lengths = {s.n_rows for s in schemas}
+    if len(lengths) > 1 and sum(s.n_rows == schemas[0].n_rows for s in schemas) > 2:
+        odd = next(index for index, s in enumerate(schemas) if s.n_rows != schemas[0].n_rows)
         if odd < len(files) - 1:  # the last of equal shards is shorter
             raise DataError(f"{files[odd]} holds {schemas[odd].n_rows} numbers, but {files[0]} has {schemas[0].n_rows}")
     return len(lengths) == 1 and schemas[0].n_rows <= _LONGEST_VECTOR
@@ -53,25 +54,26 @@ def _are_items(files: Sequence[Path], schemas: Sequence[Schema]) -> bool:
 def _joined(name: str, files: Sequence[Path], schemas: Sequence[Schema], opened: Callable[[int], Table]) -> Table:
     first = schemas[0]
     if len(files) > 1 and _are_items(files, schemas):
-        item, root = Schema(1, first.n_rows * first.n_columns, roles={"id": "file"}), _root(files)
+        item = Schema(1, first.n_rows * first.n_columns, roles={"id": "file"})
+        root = _root(files)
         item.notes = ["each file is taken as one row"]
         ids = [re.sub(r"\.\w+(\.gz)?$", "", path.relative_to(root).as_posix()) for path in files]
         listing = [
             (str(p), dataclasses.replace(item, n_columns=s.n_rows * s.n_columns))
             for p, s in zip(files, schemas, strict=True)
         ]
-        return Concatenation(name, listing, lambda at: _Item(opened(at), item, ids[at]))
+        return Concatenation(name, listing, lambda index: _Item(opened(index), item, ids[index]))
 
     def is_reordered(schema: Schema) -> bool:
         return schema.names != first.names and sorted(schema.names or ()) == sorted(first.names or ())
 
     @functools.cache
-    def piece(at: int) -> Table:
-        if is_reordered(schemas[at]):
-            return views.Selection(opened(at), matching(first.names or (), schemas[at].names or ())[0])
-        return opened(at)
+    def piece(index: int) -> Table:
+        if is_reordered(schemas[index]):
+            return views.Selection(opened(index), matching(first.names or (), schemas[index].names or ())[0])
+        return opened(index)
 
-    aligned = [piece(at).schema if is_reordered(schema) else schema for at, schema in enumerate(schemas)]
+    aligned = [piece(index).schema if is_reordered(schema) else schema for index, schema in enumerate(schemas)]
     return Concatenation(name, list(zip(map(str, files), aligned, strict=True)), piece)
 
 
@@ -110,7 +112,8 @@ def open_table(location: str | os.PathLike[str], options: ReadOptions, group: Gr
     The ranks of ``group`` that see the same files share the work of measuring them, and each opens the others only
     if it comes to read from them.
     """
-    group, name = group or Group(), str(location)
+    group = group or Group()
+    name = str(location)
     with group.together():
         files = find(location, options)
         listing = [[str(path), path.stat().st_size] for path in files]
@@ -132,19 +135,29 @@ def open_table(location: str | os.PathLike[str], options: ReadOptions, group: Gr
     reports = group.gather_json(report)
     with group.together():
         if library:
-            if unheeded := [*options.given("key", "delimiter", "decimal", "header"), *options.naming]:
+            unheeded = [*options.given("key", "delimiter", "decimal", "header"), *options.naming]
+            if unheeded:
                 raise DataError(f"data.{unheeded[0]} does not apply to {name}, where each file is a document")
             table = documents.read_folder(name, files, _root(files), options)
         elif len(files) == 1:
             table = opened(0)
         else:
-            schemas = {at: Schema(**s) for rank in peers for at, s in reports[rank] if s and s["n_rows"]}
-            if not (kept := sorted(schemas)):
+            schemas = {
+                column_index: Schema(**s) for rank in peers for column_index, s in reports[rank] if s and s["n_rows"]
+            }
+            kept = sorted(schemas)
+            if not kept:
                 raise NoRows(name)
-            table = _joined(name, [files[at] for at in kept], [schemas[at] for at in kept], lambda at: opened(kept[at]))
+            table = _joined(
+                name,
+                [files[column_index] for column_index in kept],
+                [schemas[column_index] for column_index in kept],
+                lambda column_index: opened(kept[column_index]),
+            )
             if len(kept) < len(files):
                 table.schema.notes.append(f"{len(files) - len(kept):,} of the {len(files):,} files have no rows")
-        test, table = table.test, finished(table, options)
+        test = table.test
+        table = finished(table, options)
         if test is not None:
             table.test = finished(test, dataclasses.replace(options, expected=table.schema.layout))
     return table

@@ -48,7 +48,8 @@ def _in_folder(folder: Path, options: ReadOptions) -> list[Path]:
         files = [path for path in files if suffix(path) not in companions] or files
     if options.documents and all(suffix(path) in (".txt", ".json") for path in files):
         files = [path for path in _walk(folder, True) if suffix(path) in DOCUMENTS] or files
-    if len(kinds := sorted({suffix(path) for path in files})) > 1 and not set(kinds) <= set(DOCUMENTS):
+    kinds = sorted({suffix(path) for path in files})
+    if len(kinds) > 1 and not set(kinds) <= set(DOCUMENTS):
         raise DataError(f"{folder} holds files of several kinds; choose with a glob such as '{folder}/*{kinds[0]}'")
     if not files:
         below = next((path for path in _walk(folder, True) if suffix(path) in FORMATS), None)
@@ -59,7 +60,8 @@ def _in_folder(folder: Path, options: ReadOptions) -> list[Path]:
 
 def find(location: str | os.PathLike[str], options: ReadOptions) -> list[Path]:
     """The files at ``location``, in natural order."""
-    if os.path.isfile(path := expanded(location)):
+    path = expanded(location)
+    if os.path.isfile(path):
         return [path]
     if os.path.isdir(path):
         try:
@@ -71,6 +73,7 @@ def find(location: str | os.PathLike[str], options: ReadOptions) -> list[Path]:
         root = next((parent for parent in path.parents if os.path.isdir(parent)), Path())
         patterns = str(path.relative_to(root)), re.sub(r"\[", "[[]", str(path.relative_to(root)))
         matches = next(filter(None, (glob.glob(pattern, root_dir=root, recursive=True) for pattern in patterns)), [])
-        if not (files := [root / match for match in matches if (root / match).is_file()]):
+        files = [root / match for match in matches if (root / match).is_file()]
+        if not files:
             raise DataError(f"{location}: no such file")
     return sorted(files, key=lambda path: natural(str(path)))

@@ -78,7 +78,8 @@ def _reader_of_txt(path: Path, options: ReadOptions) -> str:
 
 
 def open_file(path: Path, options: ReadOptions) -> Table:
-    if (kind := suffix(path)) not in FORMATS:
+    kind = suffix(path)
+    if kind not in FORMATS:
         raise DataError(f"{path}: cannot read {kind or 'extensionless'} files; use one of {', '.join(FORMATS)}")
     try:
         with path.open("rb") as file:

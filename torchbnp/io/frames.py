@@ -49,29 +49,34 @@ def _of_pandas(frame: Any, options: ReadOptions) -> tuple[Table, dict[str, list[
     """The table, and the declared levels of its categorical columns."""
     from torchbnp.io import cells, typed
 
-    names, head, dtypes = list(map(str, frame.columns)), frame.iloc[: typed.HEAD_ROWS], list(frame.dtypes)
-    numeric = [at for at, dtype in enumerate(dtypes) if dtype.kind in "biuf" or not len(frame)]
+    names = list(map(str, frame.columns))
+    head = frame.iloc[: typed.HEAD_ROWS]
+    dtypes = list(frame.dtypes)
+    numeric = [index for index, dtype in enumerate(dtypes) if dtype.kind in "biuf" or not len(frame)]
     if options.expected == Layout(names, names) and len(numeric) == len(names):
         table = ArrayTable(_NAME, as_tensor(frame))  # the usual batch of a stream, with nothing left to decide
         table.schema.names = table.schema.sources = names
         return table, {}
     values = dict(zip(numeric, head.iloc[:, numeric].to_numpy(np.float64, na_value=np.nan).T, strict=True))
-    columns, declared = [], {}
-    for at, name in enumerate(names):
-        if isinstance(dtypes[at], sys.modules["pandas"].CategoricalDtype):
+    columns = []
+    declared = {}
+    for index, name in enumerate(names):
+        if isinstance(dtypes[index], sys.modules["pandas"].CategoricalDtype):
             columns.append(Column(name, "category"))
-            levels = cells.texts(cells.plain(_arrow(dtypes[at].categories.to_series())))
+            levels = cells.texts(cells.plain(_arrow(dtypes[index].categories.to_series())))
             declared[name] = views.level_names(levels).unique().to_pylist()
-        elif at in values:
-            columns.append(cells.number_column(name, values[at]))
+        elif index in values:
+            columns.append(cells.number_column(name, values[index]))
         else:
-            columns.append(cells.describe(name, _arrow(head.iloc[:, at])))
+            columns.append(cells.describe(name, _arrow(head.iloc[:, index])))
     if options.expected == Layout() and len(numeric) == len(names) == options.width:
         options = replace(options, columns=names if len(set(names)) == len(names) else None)  # as a bare array
     conversion = typed.Conversion(_NAME, columns, options)
     features = conversion.roles.features
     if not features or conversion.roles.categorical or not set(features) <= set(numeric):
-        return typed.Converted(conversion, {at: _arrow(frame.iloc[:, at]) for at in conversion.wanted}), declared
+        return typed.Converted(
+            conversion, {index: _arrow(frame.iloc[:, index]) for index in conversion.wanted}
+        ), declared
     table = ArrayTable(_NAME, as_tensor(frame.iloc[:, features]))
     table.schema = replace(conversion.schema(len(frame)), roles={})
     return table, declared
@@ -87,17 +92,19 @@ def open_frame(frame: Any, options: ReadOptions) -> Table:
 
         from torchbnp.io import typed
 
-        arrow, declared = frame.to_arrow() if hasattr(frame, "to_arrow") else frame, {}
+        arrow = frame.to_arrow() if hasattr(frame, "to_arrow") else frame
+        declared = {}
         columns = typed.columns_of(arrow, typed.pandas_index(arrow.schema))
-        for at, field in enumerate(arrow.schema):
+        for index, field in enumerate(arrow.schema):
             if pa.types.is_dictionary(field.type):
-                columns[at] = Column(field.name, "category")
+                columns[index] = Column(field.name, "category")
         conversion = typed.Conversion(_NAME, columns, options)
-        table = typed.Converted(conversion, {at: arrow.column(at) for at in conversion.wanted})
-    if options.expected is None and declared and (schema := table.schema).categorical:
+        table = typed.Converted(conversion, {index: arrow.column(index) for index in conversion.wanted})
+    schema = table.schema
+    if options.expected is None and declared and schema.categorical:
         # In the frame's own order, so that the codes are those of ``cat.codes``.
         found = views.levels_in(table)
-        for at in schema.categorical:
-            found[at] = declared.get(schema.roles[category_role(at)], found[at])
+        for index in schema.categorical:
+            found[index] = declared.get(schema.roles[category_role(index)], found[index])
         options = replace(options, expected=replace(schema.layout, levels=found))
     return finished(table, options)

@@ -19,7 +19,9 @@ class _Dataset:
     """An array of a file that is open only during a read, so that the user's own programs can still write it."""
 
     def __init__(self, path: Path, node: Any):
-        self._path, self._key, self.shape = path, node.name, node.shape or ()
+        self._path = path
+        self._key = node.name
+        self.shape = node.shape or ()
 
     def __getitem__(self, rows: slice) -> np.ndarray:
         with _open(str(self._path), self._path) as file:
@@ -48,7 +50,8 @@ def _texts(node: Any) -> np.ndarray:
 
 
 def _array(path: Path, node: Any) -> Any:
-    if (kind := _encoding(node)) in ("csr_matrix", "csc_matrix"):
+    kind = _encoding(node)
+    if kind in ("csr_matrix", "csc_matrix"):
         parts = tuple(node[part][:] for part in ("data", "indices", "indptr"))
         matrix = getattr(scipy.sparse, kind)(parts, tuple(node.attrs["shape"]))
         matrix.check_format()
@@ -68,9 +71,14 @@ def _arrays(group: Any, prefix: str = "") -> dict[str, Any]:
 
 
 def _read_anndata(name: str, path: Path, file: Any, options: ReadOptions) -> Table:
-    nodes, key = _arrays(file), options.key or "X"
-    choices = [own for own in nodes if own in ("X", "raw/X") or own.startswith(("obsm/", "layers/"))]
-    if (key := f"obsm/{key}" if f"obsm/{key}" in choices else key) not in choices:
+    nodes = _arrays(file)
+    key = options.key or "X"
+    choices = [
+        node_path for node_path in nodes if node_path in ("X", "raw/X") or node_path.startswith(("obsm/", "layers/"))
+    ]
+    if f"obsm/{key}" in choices:
+        key = f"obsm/{key}"
+    if key not in choices:
         raise DataError(f"{name} has no matrix {key!r}; name one of {listed(choices)} by data.key=NAME")
 
     def index(frame: str) -> np.ndarray:
@@ -78,12 +86,14 @@ def _read_anndata(name: str, path: Path, file: Any, options: ReadOptions) -> Tab
 
     columns = {"id": ("id", index("obs"))}
     for role, wanted in options.roles.items():
-        if (own := "obs/" + str(wanted).removeprefix("obs/")) not in nodes:
+        node_path = "obs/" + str(wanted).removeprefix("obs/")
+        if node_path not in nodes:
             raise DataError(f"data.{role}_column={wanted} is not in the obs of {name}: {listed(list(file['obs']))}")
-        columns[role] = (own.removeprefix("obs/"), _texts(nodes[own]))
+        columns[role] = (node_path.removeprefix("obs/"), _texts(nodes[node_path]))
     for role, wanted in options.carried.items():
-        if (own := "obs/" + str(wanted).removeprefix("obs/")) in nodes:
-            columns[role] = (own.removeprefix("obs/"), _texts(nodes[own]))
+        node_path = "obs/" + str(wanted).removeprefix("obs/")
+        if node_path in nodes:
+            columns[role] = (node_path.removeprefix("obs/"), _texts(nodes[node_path]))
     table = ArrayTable(f"{name}[{key}]", _array(path, nodes[key]), columns)
     if not key.startswith("obsm/"):
         table.schema.names = table.schema.sources = index("raw/var" if key == "raw/X" else "var").tolist()

@@ -24,7 +24,7 @@ class Layout:
 
 def natural(text: str) -> list[Any]:
     """A sorting key by which part-2 comes before part-10."""
-    return [int(piece) if at % 2 else piece for at, piece in enumerate(re.split(r"(\d+)", text))]
+    return [int(piece) if index % 2 else piece for index, piece in enumerate(re.split(r"(\d+)", text))]
 
 
 def listed(names: Sequence[Any], most: int = 12) -> str:
@@ -42,7 +42,7 @@ def is_numbering(names: Sequence[str]) -> bool:
 def position(table: str, wanted: str | int, names: Sequence[str], option: str) -> int:
     """The column that the user means by a name or a position."""
     for normal in (str, str.casefold):
-        matches = [at for at, name in enumerate(names) if normal(name).strip() == normal(str(wanted).strip())]
+        matches = [index for index, name in enumerate(names) if normal(name).strip() == normal(str(wanted).strip())]
         if len(matches) == 1:
             return matches[0]
     if isinstance(wanted, int) and -len(names) <= wanted < len(names):
@@ -54,12 +54,12 @@ def matching(wanted: Sequence[str], names: Sequence[str]) -> tuple[list[int], li
     """The positions of the ``wanted`` names, and those that are absent. Equal names are paired in their order."""
     for normal in (str, lambda name: name.strip().casefold()):
         places = defaultdict[str, deque[int]](deque)
-        for at, name in enumerate(names):
-            places[normal(name)].append(at)
+        for index, name in enumerate(names):
+            places[normal(name)].append(index)
         found = [places[normal(name)].popleft() if places[normal(name)] else -1 for name in wanted]
         if -1 not in found:
             break
-    return found, [name for name, at in zip(wanted, found, strict=True) if at < 0]
+    return found, [name for name, index in zip(wanted, found, strict=True) if index < 0]
 
 
 def lacking(table: str, absent: Sequence[str], names: Sequence[str]) -> DataError:

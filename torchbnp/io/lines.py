@@ -32,7 +32,8 @@ class _Lines:
     """A file's lines that are not blank, as UTF-8, in blocks. ``skipped`` lines at its start are no rows."""
 
     def __init__(self, name: str, path: Path | Scratch, options: ReadOptions, skipped: int = 0):
-        self.name, self.notes = name, list[str]()
+        self.name = name
+        self.notes = list[str]()
         self._source = path  # a scratch file lasts only while it is held
         self._path = path if isinstance(path, Path) else path.path
         encoding = options.encoding or dialect.encoding_of(name, self._path, self.notes)
@@ -41,7 +42,9 @@ class _Lines:
             with self._path.open(encoding=encoding) as text, self._source.path.open("w", encoding="utf-8") as copy:
                 copy.writelines(text)
             self._path = self._source.path
-        self._spans, self.sizes, self._first_lines = [], [], []
+        self._spans = []
+        self.sizes = []
+        self._first_lines = []
         with self._path.open("rb") as file:
             file.seek(3 if file.read(3) == codecs.BOM_UTF8 else 0)
             line = 1 + sum(1 for _ in itertools.islice(file, skipped))
@@ -67,8 +70,8 @@ class _Lines:
         def piece(index: int) -> Table:
             lines = self.block(index)
 
-            def place(row: int, at: int) -> str:
-                return f"line {list(lines)[row]}, column {conversion.columns[at].name!r}"
+            def place(row: int, column_index: int) -> str:
+                return f"line {list(lines)[row]}, column {conversion.columns[column_index].name!r}"
 
             return Spool(self.name, conversion.schema(), [conversion.block(parse(lines), place)])
 
@@ -80,7 +83,8 @@ class _Lines:
 def _as_json_lines(path: Path) -> Path | Scratch:
     """The file itself, unless it is one JSON document: a list of rows, one vector, or an object from ids to vectors."""
     with path.open("rb") as file:
-        first, rest = file.readline().strip().removeprefix(codecs.BOM_UTF8), file.read(4096).strip()
+        first = file.readline().strip().removeprefix(codecs.BOM_UTF8)
+        rest = file.read(4096).strip()
     if rest and first[-1:] in (b"}", b"]"):
         return path
     try:
@@ -111,19 +115,19 @@ def read_json_lines(name: str, path: Path, options: ReadOptions) -> Table:
             raise DataError(f"{name}: line {number} is not JSON ({error}); {SKIP_ADVICE}") from error
         return value if isinstance(value, dict) else {"vector" if isinstance(value, list) else "text": value}
 
-    first = itertools.islice(lines.block(next(at for at, n in enumerate(lines.sizes) if n)).items(), HEAD_ROWS)
+    first = itertools.islice(lines.block(next(index for index, n in enumerate(lines.sizes) if n)).items(), HEAD_ROWS)
     head = [row for row in itertools.starmap(record, first) if row is not None]
     keys = list(dict.fromkeys(key for row in head for key in row))
     arrays = [cells.from_objects([row.get(key) for row in head]) for key in keys]
     columns = [cells.describe(key, array) for key, array in zip(keys, arrays, strict=True)]
-    for at, key in enumerate(keys):
+    for index, key in enumerate(keys):
         # Numbers are often quoted, and one stray "n/a" among them makes the column one of strings.
-        if columns[at].kind in ("text", "amount"):
-            values = cells.numbers(arrays[at])
+        if columns[index].kind in ("text", "amount"):
+            values = cells.numbers(arrays[index])
             if np.isfinite(values).sum() > np.isinf(values).sum():
-                columns[at] = cells.number_column(key, values)
+                columns[index] = cells.number_column(key, values)
     conversion = Conversion(name, columns, options)
-    schema = pa.schema([(keys[at], arrays[at].type) for at in conversion.wanted])
+    schema = pa.schema([(keys[index], arrays[index].type) for index in conversion.wanted])
     parsing = pyarrow.json.ParseOptions(explicit_schema=schema, unexpected_field_behavior="ignore")
 
     def parse(block: dict[int, bytes]) -> dict[int, Any]:
@@ -134,13 +138,13 @@ def read_json_lines(name: str, path: Path, options: ReadOptions) -> Table:
                     io.BytesIO(text), pyarrow.json.ReadOptions(False, len(text) + 1), parsing
                 )
                 if table.num_rows == len(block):
-                    return {at: table[keys[at]] for at in conversion.wanted}
+                    return {index: table[keys[index]] for index in conversion.wanted}
             except pa.ArrowException:
                 pass
         # Arrow stops at a line that is damaged or of other types, and cannot say which.
-        damaged = {keys[at]: "damaged" for at in conversion.roles.features}
+        damaged = {keys[index]: "damaged" for index in conversion.roles.features}
         rows = [damaged if row is None else row for row in itertools.starmap(record, block.items())]
-        return {at: cells.from_objects([row.get(keys[at]) for row in rows]) for at in conversion.wanted}
+        return {index: cells.from_objects([row.get(keys[index]) for row in rows]) for index in conversion.wanted}
 
     return lines.table(conversion, parse)
 
@@ -164,7 +168,8 @@ def word_vector_shape(path: Path) -> tuple[int | None, int] | None:
 
 
 def read_word_vectors(name: str, path: Path, options: ReadOptions) -> Table:
-    if (shape := word_vector_shape(path)) is None:
+    shape = word_vector_shape(path)
+    if shape is None:
         raise DataError(f"{name} is not word2vec text: each line should be a word and then its numbers")
     declared, width = shape
     lines = _Lines(name, path, options, skipped=declared is not None)

@@ -32,7 +32,8 @@ def _partitions(name: str) -> dict[str, str]:
 
 def read_parquet(name: str, path: Path, options: ReadOptions) -> Table:
     with _open(path) as file:
-        fields, head = file.schema_arrow, next(file.iter_batches(64), None)
+        fields = file.schema_arrow
+        head = next(file.iter_batches(64), None)
         if head is not None and head.nbytes < 2**20:
             head = next(file.iter_batches(HEAD_ROWS))
         sizes = [file.metadata.row_group(index).num_rows for index in range(file.num_row_groups)]
@@ -41,9 +42,10 @@ def read_parquet(name: str, path: Path, options: ReadOptions) -> Table:
     constants = {key: value for key, value in _partitions(name).items() if key not in fields.names}
     columns = columns_of(head, pandas_index(fields)) + [Column(key, "partition") for key in constants]
     conversion = Conversion(name, columns, options)
-    names = {at: columns[at].name for at in conversion.wanted}
+    names = {column_index: columns[column_index].name for column_index in conversion.wanted}
     stored = [label for label in names.values() if label not in constants]
-    if repeated := [label for label in stored if len(fields.get_all_field_indices(label)) > 1]:
+    repeated = [label for label in stored if len(fields.get_all_field_indices(label)) > 1]
+    if repeated:
         raise DataError(f"{name} has several columns named {repeated[0]!r}; give each its own name")
 
     def blocks(group: int) -> Iterator[Block]:
@@ -52,7 +54,10 @@ def read_parquet(name: str, path: Path, options: ReadOptions) -> Table:
             with _open(path) as file:
                 for batch in file.iter_batches(conversion.block_rows, [group], stored):
                     same = {key: pa.repeat(value, batch.num_rows) for key, value in constants.items()}
-                    block = {at: same[label] if label in same else batch[label] for at, label in names.items()}
+                    block = {
+                        column_index: same[label] if label in same else batch[label]
+                        for column_index, label in names.items()
+                    }
                     yield conversion.block(block, conversion.at_row(row))
                     row += batch.num_rows
         except (pa.ArrowException, OSError) as error:

@@ -50,23 +50,28 @@ def _swallowed(lines: list[str], cells: list[str], delimiter: str) -> bool:
 
 def _rejoined(cells: list[str], delimiter: str) -> list[str]:
     """Put together a list such as [1, 2] that was written without quotes."""
-    joined, at = [], 0
-    while at < len(cells):
-        end = at
-        if _OPENS_VECTOR.fullmatch(cells[at]):
-            end = next((own for own in range(at, len(cells)) if cells[own].endswith("]")), at)
-        joined.append(delimiter.join(cells[at : end + 1]))
-        at = end + 1
+    joined = []
+    start = 0
+    while start < len(cells):
+        end = start
+        if _OPENS_VECTOR.fullmatch(cells[start]):
+            end = next((index for index in range(start, len(cells)) if cells[index].endswith("]")), start)
+        joined.append(delimiter.join(cells[start : end + 1]))
+        start = end + 1
     return joined
 
 
 def records(lines: Iterator[str], delimiter: str, gaps: bool = False) -> Iterator[Record]:
     """The rows that have any content, or with ``gaps`` any delimiter or quote, with trimmed cells."""
-    again, taken, number = deque[str](), list[str](), 1
+    again = deque[str]()
+    taken = list[str]()
+    number = 1
 
     def feed() -> Iterator[str]:
         while (line := again.popleft() if again else next(lines, None)) is not None:
-            taken.append(line := line.strip(SPACES + "\r\n") if delimiter == " " else line)
+            if delimiter == " ":
+                line = line.strip(SPACES + "\r\n")
+            taken.append(line)
             yield line
 
     reader = csv.reader(feed(), delimiter=delimiter, skipinitialspace=True)
@@ -82,7 +87,8 @@ def records(lines: Iterator[str], delimiter: str, gaps: bool = False) -> Iterato
         unclosed = len(taken) == 1 and bool(row) and row[-1].endswith("\n")
         if unclosed or (len(taken) > 1 and (not row or _swallowed(taken, row, delimiter))):
             again.extendleft(reversed(taken[1 : None if row else -1]))
-            row, taken[1:] = _literal(taken[0], delimiter), []
+            row = _literal(taken[0], delimiter)
+            taken[1:] = []
             reader = csv.reader(feed(), delimiter=delimiter, skipinitialspace=True)
         cells = [cell.strip(SPACES) for cell in row]
         if any(cells) or (gaps and (len(cells) > 1 or '"' in taken[0])):

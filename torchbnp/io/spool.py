@@ -16,8 +16,11 @@ class Spool(Table):
     """Keeps ``blocks``, each an (n, D) array with its text columns by role. ``schema.n_rows`` is counted here."""
 
     def __init__(self, name: str, schema: Schema, blocks: Iterable[tuple[np.ndarray, dict[str, Any]]]):
-        self.name, self.schema, self._starts = name, schema, [0]
-        self._values, self._texts = Scratch(), Scratch()
+        self.name = name
+        self.schema = schema
+        self._starts = [0]
+        self._values = Scratch()
+        self._texts = Scratch()
         self._dtype = np.dtype(np.float64)
         layout = pa.schema([(role, pa.string()) for role in schema.roles])
         with (
@@ -48,7 +51,8 @@ class Spool(Table):
         with pa.OSFile(str(self._texts.path)) as file:
             reader = pa.ipc.open_file(file)
             for index in range(bisect.bisect_right(self._starts, start) - 1, len(self._starts) - 1):
-                if (begin := self._starts[index]) >= stop:
+                begin = self._starts[index]
+                if begin >= stop:
                     break
                 values += reader.get_batch(index)[role][max(start - begin, 0) : stop - begin].fill_null("").to_pylist()
         return values

@@ -64,7 +64,7 @@ class ReadOptions:
     @property
     def carried(self) -> dict[str, str | int]:
         """The columns to copy into the labels, by the roles that give their text. They keep any other role."""
-        return {f"carried {at}": column for at, column in enumerate(self.keep_columns)}
+        return {f"carried {index}": column for index, column in enumerate(self.keep_columns)}
 
     @property
     def naming(self) -> list[str]:
@@ -148,7 +148,8 @@ class Table(ABC):
     def read(self, start: int = 0, stop: int | None = None) -> Tensor:
         """These rows, checked to be finite."""
         x = self.rows(start, self.schema.n_rows if stop is None else min(stop, self.schema.n_rows))
-        if (bad := first_bad(x, self.missing)) is not None:
+        bad = first_bad(x, self.missing)
+        if bad is not None:
             row, column, cause = bad
             name, row = self.locate(start + row)
             label = f" ({self.schema.names[column]!r})" if self.schema.names else ""
@@ -157,8 +158,10 @@ class Table(ABC):
 
     def fingerprint(self, read: Callable[[int, int], Tensor] | None = None) -> str:
         """A digest of the rows: of all of them up to 2**25 values, and beyond that of 64 evenly spaced blocks."""
-        rows, width = self.schema.n_rows, self.schema.n_columns
-        digest, size = hashlib.sha256(f"{rows} {width}".encode()), max(1, _DIGEST_BLOCK_VALUES // width)
+        rows = self.schema.n_rows
+        width = self.schema.n_columns
+        digest = hashlib.sha256(f"{rows} {width}".encode())
+        size = max(1, _DIGEST_BLOCK_VALUES // width)
         step = size if self.schema.sparse else max(size, -(-rows // 64))
         for start in range(0, rows, step):
             block = (read or self.read)(start, start + size)
@@ -178,7 +181,8 @@ class ArrayTable(Table):
             raise DataError(f"{name} has shape {shape}, not (rows, columns); flatten each row first")
         if len(shape) == 2 and not shape[1]:
             raise DataError(f"{name} has no columns")
-        self.name, self._columns = name, columns or {}
+        self.name = name
+        self._columns = columns or {}
         self._array = as_tensor(array) if isinstance(array, Tensor) or hasattr(array, "tocsr") else array
         for label, values in self._columns.values():
             if tuple(values.shape) not in ((shape[0],), (shape[0], 1)):
@@ -211,7 +215,8 @@ class Concatenation(Table):
                 raise DataError(f"the columns of {other_name} and of {first_name} differ in {odd}; see data.columns")
             if other.n_columns != first.n_columns:
                 raise DataError(f"{other_name} has {other.n_columns} columns, but {first_name} has {first.n_columns}")
-        self.name, self._open_piece = name, open_piece
+        self.name = name
+        self._open_piece = open_piece
         self._starts = [0, *itertools.accumulate(schema.n_rows for _, schema in schemas)]
         roles = {role: label for role, label in first.roles.items() if all(role in s.roles for _, s in schemas)}
         self.schema = replace(first, n_rows=self._starts[-1], roles=roles, notes=list(first.notes))

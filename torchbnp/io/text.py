@@ -31,7 +31,7 @@ def _may_be_total(row: list[str]) -> bool:
 def _by_column(rows: list[list[str]], width: int, wanted: list[int]) -> dict[int, Any]:
     flat = pa.array(list(itertools.chain.from_iterable(rows)), pa.string())
     ordered = flat.take((np.array(wanted)[:, None] + np.arange(len(rows)) * width).ravel())
-    return {at: ordered.slice(index * len(rows), len(rows)) for index, at in enumerate(wanted)}
+    return {column_index: ordered.slice(index * len(rows), len(rows)) for index, column_index in enumerate(wanted)}
 
 
 def _columns(found: dialect.Dialect) -> list[Column]:
@@ -42,32 +42,37 @@ def _columns(found: dialect.Dialect) -> list[Column]:
     if np.isinf(values).any():  # the decimal mark is not known yet
         values = np.where(np.isinf(values), cells.numbers(together, ","), values)
     columns = []
-    for at, (name, own) in enumerate(zip(found.names, values.reshape(width, -1), strict=True)):
-        mostly_numbers = np.isfinite(own).sum() > np.isinf(own).sum()
-        column = None if found.numeric[at] and mostly_numbers else cells.describe(name, head[at])
-        if column is None or (column.kind != "vector" and (found.numeric[at] or mostly_numbers)):
-            column = cells.number_column(name, own)
+    for index, (name, numbers) in enumerate(zip(found.names, values.reshape(width, -1), strict=True)):
+        mostly_numbers = np.isfinite(numbers).sum() > np.isinf(numbers).sum()
+        column = None if found.numeric[index] and mostly_numbers else cells.describe(name, head[index])
+        if column is None or (column.kind != "vector" and (found.numeric[index] or mostly_numbers)):
+            column = cells.number_column(name, numbers)
         columns.append(column)
     if width > 1 and dialect.counts_rows(found):
         columns[0] = replace(columns[0], kind="index")
     return columns
 
 
-class _Rows:
+class _BlockReader:
     """The rows of a file, in blocks."""
 
     def __init__(self, found: dialect.Dialect, conversion: Conversion, options: ReadOptions):
-        self._found, self._conversion, self._skipping = found, conversion, options.bad_rows == "skip"
-        self._width, self._sums, self._count = len(found.names), np.zeros(conversion.schema().n_columns), 0
+        self._found = found
+        self._conversion = conversion
+        self._skipping = options.bad_rows == "skip"
+        self._width = len(found.names)
+        self._sums = np.zeros(conversion.schema().n_columns)
+        self._count = 0
         self._gaps = self._skipping or options.missing  # then a row of empty cells is a row, and gets its label
         self.notes = list(found.notes)
 
     def _fitted(self, line: int, row: list[str]) -> list[str]:
-        width, roles = self._width, self._conversion.roles
+        width = self._width
+        roles = self._conversion.roles
         if len(row) > max(roles.features or roles.named.values()) and not any(row[width:]):
             return (row + [""] * width)[:width]
         if self._skipping and roles.features:
-            return ["damaged" if at in roles.features else "".join(row[at : at + 1]) for at in range(width)]
+            return ["damaged" if index in roles.features else "".join(row[index : index + 1]) for index in range(width)]
         cause = f"line {line}, column {min(len(row), width) + 1}: the line has {len(row)} cells, not {width}"
         cause += f", and starts with {row[0][:30]!r}"
         advice = SKIP_ADVICE if roles.features else "a text that holds the delimiter must be in quotes"
@@ -78,12 +83,13 @@ class _Rows:
         return _by_column(rows, self._width, self._conversion.wanted)
 
     def _converted(self, block: list[Record]) -> Block:
-        def place(row: int, at: int) -> str:
-            label = f" ({self._found.names[at]!r})" if self._found.has_header else ""
-            return f"line {block[row][0]}, column {at + 1}{label}"
+        def place(row: int, index: int) -> str:
+            label = f" ({self._found.names[index]!r})" if self._found.has_header else ""
+            return f"line {block[row][0]}, column {index + 1}{label}"
 
         values, texts = self._conversion.block(self._cells(block), place)
-        self._sums, self._count = self._sums + np.nansum(values, 0, where=~np.isinf(values)), self._count + len(values)
+        self._sums = self._sums + np.nansum(values, 0, where=~np.isinf(values))
+        self._count = self._count + len(values)
         return values, texts
 
     def _is_total(self, row: list[str]) -> bool:
@@ -97,7 +103,8 @@ class _Rows:
         )
 
     def blocks(self, path: Path) -> Iterator[Block]:
-        found, size = self._found, max(1, _BLOCK_CELLS // max(self._width, len(self._sums), 16))
+        found = self._found
+        size = max(1, _BLOCK_CELLS // max(self._width, len(self._sums), 16))
         with path.open(encoding=found.encoding, newline=None) as file:
             above = found.first_line - 1
             every = records(itertools.islice(file, above, None), found.delimiter, self._gaps)
@@ -105,7 +112,8 @@ class _Rows:
             rows = ((line + above, row) for line, row in every if row != found.header)
             last: list[Record] = []  # rows that are totals, unless more rows follow
             while fresh := list(itertools.islice(rows, size)):
-                block, last = last + fresh, []
+                block = last + fresh
+                last = []
                 while block and len(last) < _MOST_TOTALS and _may_be_total(block[-1][1]):
                     last.insert(0, block.pop())
                 if block:
@@ -120,14 +128,15 @@ class _Rows:
 def read_text(name: str, path: Path, options: ReadOptions) -> Table:
     with long_cells():
         found = dialect.detect(name, path, options)
-        conversion = Conversion(name, columns := _columns(found), options, found.has_header)
+        columns = _columns(found)
+        conversion = Conversion(name, columns, options, found.has_header)
         roles = conversion.roles
-        numbers = [at for at in roles.features if columns[at].kind != "vector" and at not in roles.categorical]
+        numbers = [
+            index for index in roles.features if columns[index].kind != "vector" and index not in roles.categorical
+        ]
         conversion.decimal = dialect.decimal_mark(name, found, numbers, options.decimal)
-        rows = _Rows(found, conversion, options)
+        rows = _BlockReader(found, conversion, options)
         table = Spool(name, conversion.schema(), rows.blocks(path))
-    table.schema.notes, table.schema.flat = (
-        rows.notes,
-        len(columns) == table.schema.n_columns == 1 and not found.has_header,
-    )
+    table.schema.notes = rows.notes
+    table.schema.flat = len(columns) == table.schema.n_columns == 1 and not found.has_header
     return table

@@ -32,23 +32,23 @@ class Conversion:
         found = roles.assign(name, columns, options, has_names)
         self.roles = found
         self._categorical = set(found.categorical)
-        self._vectors = {at for at in found.features if columns[at].kind == "vector"} - self._categorical
-        widths = [columns[at].width if at in self._vectors else 1 for at in found.features]
+        self._vectors = {index for index in found.features if columns[index].kind == "vector"} - self._categorical
+        widths = [columns[index].width if index in self._vectors else 1 for index in found.features]
         self._starts = np.cumsum([0, *widths])
         self._texts = dict(found.named)
-        for at, start in zip(found.features, self._starts.tolist(), strict=False):
-            if at in self._categorical:
-                self._texts[category_role(start)] = at
+        for index, start in zip(found.features, self._starts.tolist(), strict=False):
+            if index in self._categorical:
+                self._texts[category_role(start)] = index
         self.wanted = sorted({*found.features, *found.named.values(), *found.empty})
         self.block_rows = max(1, _BLOCK_VALUES // max(sum(widths), 32))
-        sources = [columns[at].name for at in found.features] if has_names else None
+        sources = [columns[index].name for index in found.features] if has_names else None
         self._schema = Schema(
             0,
             sum(widths),
             None if self._vectors else sources,
-            {role: columns[at].name or "index" for role, at in self._texts.items()},
+            {role: columns[index].name or "index" for role, index in self._texts.items()},
             sources=sources,
-            left_out={columns[at].name or f"column {at + 1}": reason for at, reason in found.left_out.items()},
+            left_out={columns[index].name or f"column {index + 1}": reason for index, reason in found.left_out.items()},
         )
 
     def schema(self, rows: int = 0) -> Schema:
@@ -56,46 +56,51 @@ class Conversion:
 
     def at_row(self, first: int) -> Callable[[int, int], str]:
         """Names a cell of a block that starts at row ``first``."""
-        return lambda row, at: f"row {first + row}, column {self.columns[at].name!r}"
+        return lambda row, index: f"row {first + row}, column {self.columns[index].name!r}"
 
     def values(self, block: Mapping[int, Any]) -> np.ndarray:
         """The features, unchecked, of the ``wanted`` columns by position. Categories are 0 until they are coded."""
-        rows, features = len(block[self.wanted[0]]), self.roles.features
-        pieces = {at: np.zeros((rows, 1)) for at in self._categorical}
-        pieces.update({at: cells.vectors(block[at], self.columns[at].width) for at in self._vectors})
-        if spelled := [at for at in features if at not in pieces and block[at].type == pa.string()]:
+        rows = len(block[self.wanted[0]])
+        features = self.roles.features
+        pieces = {index: np.zeros((rows, 1)) for index in self._categorical}
+        pieces.update({index: cells.vectors(block[index], self.columns[index].width) for index in self._vectors})
+        spelled = [index for index in features if index not in pieces and block[index].type == pa.string()]
+        if spelled:
             # In one call, since a wide file has few rows in a block.
-            together = cells.numbers(pa.concat_arrays([block[at] for at in spelled]), self.decimal)
+            together = cells.numbers(pa.concat_arrays([block[index] for index in spelled]), self.decimal)
             pieces.update(zip(spelled, together.reshape(len(spelled), rows, 1), strict=True))
-        ordered = [pieces[at] if at in pieces else cells.numbers(block[at])[:, None] for at in features]
+        ordered = [pieces[index] if index in pieces else cells.numbers(block[index])[:, None] for index in features]
         return ordered[0] if len(ordered) == 1 else np.hstack(ordered or [np.zeros((rows, 0))])
 
     def features(self, block: Mapping[int, Any], place: Callable[[int, int], str]) -> np.ndarray:
         """``values``, checked. ``place`` names a cell from its row in the block and its column's position."""
-        for at in self.roles.empty:
-            if (filled := np.isfinite(cells.numbers(block[at], self.decimal))).any():
+        for index in self.roles.empty:
+            filled = np.isfinite(cells.numbers(block[index], self.decimal))
+            if filled.any():
+                name = self.columns[index].name or index
                 raise DataError(
-                    f"{self.name}: {place(int(filled.argmax()), at)} has a number, but the column's first rows are "
-                    f"empty; leave it out with data.ignore={self.columns[at].name or at}, or name it in data.columns"
+                    f"{self.name}: {place(int(filled.argmax()), index)} has a number, but the column's first rows are "
+                    f"empty; leave it out with data.ignore={name}, or name it in data.columns"
                 )
         values = self.values(block)
         with np.errstate(all="ignore"):
             # The quickest look at every value that wakes no BLAS thread to vie with torch's.
             if self._options.bad_rows == "skip" or np.isfinite(np.einsum("ij->", values)):
                 return values
-        if (bad := np.isinf(values) if self._options.missing else ~np.isfinite(values)).any():
+        bad = np.isinf(values) if self._options.missing else ~np.isfinite(values)
+        if bad.any():
             row, column = divmod(int(bad.argmax()), values.shape[1])
-            at = self.roles.features[int(np.searchsorted(self._starts, column, "right")) - 1]
-            cause = cells.fault(block[at], row, self.columns[at].width if at in self._vectors else None)
+            index = self.roles.features[int(np.searchsorted(self._starts, column, "right")) - 1]
+            cause = cells.fault(block[index], row, self.columns[index].width if index in self._vectors else None)
             advice = GAP_ADVICE if np.isnan(values[row, column]) else SKIP_ADVICE
-            raise DataError(f"{self.name}: {place(row, at)}: {cause}; {advice}")
+            raise DataError(f"{self.name}: {place(row, index)}: {cause}; {advice}")
         return values
 
     def text(self, role: str, column_at: Callable[[int], Any]) -> Any:
         return cells.texts(column_at(self._texts[role]))
 
     def block(self, block: Mapping[int, Any], place: Callable[[int, int], str]) -> Block:
-        block = {at: cells.plain(column) for at, column in block.items()}
+        block = {index: cells.plain(column) for index, column in block.items()}
         return self.features(block, place), {role: self.text(role, block.__getitem__) for role in self._texts}
 
 
@@ -114,15 +119,18 @@ class Converted(Table):
     """Columns that can be sliced anywhere, by their positions, and are converted as they are read."""
 
     def __init__(self, conversion: Conversion, columns: Mapping[int, Any], first_row: int = 0):
-        self._conversion, self._columns, self._first_row = conversion, columns, first_row
-        self.name, self.schema = conversion.name, conversion.schema(len(columns[conversion.wanted[0]]))
+        self._conversion = conversion
+        self._columns = columns
+        self._first_row = first_row
+        self.name = conversion.name
+        self.schema = conversion.schema(len(columns[conversion.wanted[0]]))
 
-    def _slice(self, at: int, start: int, stop: int) -> Any:
-        return cells.plain(self._columns[at].slice(start, stop - start))
+    def _slice(self, index: int, start: int, stop: int) -> Any:
+        return cells.plain(self._columns[index].slice(start, stop - start))
 
     def _read(self, start: int, stop: int) -> Any:
-        block = {at: self._slice(at, start, stop) for at in self._conversion.wanted}
+        block = {index: self._slice(index, start, stop) for index in self._conversion.wanted}
         return self._conversion.features(block, self._conversion.at_row(self._first_row + start))
 
     def column(self, role: str, start: int, stop: int) -> list[str]:
-        return pc.fill_null(self._conversion.text(role, lambda at: self._slice(at, start, stop)), "").to_pylist()
+        return pc.fill_null(self._conversion.text(role, lambda index: self._slice(index, start, stop)), "").to_pylist()

@@ -104,12 +104,12 @@ def level_names(values: Any) -> Any:
 def levels_in(table: Table) -> list[list[str] | None]:
     """For each of the D columns that is categorical, the values that it takes."""
     levels: list[list[str] | None] = [None] * table.schema.n_columns
-    for at in table.schema.categorical:
+    for index in table.schema.categorical:
         seen = set[str]()
         for span in _spans(table):
-            seen.update(level_names(table.column(category_role(at), *span)).unique().to_pylist())
+            seen.update(level_names(table.column(category_role(index), *span)).unique().to_pylist())
             if len(seen) > MAX_LEVELS:
-                name = table.schema.roles[category_role(at)]
+                name = table.schema.roles[category_role(index)]
                 raise DataError(
                     f"{table.name}: column {name!r} has over {MAX_LEVELS:,} values, too many for a category"
                 )
@@ -117,7 +117,7 @@ def levels_in(table: Table) -> list[list[str] | None]:
         # Small whole numbers in a bare array stay their own codes, since such an array may later be passed as it is.
         if table.schema.sources is None and found and all(level.isdecimal() and int(level) < 256 for level in found):
             found = list(map(str, range(int(found[-1]) + 1)))
-        levels[at] = found
+        levels[index] = found
     return levels
 
 
@@ -133,12 +133,12 @@ class Coded(View):
 
         x = self.base.rows(start, stop)
         x = x.to(torch.float32 if x.dtype == torch.float32 else torch.float64, copy=True)
-        for at in self.schema.categorical:
-            levels = (self.schema.levels or [])[at] or []
-            texts = level_names(self.base.column(category_role(at), start, stop))
+        for index in self.schema.categorical:
+            levels = (self.schema.levels or [])[index] or []
+            texts = level_names(self.base.column(category_role(index), start, stop))
             places = pc.index_in(texts, pa.array(levels + _NO_LEVEL)).fill_null(-1).to_numpy()
             codes = np.where(places < 0, len(levels), np.where(places < len(levels), places, np.nan))
-            x[:, at] = torch.from_numpy(codes)
+            x[:, index] = torch.from_numpy(codes)
         return x
 
 
@@ -170,12 +170,14 @@ class Kept(View):
         return rows + np.searchsorted(self._kept_before, rows, "right")
 
     def _read(self, start: int, stop: int) -> Any:
-        if not len(rows := self.origins(start, stop)):
+        rows = self.origins(start, stop)
+        if not len(rows):
             return self.base.rows(0, 0)
         return sparse.take(self.base.rows(int(rows[0]), int(rows[-1]) + 1), torch.from_numpy(rows - rows[0]))
 
     def column(self, role: str, start: int, stop: int) -> list[str]:
-        if not len(rows := self.origins(start, min(stop, self.schema.n_rows))):
+        rows = self.origins(start, min(stop, self.schema.n_rows))
+        if not len(rows):
             return []
         return np.array(self.base.column(role, int(rows[0]), int(rows[-1]) + 1), object)[rows - rows[0]].tolist()
 
