@@ -5,11 +5,13 @@ import subprocess
 import sys
 import tomllib
 
+import pytest
+
+import torchbnp as bnp
 from benchmarks.harness.running import ROOT
 
-LAYERS = ["kernels", "families", "priors", "posterior", "distributed", "inference", "clusters", "io", "models"]
-LAYERS += ["monitor", "report", "cli"]
-ON_FIRST_CALL = "torchbnp.models.base", "torchbnp.report.asking"  # model.describe and model.report
+LAYERS = ["kernels", "families", "priors", "posterior", "distributed", "inference", "clusters", "engines", "io"]
+LAYERS += ["report", "models", "monitor", "cli"]
 SOURCES = {
     ".".join(p.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): p
     for p in ROOT.glob("torchbnp/**/*.py")
@@ -24,7 +26,6 @@ def imports(module):
 
 def test_imports_point_up_and_form_no_cycle():
     graph = {module: {name for name in imports(module) if name in SOURCES} for module in SOURCES}
-    graph[ON_FIRST_CALL[0]].remove(ON_FIRST_CALL[1])
     assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(SOURCES)
 
     def layer(module):
@@ -41,6 +42,50 @@ def test_reports_monitors_and_commands_use_no_private_member_of_a_model():
         if name.startswith(("torchbnp.report", "torchbnp.monitor", "torchbnp.cli"))
     ]
     assert [path.name for path in paths if re.search(r"model\._\w", path.read_text())] == []
+
+
+def test_every_package_is_in_the_order():
+    assert {name.split(".")[1] for name in SOURCES if name.count(".") > 1} == set(LAYERS)
+
+
+def outside(*packages):
+    prefixes = tuple(f"torchbnp.{package}." for package in packages)
+    return [name for name in SOURCES if not f"{name}.".startswith(prefixes)]
+
+
+def names_in(node):
+    return {getattr(part, "attr", None) or getattr(part, "id", None) for part in ast.walk(node)}
+
+
+@pytest.mark.parametrize("engine", ["engines.top_down", "engines.bottom_up"])
+def test_only_the_choice_imports_an_engine(engine):
+    importers = [name for name in outside(engine) if any(f"torchbnp.{engine}" in found for found in imports(name))]
+    assert importers == ["torchbnp.engines"]
+
+
+def test_only_the_choice_asks_which_engine_a_family_needs():
+    telling = {"sphere", "TopDown", "BottomUp"}
+    modules = [name for name in outside("families", "engines.top_down", "engines.bottom_up")]
+    asking = set()
+    for name in modules:
+        for node in ast.walk(ast.parse(SOURCES[name].read_text())):
+            if isinstance(node, ast.Attribute | ast.alias) and telling & {getattr(node, "attr", None) or node.name}:
+                asking.add(name)
+    assert asking == {"torchbnp.engines"}
+
+
+def test_no_code_outside_the_families_tests_their_classes():
+    def descendants(base):
+        return {name for child in base.__subclasses__() for name in (child.__name__, *descendants(child))}
+
+    families = descendants(bnp.Family)
+    testing = []
+    for name in outside("families"):
+        for node in ast.walk(ast.parse(SOURCES[name].read_text())):
+            is_test = isinstance(node, ast.Call) and names_in(node.func) & {"isinstance", "issubclass"}
+            if is_test and names_in(node.args[1]) & families:
+                testing.append(name)
+    assert testing == []
 
 
 def test_every_package_is_shipped():
