@@ -65,7 +65,7 @@ def test_only_the_choice_imports_an_engine(engine):
 
 def test_only_the_choice_asks_which_engine_a_family_needs():
     telling = {"sphere", "TopDown", "BottomUp"}
-    modules = [name for name in outside("families", "engines.top_down", "engines.bottom_up")]
+    modules = outside("families", "engines.top_down", "engines.bottom_up")
     asking = set()
     for name in modules:
         for node in ast.walk(ast.parse(SOURCES[name].read_text())):
@@ -82,7 +82,7 @@ def test_no_code_outside_the_families_tests_their_classes():
     testing = []
     for name in outside("families"):
         for node in ast.walk(ast.parse(SOURCES[name].read_text())):
-            is_test = isinstance(node, ast.Call) and names_in(node.func) & {"isinstance", "issubclass"}
+            is_test = isinstance(node, ast.Call) and getattr(node.func, "id", "") in ("isinstance", "issubclass")
             if is_test and names_in(node.args[1]) & families:
                 testing.append(name)
     assert testing == []
