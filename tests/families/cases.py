@@ -25,6 +25,7 @@ CASES = {
     "isotropic": (bnp.IsotropicGaussian, lambda: blobs(100, 3)[0]),
     "tied": (bnp.TiedGaussian, lambda: blobs(100, 3)[0]),
     "projected": (lambda: bnp.ProjectedGaussian(3), lambda: blobs(100, 8)[0]),
+    "sparse gaussian": (lambda: bnp.SparseGaussian(3), lambda: scipy.sparse.csr_matrix(blobs(100, 8)[0])),
     "multinomial": (bnp.Multinomial, _words),
     "sparse multinomial": (bnp.Multinomial, lambda: scipy.sparse.csr_matrix(_words())),
     "bernoulli": (bnp.Bernoulli, lambda: np.random.default_rng(0).random((300, 60)) < _blocks(60, 0.9, 0.1)),

@@ -10,6 +10,6 @@ __all__ = ["Engine", "engine_for"]
 
 def engine_for(posterior: Mixture) -> Engine:
     """The engine that suits a calibrated posterior's family. The choice is made here and nowhere else."""
-    if posterior.family.sphere() is None:
+    if posterior.family.geometry().sphere() is None:
         return TopDown()
     return BottomUp()

@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchbnp.families.axis_aligned import AxisAligned
-from torchbnp.families.density import Density
+from torchbnp.families.density import Density, ShortlistScorer
 from torchbnp.families.gaussian import Gaussian
 from torchbnp.families.student import AlignedStudent, FullStudent, StudentT
 from torchbnp.kernels import gaps, quadratic, sparse
@@ -51,6 +51,20 @@ class _FullWithGaps(Density):
         z = sparse.prepend_ones(values)
         falls, log_dets = gaps.eliminate(whiteners.mT @ whiteners, z, pad(hidden, (1, 0)))
         return self._log_density(quadratic.squared_norms(z, whiteners) - falls, hidden, log_dets)
+
+    def shortlisted(self) -> ShortlistScorer:
+        without_gaps = self.complete.shortlisted()
+        with_gaps = super().shortlisted()
+
+        def score(rows: Tensor, positions: Tensor) -> Tensor:
+            values, hidden = split_gaps(rows)
+            scores = without_gaps(values, positions)
+            gapped = hidden.any(1).nonzero()[:, 0]
+            if not len(gapped):
+                return scores
+            return scores.index_put((gapped,), with_gaps(rows[gapped], positions[gapped]))
+
+        return score
 
     def forward(self, rows: Tensor) -> Tensor:
         values, hidden = split_gaps(rows)

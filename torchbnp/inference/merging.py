@@ -34,7 +34,7 @@ def neighbor_pairs(posterior: Components) -> tuple[Tensor, Tensor]:
     counts = posterior.counts
     coefficients = posterior.family.expected(statistics)
     if posterior.size > neighbors.SCANNED:
-        nearest = neighbors.among(posterior.family.places(statistics).float(), _NEAREST)
+        nearest = neighbors.among(posterior.family.geometry().places(statistics).float(), _NEAREST)
         fits = neighbors.products(statistics, coefficients, nearest) + counts[:, None] * counts.log()[nearest]
         return distinct_pairs(nearest.gather(1, fits.topk(_PARTNERS).indices))
     fits = statistics @ coefficients.T + counts[:, None] * counts.clamp_min(1e-12).log()

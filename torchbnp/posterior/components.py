@@ -100,7 +100,7 @@ class Components(Stateful):
     def statistics_of(self, rows: Tensor, weights: Tensor, labels: Tensor, size: int) -> Tensor:
         """Sum (N, D) encoded rows by their (N,) labels: (size, S)."""
         total = self.statistics.new_zeros(size, self.statistics.shape[1])
-        for block, products in self.family.products(rows, total[:1]):
+        for block, products in self.family.kernels().products(rows, total[:1]):
             used, block_labels = labels[block].unique(return_inverse=True)
             total.index_add_(0, used, products.label_sums(block_labels, len(used), weights[block]))
         return total

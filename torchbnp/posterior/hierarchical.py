@@ -138,7 +138,7 @@ class Grouped(Mixture):
 
     def explain(self, rows: Tensor, groups: Tensor, size: int) -> tuple[Tensor, Tensor]:
         """By EM, (size, K) proportions and (N, K) responsibilities, for (N,) groups 0..size-1."""
-        likelihoods = self.family.predictive(rows, self.statistics).softmax(1)
+        likelihoods = self.family.density(self.statistics).scores(rows).softmax(1)
         prior = self.process.within * self.seating()[:-1].softmax(0)
         proportions = prior.expand(size, -1)
         for _ in range(_PROPORTION_STEPS):

@@ -73,9 +73,9 @@ class Mixture(Components):
             return
         statistics = self.statistics[positions]
         columns = min(int(self.width) + 2, _MOST_PROPOSAL_COLUMNS)
-        rows = max(_PROPOSAL_ROWS_PER_COLUMN * columns, _OVER_PRIOR * self.family.prior_rows)
+        rows = max(_PROPOSAL_ROWS_PER_COLUMN * columns, _OVER_PRIOR * self.family.splitter().prior_rows())
         weight = (rows / statistics[:, :1, None].clamp_min(1e-12)).clamp(max=1.0)
-        self.restart_from(positions, self.family.propose(statistics, PARTS, generator) * weight)
+        self.restart_from(positions, self.family.splitter().propose(statistics, PARTS, generator) * weight)
 
     def restart_from(self, positions: Tensor, proposals: Tensor) -> None:
         """Begin new trials from these (len(positions), 2, S) proposals."""
@@ -121,7 +121,7 @@ class Mixture(Components):
 
     def log_joint(self, rows: Tensor) -> Tensor:
         """log p(row, component) under the posterior predictive; the last column is a new component: (N, K + 1)."""
-        scores = self.family.predictive(rows, self.with_prior()) + self.seating()
+        scores = self.family.density(self.with_prior()).scores(rows) + self.seating()
         return scores + self.family.log_base(rows)[:, None]
 
     def elbo(self) -> float:

@@ -55,10 +55,11 @@ class Scorer:
         self._posterior = posterior.fork()
         self._shortlist = shortlist
         self._seating = posterior.seating()
-        self._in_full = posterior.family.predictor(posterior.with_prior())
+        density = posterior.family.density(posterior.with_prior())
+        self._in_full = density.scores
         self.width = posterior.size
         if shortlist is not None:
-            self._among = posterior.family.predictor_among(posterior.with_prior())
+            self._among = density.shortlisted()
             self.width = CANDIDATES
 
     def __call__(self, x: Tensor, reduce: Callable[[Scores], Tensor]) -> Tensor:

@@ -28,7 +28,7 @@ class BottomUp(Engine):
         if labelled is None:
             return
         sphere = geometry.sphere_of(posterior)
-        centers = posterior.family.centers(posterior.statistics)[0]
+        centers = posterior.family.geometry().centers(posterior.statistics)[0]
         sketch = geometry.blank_sketch(sphere)
         for block in blocks.slices(len(labelled.labels), len(sphere.mean)):
             points = geometry.coordinates(posterior, sphere, labelled.rows[block])

@@ -11,19 +11,19 @@ _SKETCH_ROWS = 32
 
 def sphere_of(posterior: Mixture) -> Sphere:
     """The prior on the components."""
-    sphere = posterior.family.sphere()
+    sphere = posterior.family.geometry().sphere()
     assert sphere is not None
     return sphere
 
 
 def coordinates(posterior: Mixture, sphere: Sphere, rows: Tensor) -> Tensor:
     """N encoded rows as (N, d) points."""
-    return posterior.family.embed(rows)[:, : len(sphere.mean)]
+    return posterior.family.geometry().embed(rows)[:, : len(sphere.mean)]
 
 
 def as_items(posterior: Mixture, sphere: Sphere, statistics: Tensor) -> Items:
     """The components with these (K, S) statistics."""
-    centers, scatters = posterior.family.centers(statistics)
+    centers, scatters = posterior.family.geometry().centers(statistics)
     return Items(centers.sub_(sphere.mean).float(), statistics[:, 0], scatters)
 
 

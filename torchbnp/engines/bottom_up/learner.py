@@ -125,7 +125,7 @@ class BottomUpLearner(MixtureLearner):
     def search(self, posterior: Mixture, totals: Tensors, share: slice) -> Tensors:
         if not self.moves.merges or posterior.size <= neighbors.SCANNED:
             return {}
-        means = posterior.family.centers(totals["statistics"])[0].float()
+        means = posterior.family.geometry().centers(totals["statistics"])[0].float()
         neighbor_lists = posterior.statistics.new_zeros(posterior.size, forest.NEIGHBORS)
         neighbor_lists[share] = neighbors.among(means, forest.NEIGHBORS, share).double()
         return {"neighbors": neighbor_lists}

@@ -17,7 +17,7 @@ class RoundShortlist:
         self._posterior = posterior.fork()
         self._sphere = sphere
         counts = posterior.counts
-        centers, scatters = posterior.family.centers(posterior.statistics)
+        centers, scatters = posterior.family.geometry().centers(posterior.statistics)
         centers.sub_(sphere.mean)
         groups = Groups(counts, centers.norm(dim=1).square(), scatters)
         kappas = counts + sphere.kappa

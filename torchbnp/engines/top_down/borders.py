@@ -31,9 +31,9 @@ class Borders(NamedTuple):
 
 def measure(posterior: Mixture) -> tuple[Tensor, Near, Borders | None]:
     """The components as (K, d) points, their neighbours, and if they are Gaussian the borders with those."""
-    shapes = posterior.family.shapes(posterior.statistics)
+    shapes = posterior.family.geometry().shapes(posterior.statistics)
     if shapes is None:
-        points = posterior.family.places(posterior.statistics).float()
+        points = posterior.family.geometry().places(posterior.statistics).float()
         return points, nearest(points), None
     size = posterior.size
     weights = posterior.counts / posterior.counts.sum()

@@ -39,7 +39,7 @@ def discover(central: Mixture, rows: Tensor, weights: Tensor, generator: Generat
     most_seeds = max(1, min(max(_SEEDS, _CHEAP_VALUES // features), _SEED_VALUES // features))
 
     if central.size or not family.learns_scale:
-        labels = _seeds(local, family.embed(rows), weights, min(len(weights), most_seeds), generator)
+        labels = _seeds(local, family.geometry().embed(rows), weights, min(len(weights), most_seeds), generator)
         _from_seeds(local, rows, weights, labels, adapt=not central.size)
     else:
         _from_first_rows(local, rows, weights, most_seeds, generator)
@@ -53,7 +53,7 @@ def _from_first_rows(local: Mixture, rows: Tensor, weights: Tensor, most_seeds: 
     """Find components and the prior's scale together. Each holds the other in place, so two starts are compared."""
     count = len(weights)
     blank = local.snapshot()
-    fine_view, coarse_view = local.family.first_views(rows)
+    fine_view, coarse_view = local.family.geometry().first_views(rows)
 
     small_seeds = max(1, min(count // _ROWS_PER_SEED, most_seeds))
     labels = _seeds(local, fine_view, weights, small_seeds, generator)

@@ -32,7 +32,7 @@ class _Gaussians(NamedTuple):
 
 def remote(posterior: Mixture) -> Tensor:
     """A (K,) mask of tiny components far away, and of diffuse ones that are tiny or lie all over the clusters."""
-    shapes = posterior.family.shapes(posterior.statistics)
+    shapes = posterior.family.geometry().shapes(posterior.statistics)
     if shapes is None:
         return torch.zeros_like(posterior.ids, dtype=torch.bool)
     gaussians = _Gaussians(posterior.counts, *shapes)

@@ -101,7 +101,7 @@ class Sweep:
         count = rows.shape[0]
         if count > _MOST_COMPILED_ROWS or count * self._coefficients.shape[1] > _MOST_COMPILED_FEATURES:
             return None
-        if not rows.is_cpu or len(self._contrasts) != 1 or not self._family.has_plain_features(rows):
+        if not rows.is_cpu or len(self._contrasts) != 1 or not self._family.kernels().has_plain_features(rows):
             return None
         from torchbnp.kernels import small_sweep
 
@@ -139,7 +139,7 @@ class Sweep:
 
     @functools.cached_property
     def _prior(self) -> tuple[Callable[[Tensor], Tensor], float]:
-        return self._family.predictor(torch.zeros_like(self._statistics[:1])), self._family.prior_peak()
+        return self._family.density(torch.zeros_like(self._statistics[:1])).scores, self._family.kernels().prior_peak()
 
     def _novel(self, rows: Tensor, log_scores: Tensor) -> Tensor | None:
         """A mask of the rows that would score better as the first of a new component, or None if none would."""
@@ -164,8 +164,8 @@ class Sweep:
     def _shares(self, rows: Tensor, coefficients: Tensor) -> Iterator[tuple[slice, Products, pairs.Shares]]:
         """Blocks of rows with their responsibilities: from shortlists, for as long as those hold all that matters."""
         done = 0
-        if self._shortlist is not None:
-            for block, products in self._family.products(rows, coefficients[:CANDIDATES]):
+        if self._shortlist is not None and self._family.kernels().has_plain_features(rows):
+            for block, products in self._family.kernels().products(rows, coefficients[:CANDIDATES]):
                 shares = self._shortlisted_shares(rows[block], products, coefficients)
                 if shares is None:
                     self._shortlist = None
@@ -173,7 +173,7 @@ class Sweep:
                 yield block, products, shares
                 done = block.stop
         if not done or done < rows.shape[0]:
-            for block, products in self._family.products(rows[done:] if done else rows, coefficients):
+            for block, products in self._family.kernels().products(rows[done:] if done else rows, coefficients):
                 yield slice(done + block.start, done + block.stop), products, products.shares(coefficients)
 
     def _shortlisted_shares(self, rows: Tensor, products: Products, coefficients: Tensor) -> pairs.Shares | None:
@@ -188,6 +188,6 @@ class Sweep:
         if 2 * len(doubtful) > len(positions):
             return None
         if len(doubtful):
-            for block, in_full in self._family.products(rows[doubtful], coefficients):
+            for block, in_full in self._family.kernels().products(rows[doubtful], coefficients):
                 scores[doubtful[block]], positions[doubtful[block]] = in_full.scores(coefficients).topk(CANDIDATES)
         return pairs.from_lists(scores, positions, len(coefficients))

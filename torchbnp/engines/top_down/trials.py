@@ -48,7 +48,7 @@ def _divide(posterior: Mixture, positions: Tensor, *, whole: bool) -> Tensor:
     added_entropy = posterior.part_entropy[positions]
     if not whole:  # the rows from before the trial are taken to be like the later ones
         added_entropy = added_entropy * posterior.counts[positions] / children[..., 0].sum(1)
-        children = posterior.family.divide(posterior.statistics[positions], children)
+        children = posterior.family.splitter().divide(posterior.statistics[positions], children)
     children = children.take_along_dim(children[..., :1].argsort(1, descending=True), 1)
     shares = children[..., 0] / children[..., 0].sum(1, keepdim=True)
     values = {

@@ -112,4 +112,4 @@ class Learner(ABC, Generic[P]):
 
     def mass(self, posterior: P) -> float:
         """The amount of data, by which the bound's gains are judged."""
-        return posterior.family.mass(posterior.statistics)
+        return posterior.family.splitter().mass(posterior.statistics)
