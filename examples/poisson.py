@@ -40,7 +40,8 @@ class Poisson(bnp.Family):
         return torch.cat([-log_rates.exp().sum(1, keepdim=True), log_rates], 1)
 
     def sample(self, statistics: Tensor, labels: Tensor, generator: Generator) -> Tensor:
-        return torch.poisson(self._log_rates(statistics[labels], generator).exp().cpu(), generator).to(statistics)
+        rates = self._log_rates(statistics[labels], generator).exp()
+        return torch.poisson(rates.cpu(), generator).to(statistics)
 
     def means(self, statistics: Tensor) -> Tensor:
         rate, shapes = (self.prior + statistics).tensor_split([1], -1)

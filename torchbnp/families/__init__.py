@@ -1,4 +1,8 @@
-"""Conjugate families, one a file."""
+"""Conjugate families, one a file, and three ways to compose them.
+
+base.py has ``Family``, and aspects.py what only some algorithms ask of one. product.py multiplies a family by factors
+for other columns, projection.py maps wide rows onto a few directions, and marginalized.py lets cells be missing.
+"""
 
 from torchbnp.families.base import Family, Sample
 from torchbnp.families.bernoulli import Bernoulli

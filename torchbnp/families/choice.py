@@ -16,7 +16,8 @@ from torchbnp.families.sparse_gaussian import SparseGaussian
 from torchbnp.families.tied_gaussian import TiedGaussian
 from torchbnp.kernels import sparse
 
-_ALWAYS_FULL, _NEVER_FULL = 16, 32  # columns
+_ALWAYS_FULL = 16  # columns
+_NEVER_FULL = 32
 _ROWS_PER_COLUMN = 10
 
 
@@ -41,11 +42,21 @@ def _choose_sparse(sample: Sample) -> Family:
 
 def choose_gaussian(sample: Sample) -> Family:
     """Full covariances where there are few columns and rows enough, and otherwise many small round components."""
-    width, rows = sample.x.shape[1], sample.expected_rows
-    full = width <= _ALWAYS_FULL or (width <= _NEVER_FULL and rows >= _ROWS_PER_COLUMN * width)
+    width = sample.x.shape[1]
+    rows_enough = sample.expected_rows >= _ROWS_PER_COLUMN * width
+    full = width <= _ALWAYS_FULL or (width <= _NEVER_FULL and rows_enough)
     family = Gaussian() if full else TiedGaussian()
     logging.getLogger("torchbnp").info("likelihood='auto' picked %s for %d columns", type(family).__name__, width)
     return family
+
+
+def _choose_dense(sample: Sample) -> Family:
+    kinds = find_kinds(sample)
+    if kinds.plain:
+        return choose_gaussian(sample)
+    gaussian = choose_gaussian(sample._replace(x=sample.x[:, kinds.gaussian]))
+    logging.getLogger("torchbnp").info("likelihood='auto' picked Mixed around it, for the columns %s", kinds)
+    return Mixed(gaussian)
 
 
 def choose_family(template: Family | str, sample: Sample | None, *, missing: bool) -> Family:
@@ -59,11 +70,7 @@ def choose_family(template: Family | str, sample: Sample | None, *, missing: boo
     elif sample.total(sample.weights.new_tensor(sparse.is_sparse(sample.x))):
         family = _choose_sparse(sample)
     else:
-        kinds = find_kinds(sample)
-        family = choose_gaussian(sample if kinds.plain else sample._replace(x=sample.x[:, kinds.gaussian]))
-        if not kinds.plain:
-            family = Mixed(family)
-            logging.getLogger("torchbnp").info("likelihood='auto' picked Mixed around it, for the columns %s", kinds)
+        family = _choose_dense(sample)
     if not missing or isinstance(family, Marginalized):
         return family
     if not isinstance(family, Mixed):

@@ -6,21 +6,18 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchbnp.families.amount_scales import MOST_AMOUNTS, find_knees, log_unexplained
 from torchbnp.families.amounts import observed_moments
 from torchbnp.families.base import Sample
 
-_OFTEN, _VERY_OFTEN = 0.05, 0.2  # shares of zeros that make a point mass
+_OFTEN = 0.05  # the share of zeros that makes a point mass
+_VERY_OFTEN = 0.2  # the same, for a column that the others predict fully
 _SPIKE = 3.0  # times as common as any other value; among whole numbers zero may be just one of them
 _ACCIDENTS = 0.005  # the share of an amount's values that may be zero or negative by accident
-_CROWD = 8  # more often-zero columns than this, if they are the majority, are pixels or activations
-_MOST_AMOUNTS = 64  # more columns than this that are never negative are one kind of measurement, too
+_MOST_OFTEN_ZERO = 8  # more such columns than this, if they are the majority, are pixels or activations
 _MOST_BLOCK_COLUMNS = 4096
 _LEAST_VALUES = 5  # distinct ones beside zero; fewer make a code or a grade, not an amount
 _COLLISIONS = 5.0  # that independent flags would have had, before having none makes them a one-hot block
-_QUANTILES, _EM_STEPS = 256, 20
-_LOG_GAIN, _LOG_GAIN_OF_MIXTURES = 0.1, 0.01  # nats a row
-_MOST_LOSS = 0.5  # nats a row; a total beside its parts would otherwise forbid the log scale however skewed they are
-_COARSEST = 0.1  # the usual step between values on the log scale, over their spread
 
 
 class ColumnKinds(NamedTuple):
@@ -33,81 +30,64 @@ class ColumnKinds(NamedTuple):
     @property
     def gaussian(self) -> list[int]:
         """The columns that are left for the Gaussian."""
-        return [at for at, count in enumerate(self.codes) if not count and at not in self.hurdles]
+        return [column for column, count in enumerate(self.codes) if not count and column not in self.hurdles]
 
     @property
     def plain(self) -> bool:
         return not (self.variables or self.hurdles or self.knees.any())
 
     def __str__(self) -> str:
+        singles = [columns[0] for columns in self.variables if len(columns) == 1]
         kinds = {
-            "flags": [own[0] for own in self.variables if len(own) == 1 and self.codes[own[0]] == 2],
-            "one-hot blocks": [own for own in self.variables if len(own) > 1],
-            "categories": [own[0] for own in self.variables if self.codes[own[0]] != 2],
+            "flags": [column for column in singles if self.codes[column] == 2],
+            "one-hot blocks": [columns for columns in self.variables if len(columns) > 1],
+            "categories": [column for column in singles if self.codes[column] != 2],
             "often zero": self.hurdles,
-            "log scale": self.knees.nonzero()[:, 0].tolist(),
+            "log scale": _indices(self.knees),
         }
         return "; ".join(f"{kind}: {reprlib.repr(columns)}" for kind, columns in kinds.items() if columns)
 
 
-def _fit(values: Tensor, size: int) -> Tensor:
-    """The mean log density of each row of sorted (C, n) ``values`` under ``size`` Gaussians fitted to it: (C,)."""
-    # Cut at the widest gaps between a few quantiles, so that a small group far from the rest gets its own Gaussian.
-    marks = values[:, :: values.shape[1] // 32]
-    cuts = (marks[:, 1:] + marks[:, :-1]).gather(1, marks.diff().topk(size - 1).indices) / 2
-    shares = torch.nn.functional.one_hot((values[..., None] > cuts[:, None]).sum(2), size).to(values)
-    values, floor = values[..., None], 1e-8 * values.var(1)[:, None, None] + 1e-300
-    for _ in range(_EM_STEPS if size > 1 else 1):
-        counts = shares.sum(1, keepdim=True) + 1e-9
-        squares = (values - (shares * values).sum(1, keepdim=True) / counts).square()
-        variances = (shares * squares).sum(1, keepdim=True) / counts + floor
-        scores = counts.log() - (variances.log() + squares / variances) / 2
-        shares = scores.softmax(2)
-    return scores.logsumexp(2).mean(1)
+def _indices(mask: Tensor) -> list[int]:
+    return mask.nonzero()[:, 0].tolist()
 
 
-def _amount_facts(x: Tensor, weights: Tensor) -> Tensor:
-    """For the positive values of each column of (N, C) ``x``: their weight, and that times each of three facts, (4, C).
-
-    The facts are the gain of the log scale in nats a row, the coarseness of the values on it, and the log of a low one.
-    """
-    if len(x) < 2:
-        return x.new_zeros(4, x.shape[1])
-    values, order = x.T.where(x.T > 0, torch.inf).sort(1)
-    own = weights[order] * values.isfinite()
-    mass = own.sum(1)
-    # Quantiles stand in for the rows, which leaves out the wildest values and makes weights equal to repeats.
-    levels = torch.linspace(0.01, 0.99, _QUANTILES).to(x) * mass[:, None]
-    marks = values.gather(1, torch.searchsorted(own.cumsum(1), levels).clamp_max(len(x) - 1))
-    logs = marks.log()
-    # Groups far apart look skewed to one Gaussian, so the log scale must also hold its own against mixtures.
-    gains = torch.stack([_fit(logs, size) - _fit(marks, size) for size in (1, 2, 3)]) - logs.mean(1)
-    gain = gains[0] * (gains[1:].amin(0) > _LOG_GAIN_OF_MIXTURES)
-    following = torch.searchsorted(values.contiguous(), marks, right=True).clamp_max(len(x) - 1)
-    coarseness = (values.gather(1, following).log() - logs).nan_to_num(0.0, 0.0).mean(1) / logs.std(1)
-    facts = torch.stack([torch.ones_like(mass), gain, coarseness, logs[:, 0]])
-    return (facts * mass).where(facts.isfinite().all(0), 0.0)
+def _weigh(sample: Sample, mask: Tensor) -> Tensor:
+    """The weight, over all ranks, of the rows that an (N, ...) mask marks."""
+    return sample.total(sample.weights @ mask.to(sample.x.dtype))
 
 
-def _blocks(sample: Sample, flags: list[int]) -> list[list[int]]:
-    """Group the flags that are never set together, each with its nearest earlier neighbours first."""
+def _exclusive_groups(together: Tensor) -> list[list[int]]:
+    """From how often each two of F flags are set together, groups in which none are. Each joins the latest it can."""
+    groups: list[list[int]] = []
+    group_of = torch.zeros(len(together), dtype=torch.int64)
+    for flag in range(len(together)):
+        collisions = torch.bincount(group_of[:flag], together[flag, :flag], len(groups))
+        free = _indices(collisions == 0)
+        if not free:
+            free = [len(groups)]
+            groups.append([])
+        group_of[flag] = free[-1]
+        groups[free[-1]].append(flag)
+    return groups
+
+
+def _one_hot_blocks(sample: Sample, flags: list[int]) -> list[list[int]]:
+    """Group the columns of ``flags`` that are never set together, unless that may well be chance."""
     if not 1 < len(flags) <= _MOST_BLOCK_COLUMNS:
         return [[flag] for flag in flags]
     ones = sample.x[:, flags].nan_to_num()
-    together, rows = sample.total((ones.T * sample.weights) @ ones).cpu(), float(sample.total(sample.weights.sum()))
-    groups: list[list[int]] = []
-    owners = torch.zeros(len(flags), dtype=torch.int64)
-    for at in range(len(flags)):
-        free = (torch.bincount(owners[:at], together[at, :at], len(groups)) == 0).nonzero()[:, 0].tolist()
-        if not free:
-            groups.append([])
-        owners[at] = free[-1] if free else len(groups) - 1
-        groups[owners[at]].append(at)
+    together = sample.total((ones.T * sample.weights) @ ones).cpu()
+    rows = float(sample.total(sample.weights.sum()))
     found = []
-    for group in groups:
+    for group in _exclusive_groups(together):
         counts = together.diagonal()[group]
-        expected = float(counts.sum().square() - counts.square().sum()) / (2 * rows)
-        found += [[flags[at] for at in group]] if expected >= _COLLISIONS else [[flags[at]] for at in group]
+        expected_collisions = float(counts.sum().square() - counts.square().sum()) / (2 * rows)
+        columns = [flags[index] for index in group]
+        if expected_collisions >= _COLLISIONS:
+            found.append(columns)
+        else:
+            found.extend([column] for column in columns)
     return found
 
 
@@ -116,81 +96,78 @@ def _any_varies(sample: Sample, values: Tensor) -> bool:
     return bool((spread > 1e-12 * mean.abs()).any())
 
 
-def _values(x: Tensor, weights: Tensor) -> Tensor:
+def _nonzero_values(x: Tensor, weights: Tensor) -> Tensor:
     """Of the values other than zero in each column of (N, C) ``x``, their number and the commonest's weight: (2, C)."""
     values, order = x.nan_to_num().sort(0)
-    places = (values.diff(dim=0, prepend=values[:1]) != 0).cumsum(0)
-    totals = x.new_zeros(len(x) + 1, x.shape[1]).scatter_add_(0, places, weights[order] * (values != 0))
+    ranks = (values.diff(dim=0, prepend=values[:1]) != 0).cumsum(0)
+    totals = x.new_zeros(len(x) + 1, x.shape[1]).scatter_add_(0, ranks, weights[order] * (values != 0))
     return torch.stack([(totals > 0).sum(0), totals.amax(0)])
 
 
-def _unexplained(sample: Sample, values: Tensor) -> Tensor:
-    """The log of the share of each column's variance that a linear function of the others leaves: (N, C) to (C,)."""
-    mean, spread = observed_moments(sample, values)
-    z = ((values - mean) / spread.clamp_min(1e-300)).nan_to_num()
-    correlations = sample.total((z.T * sample.weights) @ z) / sample.total(sample.weights.sum())
-    return -torch.linalg.inv(correlations + 1e-9 * torch.eye(z.shape[1]).to(z)).diagonal().log()
+def _often_zero(sample: Sample, continuous: Tensor, seen: Tensor) -> Tensor:
+    x = sample.x
+    # Rows that are zero throughout are one point, and say nothing about any one column.
+    blank = (x[:, continuous].nan_to_num() == 0).all(1, keepdim=True) & (continuous.sum() > 1)
+    return continuous & (_weigh(sample, (x == 0) & ~blank) >= _OFTEN * seen)
 
 
-def _knees(sample: Sample, others: Tensor, amounts: Tensor, hurdles: Tensor, zeroed: Tensor) -> Tensor:
-    """``ColumnKinds.knees``, from (D,) masks: of the continuous columns, the candidates, and those with many zeros."""
-    x, facts = sample.x, sample.x.new_zeros(4, len(others))
-    facts[:, amounts] = sample.total(_amount_facts(x[:, amounts], sample.weights))
-    gain, coarseness, low = facts[1:] / facts[0]
-    # Beside a point mass at zero the log scale costs little, and it keeps the amounts positive.
-    chosen = (coarseness < _COARSEST) & ((gain > _LOG_GAIN) | hurdles)
-    # Zeros that stay with the amounts lie just below them. Otherwise the knee is far enough down to be out of reach.
-    near = ~zeroed & (sample.total(sample.weights @ (x <= 0).double()) > 0)
-    knees = torch.where(near, low.exp() / 2, low.exp() / torch.where(zeroed, 1e6, 1e2)).where(chosen, 0.0)
-    if chosen.any() and int(others.sum()) <= _MOST_AMOUNTS:
-        # A column that others predict along a straight line can lose more by bending than it gains.
-        logs = torch.where(chosen, (x / knees).asinh(), x)
-        change = (_unexplained(sample, x[:, others]) - _unexplained(sample, logs[:, others])) / 2
-        gain[others] += change.clamp_min(-_MOST_LOSS)
-    return knees.where((gain > _LOG_GAIN) | hurdles, 0.0)
+def _find_amounts(
+    sample: Sample, continuous: Tensor, candidates: Tensor, seen: Tensor, zeros: Tensor
+) -> tuple[Tensor, Tensor]:
+    """A (D,) mask of the hurdles, and the (D,) knees. ``candidates`` marks the columns to test for a spike at zero."""
+    x = sample.x
+    many_zeros = zeros >= _OFTEN * seen
+    if many_zeros.any() and 0 < int(continuous.sum()) <= MOST_AMOUNTS:
+        # Set apart, a column loses its correlations, so one that the others predict well needs more zeros.
+        explained = -log_unexplained(sample, x[:, continuous]).expm1()
+        many_zeros[continuous] &= (zeros / seen)[continuous] >= _VERY_OFTEN * explained
+
+    hurdles = torch.zeros_like(continuous)
+    if candidates.any():
+        distinct, commonest = sample.total(_nonzero_values(x[:, candidates], sample.weights))
+        spike = (distinct >= _LEAST_VALUES) & (zeros[candidates] >= _SPIKE * commonest)
+        hurdles[candidates] = many_zeros[candidates] & spike
+
+    knees = sample.weights.new_zeros(x.shape[1])
+    amounts = continuous & (_weigh(sample, x < 0) <= _ACCIDENTS * seen)
+    if 0 < int(amounts.sum()) <= MOST_AMOUNTS:
+        knees = find_knees(sample, continuous, amounts, hurdles, many_zeros)
+        hurdles |= (knees > 0) & many_zeros
+    return hurdles, knees
 
 
 def find_kinds(sample: Sample, *, detect: bool = True) -> ColumnKinds:
     """The sample's declared categories and, with ``detect``, its flags, blocks, point masses and skewed amounts."""
-    x, weights = sample.x, sample.weights
+    x = sample.x
     codes = list(sample.categories or [0] * x.shape[1])
-    declared, knees = [[at] for at, count in enumerate(codes) if count], weights.new_zeros(x.shape[1])
+    declared = [[column] for column, count in enumerate(codes) if count]
+    complete = [False] * len(declared)
     if not detect:
-        return ColumnKinds(declared, codes, [False] * len(declared), [], knees)
+        return ColumnKinds(declared, codes, complete, [], sample.weights.new_zeros(x.shape[1]))
 
-    def weigh(mask: Tensor) -> Tensor:
-        return sample.total(weights @ mask.to(x.dtype))
-
-    seen, zeros, ones, negatives = (weigh(mask) for mask in (~x.isnan(), x == 0, x == 1, x < 0))
+    seen = _weigh(sample, ~x.isnan())
+    zeros = _weigh(sample, x == 0)
+    ones = _weigh(sample, x == 1)
     numeric = (x.new_tensor(codes) == 0) & (seen > 0)
-    binary = numeric & (weigh((x != 0) & (x != 1) & ~x.isnan()) == 0)
-    others = numeric & ~binary
-    # Rows that are zero throughout are one point, and say nothing about any one column.
-    blank = (x[:, others].nan_to_num() == 0).all(1, keepdim=True) & (others.sum() > 1)
-    often = others & (weigh((x == 0) & ~blank) >= _OFTEN * seen)
-    crowd = int(often.sum()) > max(_CROWD, int(others.sum()) / 2)
+    binary = numeric & (_weigh(sample, (x != 0) & (x != 1) & ~x.isnan()) == 0)
+    continuous = numeric & ~binary
 
-    amounts, hurdles = others & (negatives <= _ACCIDENTS * seen), torch.zeros_like(often)
-    zeroed = zeros >= _OFTEN * seen
-    if zeroed.any() and 0 < int(others.sum()) <= _MOST_AMOUNTS:
-        # Set apart, a column loses its correlations, so one that the others predict well needs more zeros.
-        zeroed[others] &= (zeros / seen)[others] >= -_VERY_OFTEN * _unexplained(sample, x[:, others]).expm1()
-    if often.any() and not crowd:
-        distinct, commonest = sample.total(_values(x[:, often], weights))
-        hurdles[often] = zeroed[often] & (distinct >= _LEAST_VALUES) & (zeros[often] >= _SPIKE * commonest)
-    if 0 < int(amounts.sum()) <= _MOST_AMOUNTS:
-        knees = _knees(sample, others, amounts, hurdles, zeroed)
-        hurdles |= (knees > 0) & zeroed
+    often_zero = _often_zero(sample, continuous, seen)
+    like_pixels = int(often_zero.sum()) > max(_MOST_OFTEN_ZERO, int(continuous.sum()) / 2)
+    if like_pixels:
+        often_zero = torch.zeros_like(often_zero)
+        # A pixel at the image's edge has few values, but is no flag.
+        binary = binary & (torch.minimum(zeros, ones) > _ACCIDENTS * seen)
+    hurdles, knees = _find_amounts(sample, continuous, often_zero, seen, zeros)
 
-    varying = binary & (torch.minimum(zeros, ones) > (_ACCIDENTS * seen if crowd else 0))
     flags = []
-    if varying.any() and (declared or _any_varies(sample, x[:, others])):
+    varying = binary & (torch.minimum(zeros, ones) > 0)
+    if varying.any() and (declared or _any_varies(sample, x[:, continuous])):
         # A flag that the first rows never set is a flag all the same, such as a rare level of a block.
-        flags = (varying if crowd else binary).nonzero()[:, 0].tolist()
-    groups = _blocks(sample, flags)
+        flags = _indices(binary)
     for flag in flags:
         codes[flag] = 2
-    complete = [len(own) > 1 and not weigh((x[:, own] == 0).all(1)) for own in groups]
-    return ColumnKinds(
-        declared + groups, codes, [False] * len(declared) + complete, hurdles.nonzero()[:, 0].tolist(), knees
-    )
+    groups = _one_hot_blocks(sample, flags)
+    for columns in groups:
+        complete.append(len(columns) > 1 and not _weigh(sample, (x[:, columns] == 0).all(1)))
+    return ColumnKinds(declared + groups, codes, complete, _indices(hurdles), knees)

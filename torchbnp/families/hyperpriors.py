@@ -21,22 +21,24 @@ _DOFS = torch.logspace(0, 1, 64, dtype=torch.float64)  # times D + 2
 
 def spread(variances: Tensor, jitter: Tensor) -> Tensor:
     """v, from the columns' variances. A single distinct row has none to go by, and the frame's unit stands in."""
-    return (variances.clamp_min(0) + jitter).clamp_min(1e-11) if variances.sum() > 1e-14 else torch.ones_like(jitter)
+    if variances.sum() > 1e-14:
+        return (variances.clamp_min(0) + jitter).clamp_min(1e-11)
+    return torch.ones_like(jitter)
 
 
 def full_mean(precision: Tensor, pull: Tensor, center: Tensor, variances: Tensor, generator: Generator) -> Tensor:
     """The (D,) mean, given the sums over components of kappa Sigma^-1, (D, D), and of kappa Sigma^-1 mu, (D,)."""
     factor = torch.linalg.cholesky(precision + variances.reciprocal().diag())
     whitened = torch.linalg.solve_triangular(factor, (pull + center / variances)[:, None], upper=False)
-    return torch.linalg.solve_triangular(
-        factor.T, whitened + draws.normal(whitened.shape, pull, generator), upper=True
-    )[:, 0]
+    drawn = whitened + draws.normal(whitened.shape, pull, generator)
+    return torch.linalg.solve_triangular(factor.T, drawn, upper=True)[:, 0]
 
 
 def diagonal_mean(precision: Tensor, pull: Tensor, center: Tensor, variances: Tensor, generator: Generator) -> Tensor:
     """The same for a diagonal ``precision``, (D,) or (1,)."""
     precision = precision + 1 / variances
-    return (pull + center / variances) / precision + draws.normal(pull.shape, pull, generator) / precision.sqrt()
+    mean = (pull + center / variances) / precision
+    return mean + draws.normal(pull.shape, pull, generator) / precision.sqrt()
 
 
 def kappa(distances: Tensor, generator: Generator) -> Tensor:
@@ -47,12 +49,15 @@ def kappa(distances: Tensor, generator: Generator) -> Tensor:
 
 def full_dof(precision: Tensor, half_log_dets: Tensor, variances: Tensor, generator: Generator) -> Tensor:
     """Given the (D, D) sum of Sigma^-1 and the (K,) halves of log det(Sigma^-1 / 2), with the scale integrated out."""
-    width, count, roots = len(variances), len(half_log_dets), variances.sqrt()
+    width = len(variances)
+    count = len(half_log_dets)
+    roots = variances.sqrt()
     dofs = (width + 2) * _DOFS.to(precision.device)
     eigenvalues = torch.linalg.eigvalsh(precision * roots * roots[:, None]).clamp_min(0)
-    rates, after = (width + 1) / dofs, width + 1 + count * dofs
+    rates = (width + 1) / dofs
+    posterior_dofs = width + 1 + count * dofs
     components = dofs * half_log_dets.sum() - count * torch.mvlgamma(dofs / 2, width)
-    scale = torch.mvlgamma(after / 2, width) - after / 2 * (rates[:, None] + eigenvalues).log().sum(1)
+    scale = torch.mvlgamma(posterior_dofs / 2, width) - posterior_dofs / 2 * (rates[:, None] + eigenvalues).log().sum(1)
     scale = scale + (width + 1) * width / 2 * rates.log() + count * dofs / 2 * (variances.log() + math.log(2)).sum()
     return dofs[draws.choice((components + scale).softmax(0), 1, generator)[0]]
 
@@ -71,4 +76,5 @@ def full_scale(precision: Tensor, count: int, dof: Tensor, variances: Tensor, ge
 def diagonal_scale(precisions: Tensor, dof: Tensor, variances: Tensor, generator: Generator) -> Tensor:
     """The (G,) scales, given the components' (K, G) precisions."""
     shapes = (1 + len(precisions) * dof / 2).expand_as(variances)
-    return draws.log_gamma(shapes, generator).exp() / (1 / (dof * variances) + precisions.sum(0) / 2)
+    rates = 1 / (dof * variances) + precisions.sum(0) / 2
+    return draws.log_gamma(shapes, generator).exp() / rates

@@ -45,14 +45,18 @@ class LinearGaussian(Family):
     def calibrate(self, sample: Sample) -> None:
         power = sample.mean(sample.x.square()).mean()
         self.power = power + (power == 0)
-        self.learned = self.power.new_tensor([(v or 0) ** 2 for v in (self.noise_std, self.feature_std)])
+        self.learned = self.power.new_tensor([(std or 0) ** 2 for std in (self.noise_std, self.feature_std)])
         self.set_variances(self.power, self.power)
 
     def set_variances(self, noise: Tensor | None, features: Tensor | None) -> None:
         """Take new values for those that the user has not fixed. None keeps the present one."""
-        pairs = zip((noise, features), (self.noise_std, self.feature_std), self.learned, strict=True)
         floor = 1e-9 * self.power
-        self.learned = torch.stack([old if given or new is None else new.maximum(floor) for new, given, old in pairs])
+        noise_variance, feature_variance = self.learned
+        if noise is not None and self.noise_std is None:
+            noise_variance = noise.maximum(floor)
+        if features is not None and self.feature_std is None:
+            feature_variance = features.maximum(floor)
+        self.learned = torch.stack([noise_variance, feature_variance])
 
     def features(self, rows: Tensor) -> Tensor:
         return sparse.prepend_ones(rows)
@@ -70,10 +74,8 @@ class LinearGaussian(Family):
 
     def log_normalizer(self, statistics: Tensor) -> Tensor:
         weight = statistics[..., 0] + self.ridge
-        return (
-            statistics[..., 1:].square().sum(-1) / (2 * self.noise * weight)
-            - (statistics.shape[-1] - 1) / 2 * weight.log()
-        )
+        sums = statistics[..., 1:]
+        return sums.square().sum(-1) / (2 * self.noise * weight) - sums.shape[-1] / 2 * weight.log()
 
     def log_noise(self, values: Tensor | float, squares: Tensor) -> Tensor:
         """The log density of that many residual ``values`` with this sum of squares."""
@@ -81,9 +83,8 @@ class LinearGaussian(Family):
 
     def _drawn(self, statistics: Tensor, generator: Generator) -> Tensor:
         means = self.means(statistics)
-        return (
-            means + draws.normal(means.shape, means, generator) * (self.noise / (statistics[:, :1] + self.ridge)).sqrt()
-        )
+        variances = self.noise / (statistics[:, :1] + self.ridge)
+        return means + draws.normal(means.shape, means, generator) * variances.sqrt()
 
     def draw(self, statistics: Tensor, generator: Generator) -> Tensor:
         drawn = self._drawn(statistics, generator)

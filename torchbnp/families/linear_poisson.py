@@ -32,9 +32,9 @@ class LinearPoisson(Family):
 
     def calibrate(self, sample: Sample) -> None:
         mean = max(float(sample.mean(sample.x).mean()), 1e-3)
-        self.prior = sample.weights.new_tensor(
-            [self.shape, self.rate or self.shape / mean, self.background or mean / 100]
-        )
+        rate = self.rate or self.shape / mean
+        background = self.background or mean / 100
+        self.prior = sample.weights.new_tensor([self.shape, rate, background])
 
     def invalid(self, values: Tensor) -> tuple[Tensor, str]:
         return not_counts(values)
@@ -50,7 +50,8 @@ class LinearPoisson(Family):
         return (shapes.lgamma() - shapes * rate.log()).sum(-1)
 
     def means(self, statistics: Tensor) -> Tensor:
-        return torch.div(*self._posterior(statistics))
+        shapes, rate = self._posterior(statistics)
+        return shapes / rate
 
     def draw(self, statistics: Tensor, generator: Generator) -> Tensor:
         shapes, rate = self._posterior(statistics)
@@ -58,4 +59,5 @@ class LinearPoisson(Family):
         return torch.cat([-logs.exp().sum(1, keepdim=True), logs], 1)
 
     def sample(self, statistics: Tensor, labels: Tensor, generator: Generator) -> Tensor:
-        return torch.poisson(self.draw(statistics[labels], generator)[:, 1:].exp().cpu(), generator).to(statistics)
+        rates = self.draw(statistics[labels], generator)[:, 1:].exp()
+        return torch.poisson(rates.cpu(), generator).to(statistics)

@@ -7,7 +7,8 @@ from typing import Any
 from torchbnp.families.base import Family
 
 
-def _classes(base: type[Family]) -> Iterator[type[Family]]:
+def _classes(base: Any = Family) -> Iterator[type[Family]]:
+    """Every family defined so far that can be instantiated."""
     for subclass in base.__subclasses__():
         if not inspect.isabstract(subclass):
             yield subclass
@@ -20,9 +21,11 @@ def _is_builtin(family: type[Family]) -> bool:
 
 def named(name: str, **settings: Any) -> Family:
     """A built-in family by a name such as "diagonal_gaussian"."""
-    known = {c.__name__.lower(): c for c in _classes(Family) if _is_builtin(c) and c.__name__[0] != "_"}  # type: ignore[type-abstract]
-    if (key := name.replace("_", "").lower()) not in known:
-        choices = ", ".join(sorted(c.__name__ for c in known.values()))
+    public = [cls for cls in _classes() if _is_builtin(cls) and not cls.__name__.startswith("_")]
+    known = {cls.__name__.lower(): cls for cls in public}
+    key = name.replace("_", "").lower()
+    if key not in known:
+        choices = ", ".join(sorted(cls.__name__ for cls in known.values()))
         raise ValueError(f"unknown likelihood {name!r}; choose 'auto' or one of {choices}")
     return known[key](**settings)
 
@@ -34,8 +37,8 @@ def describe(family: Family) -> dict[str, Any]:
 
 def rebuild(description: dict[str, Any]) -> Family:
     """The inverse of ``describe``. Nothing is imported: a user's own class must have been defined already."""
-    wanted = description["class"], description["builtin"]
-    found = [c for c in _classes(Family) if (c.__name__, _is_builtin(c)) == wanted]  # type: ignore[type-abstract]
+    name = description["class"]
+    found = [cls for cls in _classes() if cls.__name__ == name and _is_builtin(cls) == description["builtin"]]
     if not found:
-        raise ValueError(f"the model uses the family {wanted[0]}; define or import that class before loading it")
+        raise ValueError(f"the model uses the family {name}; define or import that class before loading it")
     return found[-1](**description["settings"])

@@ -1,5 +1,7 @@
 """Keeping wild rows out of the sample from which a Gaussian's units and first prior are set."""
 
+import math
+
 import torch
 
 from torchbnp.families.base import Sample
@@ -14,7 +16,8 @@ def without_wild_rows(sample: Sample) -> Sample:
     if len(x) < 20:
         return sample
     shares = x.new_tensor([0.05, 0.95])
-    low, high = x[:: -(-len(x) // _RANGE_ROWS)].nanquantile(shares, dim=0)
+    step = math.ceil(len(x) / _RANGE_ROWS)
+    low, high = x[::step].nanquantile(shares, dim=0)
     reach = (_WILD * (high - low)).masked_fill_(high == low, torch.inf)
     tame = ~((x < low - reach) | (x > high + reach)).any(1)
     # Where more rows have such a cell, the columns have long tails, which are part of the data.

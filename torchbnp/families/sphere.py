@@ -11,7 +11,8 @@ from torchbnp.kernels import draws
 # cluster; one that cannot be broad at all breaks a loose cluster into single rows.
 STRENGTH = 30.0
 _KAPPAS = 2.0 ** (torch.arange(-80, 1, dtype=torch.float64) / 4)
-_WILD, _COPIES = 10.0, 1 / 20  # times the usual squared distance from the prior's mean, and the usual variance
+_WILD = 10.0  # times the usual squared distance from the prior's mean
+_COPIES = 1 / 20  # times the usual variance, below which a group is taken for copies of one row
 
 
 class Groups(NamedTuple):
@@ -25,6 +26,7 @@ class Groups(NamedTuple):
         return Groups(*(values[index] for values in self))
 
     def residuals(self, kappa: Tensor | float) -> Tensor:
+        """What each group adds to the prior's scale: its scatter, and its mean's distance as ``kappa`` weighs it."""
         return self.scatters + self.norms / (1 / self.counts + 1 / kappa)
 
     def ordinary(self) -> Tensor:
@@ -35,7 +37,9 @@ class Groups(NamedTuple):
         if not several.any():
             return near
         variances = self.scatters / (self.counts - 1).clamp_min(0.5)
-        return near & ~(several & (variances < _COPIES * quantile(variances[several], self.scatters[several], 0.5)))
+        usual = quantile(variances[several], self.scatters[several], 0.5)
+        copies = several & (variances < _COPIES * usual)
+        return near & ~copies
 
 
 def quantile(values: Tensor, weights: Tensor, share: float) -> Tensor:
@@ -56,12 +60,14 @@ class Sphere(NamedTuple):
 
     def log_evidence(self, groups: Groups) -> Tensor:
         """Each group's log marginal likelihood, less a constant for each row: (G,)."""
-        half, counts = len(self.mean) / 2, groups.counts
-        prior, posterior = half * self.strength, half * (self.strength + counts)
+        counts = groups.counts
+        half_width = len(self.mean) / 2
+        prior_shape = counts.new_tensor(half_width * self.strength)
+        prior_scale = counts.new_tensor(self.strength * self.spread)
+        shape = half_width * (self.strength + counts)
         scale = groups.residuals(self.kappa) + counts * self.blur + self.strength * self.spread
-        own = posterior.lgamma() - posterior * scale.log() - half * (counts / self.kappa).log1p()
-        none = counts.new_tensor([prior, self.strength * self.spread])
-        return own - none[0].lgamma() + prior * none[1].log()
+        posterior = shape.lgamma() - shape * scale.log() - half_width * (counts / self.kappa).log1p()
+        return posterior - prior_shape.lgamma() + prior_shape * prior_scale.log()
 
     def sketch(self, residuals: Tensor, size: int, generator: Generator) -> Tensor:
         """Sum (N, D) residuals with random signs, ``size`` times. Long ones are cut, so no outlier sets a direction."""
@@ -71,7 +77,8 @@ class Sphere(NamedTuple):
 
     def fitted(self, groups: Groups) -> "Sphere":
         """The kappa and spread that best explain these groups, if their variances are taken to be equal."""
-        groups, kappas = groups.take(groups.ordinary()), _KAPPAS.to(groups.counts.device)[:, None]
+        groups = groups.take(groups.ordinary())
+        kappas = _KAPPAS.to(groups.counts.device)[:, None]
         rows = groups.counts.sum()
         spreads = groups.residuals(kappas).sum(1) / rows + self.blur
         if float(rows) < len(groups.counts) + 0.5 or float(spreads[-1]) <= 2 * self.blur:
