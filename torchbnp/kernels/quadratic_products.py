@@ -126,7 +126,7 @@ def pay(rows: int, columns: int) -> bool:
 
 
 def by_block(rows: Tensor, extra: Tensor, coefficients: Tensor) -> Iterator[tuple[slice, Products]]:
-    """``Family.products`` for the quadratic features of a 1 and (N, D) ``rows``.
+    """``Kernels.products`` for the quadratic features of a 1 and (N, D) ``rows``.
 
     They are followed by the (N, E) ``extra`` features.
     """

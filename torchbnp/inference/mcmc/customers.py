@@ -115,7 +115,7 @@ class RowChain(FranchiseChain):
         return sparse.take(self.rows, customers)
 
     def densities(self, customers: Tensor, coefficients: Tensor) -> tuple[Tensor, Tensor]:
-        by_block = self.posterior.family.products(self.rows_of(customers), coefficients)
+        by_block = self.posterior.family.kernels().products(self.rows_of(customers), coefficients)
         table = [products.scores(coefficients) for _, products in by_block]
         return torch.cat(table), torch.arange(len(customers), device=customers.device)
 

@@ -190,7 +190,7 @@ class Moves(ABC):
         chosen = sampled | (pinned >= 0)
         rows = sparse.take(self.chain.rows, members[chosen])
         pinned = pinned[chosen]
-        points = sparse.prepend_ones(family.embed(rows))
+        points = sparse.prepend_ones(family.geometry().embed(rows))
         both = torch.arange(2, device=like.device)[:, None]
         steps = min(_MOST_STEPS, round(size).bit_length() - 2)
         sides = pinned
@@ -200,7 +200,7 @@ class Moves(ABC):
             nearer = (points @ centers.T - centers.square().sum(1) / 2).argmax(1)
             sides = torch.where(pinned >= 0, pinned, nearer)
         if len(pinned):
-            by_block = list(family.products(rows, like[:1].expand(2, -1)))
+            by_block = list(family.kernels().products(rows, like[:1].expand(2, -1)))
         else:
             by_block = []
         for step in range(1 + steps):
@@ -229,7 +229,7 @@ class Moves(ABC):
         sums = fit.new_zeros(3, fit.shape[1])
         for start in range(0, len(members), _PASS_ROWS):
             rows = sparse.take(self.chain.rows, members[start : start + _PASS_ROWS])
-            for block, products in self.posterior.family.products(rows, fit):
+            for block, products in self.posterior.family.kernels().products(rows, fit):
                 span = slice(start + block.start, start + block.stop)
                 odds = products.scores(fit).diff(dim=1)[:, 0]
                 free = pinned[span] < 0

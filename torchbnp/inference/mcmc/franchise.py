@@ -61,7 +61,7 @@ class FranchiseChain(Chain[Any]):
         self._all_sizes = np.array(of_all_ranks).reshape(-1, 2)
         posterior = self.posterior
         no_rows = self.rows_of(self.restaurant[:0])
-        if posterior.family.scan_form(no_rows, posterior.with_prior()) is None:
+        if posterior.family.kernels().scan_form(no_rows, posterior.with_prior()) is None:
             name = type(posterior.family).__name__
             raise ValueError(f"the HDP's sampler does not serve {name}, which has no scan_form")
 
@@ -154,7 +154,7 @@ class FranchiseChain(Chain[Any]):
         customers += torch.arange(len(customers), device=customers.device)
         statistics = torch.nn.functional.pad(posterior.statistics[tail], (0, 0, 0, 1))
         scanned = customers if leading else customers[:0]
-        form: ScanForm = posterior.family.scan_form(self.rows_of(scanned), statistics)
+        form: ScanForm = posterior.family.kernels().scan_form(self.rows_of(scanned), statistics)
         table, lookup = self.densities(customers, drawn["coefficients"])
         shifts = table.amax(1) if len(anchors) else table.sum(1)
         dishes = labels[customers]

@@ -27,7 +27,7 @@ def scan(
     free label. The label -1 means outside the restaurant, which a row prefers with the log odds
     ``outside`` (N,), its density included.
     """
-    form = family.scan_form(rows, statistics)
+    form = family.kernels().scan_form(rows, statistics)
     if form is None or not len(labels):
         return tensor_scan(family, rows, statistics, labels, outside, alpha, discount, uniforms)
     from torchbnp.kernels import scans

@@ -35,7 +35,7 @@ class Cells(ABC):
     def _row_blocks(self, rows: Tensor, dtype: torch.dtype, first: int = 0) -> BlockProducts:
         statistics = self._posterior.statistics
         usual = statistics.new_empty(_USUAL_COMPONENTS, statistics.shape[1], dtype=dtype)
-        by_block = self._posterior.family.products(rows, usual)
+        by_block = self._posterior.family.kernels().products(rows, usual)
         return [(slice(first + block.start, first + block.stop), products) for block, products in by_block]
 
 
@@ -69,7 +69,7 @@ class TreeCells(Cells):
     ):
         super().__init__(posterior, rows)
         self._row_weights = weights
-        self._points = posterior.family.embed(rows).float()
+        self._points = posterior.family.geometry().embed(rows).float()
         # Each node's rows are a run of this.
         self._order = torch.arange(len(rows), device=rows.device)
         self._starts = self._order.new_zeros(1)

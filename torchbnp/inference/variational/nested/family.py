@@ -152,7 +152,7 @@ class Nested:
         parts = statistics[:, None]
         whole = family.log_evidence(statistics)
         while parts.shape[1] < n_parts:
-            halves = family.propose(parts.flatten(0, 1), 2, generator)
+            halves = family.splitter().propose(parts.flatten(0, 1), 2, generator)
             parts = halves.reshape(len(candidates), -1, parts.shape[2])
         gains = torch.full_like(whole, -torch.inf)
         for iteration in range(_PARTIAL_UPDATES):
@@ -210,7 +210,7 @@ class Nested:
         shared = shared[:, nodes].log_softmax(0).clamp_min_(-60.0)
         rows_per_node = min(max(_PROBED_ROWS // len(nodes), 2), 256)
         rows, owner = tree.sample(nodes, rows_per_node, generator)
-        by_block = self.posterior.family.products(tree.rows.index_select(0, rows), coefficients)
+        by_block = self.posterior.family.kernels().products(tree.rows.index_select(0, rows), coefficients)
         of_rows = torch.cat([products.scores(coefficients).T.log_softmax(0) for _, products in by_block], 1)
         means = torch.zeros_like(shared).index_add_(1, owner, of_rows) / torch.bincount(owner)
         return (shared.exp() * (shared - means) * (shared > -60.0)).sum(0)

@@ -33,7 +33,7 @@ def seeds(posterior: Topics, x: Tensor, weights: Tensor, count: int, generator: 
     """The statistics of up to ``count`` topics, each made of similar documents."""
     x = x.double()
     count = min(count, 1 + len(weights) // DOCUMENTS_PER_SEED)
-    labels = seeding.partition(posterior.family.embed(x), weights, count, generator)
+    labels = seeding.partition(posterior.family.geometry().embed(x), weights, count, generator)
     return posterior.statistics_of(x, weights, labels, int(labels.max()) + 1)
 
 
