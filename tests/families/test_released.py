@@ -1,11 +1,13 @@
 """Families and calls that were written for earlier releases."""
 
 import collections
+import re
 
 import pytest
 import torch
 
 import torchbnp as bnp
+from benchmarks.harness.running import ROOT
 from examples.poisson import Poisson
 from tests.families.cases import CASES, LABELS
 from tests.helpers import ari, blobs, calibrated, same_state, statistics_of
@@ -75,3 +77,9 @@ def test_each_old_name_has_one_present_home():
     aspects = [family.geometry(), family.splitter(), family.kernels(), family.imputer()]
     for name in set(NAMES) - {"predictive", "predictor", "predictor_among"}:
         assert sum(hasattr(aspect, name) for aspect in aspects) == 1, name
+
+
+def test_the_package_uses_no_old_name():
+    old_call = re.compile(rf"(family|likelihood)\.({'|'.join(NAMES)})\b")
+    paths = [path for path in ROOT.glob("torchbnp/**/*.py") if path.name not in ("released.py", "old_pickles.py")]
+    assert [path.name for path in paths if old_call.search(path.read_text())] == []

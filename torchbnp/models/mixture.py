@@ -210,7 +210,7 @@ class DPMixture(ComponentModel[Mixture]):
 
         def fill(block: Tensor) -> Tensor:
             log_shares = posterior.log_joint(family.encode(block))[:, :-1].log_softmax(1)
-            return family.impute(block, posterior.statistics, log_shares)
+            return family.imputer().impute(block, posterior.statistics, log_shares)
 
         return self._by_block(x, fill, posterior.size)
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from torchbnp.inference.mcmc import diagnostics
 from torchbnp.inference.mcmc.results import Trace
-from torchbnp.inference.variational.passes import _MOST_PASSES
+from torchbnp.inference.variational.passes import MOST_PASSES
 from torchbnp.inference.variational.streaming import StreamingVI
 from torchbnp.report.protocol import Reportable
 
@@ -38,7 +38,7 @@ def _of_passes(settings: StreamingVI, passes: int, could_read_again: bool) -> Ve
     if settings.passes is not None:
         text = f"The fit stopped after the {passes} passes that were asked for, and did not test convergence."
         return Verdict(None, text)
-    if passes > _MOST_PASSES:
+    if passes > MOST_PASSES:
         text = f"The fit did not converge: it was still improving at its limit of {passes} passes."
         return Verdict(False, text)
     text = f"The fit converged: after {passes} passes over the rows, more no longer made it better."

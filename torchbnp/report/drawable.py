@@ -44,7 +44,7 @@ def labelled_points(model: Reportable, x: Any) -> Points:
 def _dense_coordinates(model: Reportable, rows: Tensor) -> Tensor:
     view = model.report_view()
     encoded = view.family.encode(rows.to(model.counts.device))
-    points = view.family.embed(encoded)
+    points = view.family.geometry().embed(encoded)
     if not sparse.is_sparse(points):
         return points
     # Counts stay sparse, so they are placed by their likeness to the largest components.

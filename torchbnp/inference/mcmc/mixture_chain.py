@@ -55,7 +55,7 @@ class MixtureChain(Chain[Mixture]):
             of_components = coefficients[: posterior.size]
             dtype = blocks.precision(of_components, posterior.statistics, self.rows.shape[0])
         coefficients = coefficients.to(dtype)
-        for block, products in posterior.family.products(self.rows, coefficients):
+        for block, products in posterior.family.kernels().products(self.rows, coefficients):
             yield block, products, products.scores(coefficients)
 
     def assign(

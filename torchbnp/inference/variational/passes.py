@@ -17,7 +17,7 @@ from torchbnp.inference.job import Job, Rounds
 from torchbnp.inference.variational.learner import Learner
 from torchbnp.kernels import draws
 
-_MOST_PASSES = 300
+MOST_PASSES = 300
 
 
 def summed(sweep: Callable[[Batch], Tensors], batches: Iterable[Batch], blank: Batch) -> Tensors:
@@ -44,7 +44,7 @@ class FurtherPasses(Rounds):
         self._ended = bool(job.resumed.get("search", torch.zeros(1))[-1])  # a list in format 1, of which this is last
 
     def finished(self) -> bool:
-        return self._ended or len(self._bounds) >= (_MOST_PASSES if self._passes is None else self._passes)
+        return self._ended or len(self._bounds) >= (MOST_PASSES if self._passes is None else self._passes)
 
     def state(self) -> Tensors:
         return {"bounds": torch.tensor(self._bounds, dtype=torch.float64), "search": torch.tensor([int(self._ended)])}
