@@ -176,3 +176,12 @@ def test_a_first_row_without_numbers_is_a_bad_row_and_no_title(tmp_path, first):
 
 def test_a_null_character_in_a_text_does_not_make_the_file_utf16(tmp_path):
     np.testing.assert_array_equal(opened(tmp_path, csv(FRAME, text="late~").replace("~", "\0", 1)).read(), X)
+
+
+def test_times_and_known_labels_are_at_hand_and_not_learned_from(tmp_path):
+    content = csv(FRAME, week=np.arange(30) // 10, checked=[7, None, None] * 10)
+    table = opened(tmp_path, content, time_column="week", known_labels="checked")
+    np.testing.assert_array_equal(table.read(), X)
+    assert (table.column("time", 9, 11), table.column("known label", 0, 2)) == (["0", "1"], ["7.0", ""])
+    with pytest.raises(bnp.DataError, match="known_labels=other names no"):
+        opened(tmp_path, content, known_labels="other")

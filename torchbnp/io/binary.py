@@ -22,7 +22,7 @@ from torchbnp.errors import DataError
 from torchbnp.io.arrays import as_tensor
 from torchbnp.io.batches import USUAL_KEYS
 from torchbnp.io.layout import listed
-from torchbnp.io.tables import ArrayTable, ReadOptions, Table
+from torchbnp.io.tables import ROLE_OPTIONS, ArrayTable, ReadOptions, Table
 from torchbnp.io.views import select
 
 _MANY_ARRAYS = 50  # more than a table has columns that are saved one by one
@@ -153,7 +153,7 @@ def from_named(name: str, arrays: Mapping[str, Callable[[], Any]], options: Read
         found = ArrayTable(f"{name}[{main}]", rows, by_role)
         for label in pickled:
             found.schema.left_out[label] = "it holds Python objects, which are never unpickled; save it with dtype=str"
-        return select(found, replace(options, **{f"{role}_column": None for role in given}))  # type: ignore[arg-type]
+        return select(found, replace(options, **{ROLE_OPTIONS[role]: None for role in given}))  # type: ignore[arg-type]
 
     usual = {role: next((k for k in keys if k in arrays), None) for role, keys in _ROLE_KEYS.items()}
     names = {**{role: k for role, k in usual.items() if role not in options.roles}, **given, **carried}

@@ -21,6 +21,7 @@ class Dataset(ABC):
     """What every model learns from, whether Python or a command opened it."""
 
     layout: Layout
+    rules: int  # by which the columns were found
     grouped: bool  # whether the rows come with group ids
 
     @abstractmethod

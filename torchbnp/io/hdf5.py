@@ -11,7 +11,7 @@ from torchbnp.errors import DataError
 from torchbnp.io.binary import from_named
 from torchbnp.io.extras import extra
 from torchbnp.io.layout import listed
-from torchbnp.io.tables import ArrayTable, ReadOptions, Table
+from torchbnp.io.tables import ROLE_OPTIONS, ArrayTable, ReadOptions, Table
 from torchbnp.io.views import select
 
 
@@ -88,7 +88,8 @@ def _read_anndata(name: str, path: Path, file: Any, options: ReadOptions) -> Tab
     for role, wanted in options.roles.items():
         node_path = "obs/" + str(wanted).removeprefix("obs/")
         if node_path not in nodes:
-            raise DataError(f"data.{role}_column={wanted} is not in the obs of {name}: {listed(list(file['obs']))}")
+            option = ROLE_OPTIONS[role]
+            raise DataError(f"data.{option}={wanted} is not in the obs of {name}: {listed(list(file['obs']))}")
         columns[role] = (node_path.removeprefix("obs/"), _texts(nodes[node_path]))
     for role, wanted in options.carried.items():
         node_path = "obs/" + str(wanted).removeprefix("obs/")

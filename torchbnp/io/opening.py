@@ -72,6 +72,7 @@ class _Argument(Dataset):
     def __init__(self, first: Any, options: ReadOptions, annotations: Annotations):
         self._options = options
         self._annotations = annotations
+        self.rules = options.rules
         self.grouped = annotations.group_ids is not None
         self._table: Table | None = None  # of the first piece, if that is a file or has named columns
         if _is_path(first) or (_has_columns(first, options) and len(first)):

@@ -12,7 +12,7 @@ import numpy as np
 from torchbnp.errors import DataError
 from torchbnp.io.columns import FEW_WORDS, VECTOR_WORDS, Column, Kinds, guess_kind, restore_words
 from torchbnp.io.layout import Layout, is_numbering, lacking, listed, matching, position
-from torchbnp.io.tables import ReadOptions, Schema, category_role
+from torchbnp.io.tables import ROLE_OPTIONS, ReadOptions, Schema, category_role
 
 _REASONS = {
     "text": "it holds text; data.categorical would bring it in",
@@ -37,7 +37,7 @@ class ColumnRoles(NamedTuple):
 
     features: list[int]  # none, if the words of the text column are to be counted
     categorical: list[int]  # those of the features that hold categories
-    named: dict[str, int]  # by role: "id", "label", "group", "text", or one of ``ReadOptions.carried``
+    named: dict[str, int]  # by role: one of ``ROLE_OPTIONS`` or of ``ReadOptions.carried``
     left_out: dict[int, str]  # every other column, with the reason
     empty: list[int]  # left out for being empty in the first rows, which the reader must see hold to the end
 
@@ -45,7 +45,7 @@ class ColumnRoles(NamedTuple):
 def assign(table: str, columns: Sequence[Column], options: ReadOptions, has_names: bool = True) -> ColumnRoles:
     """The roles of the ``columns`` of the table of this name."""
     names = [column.name for column in columns]
-    named = {role: position(table, wanted, names, f"{role}_column") for role, wanted in options.roles.items()}
+    named = {role: position(table, wanted, names, ROLE_OPTIONS[role]) for role, wanted in options.roles.items()}
     ignored = _ignored(table, names, options)
     categorical = _positions(table, names, options, "categorical")
     taken = {*named.values(), *ignored}
@@ -107,7 +107,7 @@ def assign_in_array(table: str, schema: Schema, options: ReadOptions) -> tuple[l
         raise DataError(f"data.text_column does not apply to {table}, which holds only numbers")
 
     names = schema.names or [str(index) for index in range(schema.n_columns)]
-    named = {role: position(table, wanted, names, f"{role}_column") for role, wanted in open_roles.items()}
+    named = {role: position(table, wanted, names, ROLE_OPTIONS[role]) for role, wanted in open_roles.items()}
     features = list(range(len(names)))
     if options.columns is not None:
         features = _positions(table, names, options, "columns")

@@ -40,6 +40,7 @@ class SharedFiles(Dataset):
     def __init__(self, location: str, options: ReadOptions, group: Group):
         self.location = location
         self.options = options
+        self.rules = options.rules
         self._group = group
         self._part: FileSource | None = None
         self.table = open_table(location, options, group)
@@ -86,7 +87,7 @@ class SharedFiles(Dataset):
         """Other files, such as held-out rows, read by the same columns on this rank alone."""
         options = replace(self.options, expected=self.layout, keep_columns=())
         if self.layout.sources:  # the columns are found by name, so no ids or labels need be there
-            options = replace(options, id_column=None, label_column=None)
+            options = replace(options, id_column=None, label_column=None, time_column=None, known_labels=None)
             if not self.layout.text:
                 options = replace(options, text_column=None)
         return open_table(location, options)

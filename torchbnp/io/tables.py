@@ -19,6 +19,17 @@ from torchbnp.io.layout import Layout, listed
 from torchbnp.kernels import sparse
 
 _DIGEST_BLOCK_VALUES = 2**19
+# The option that gives a column each role.
+ROLE_OPTIONS = {
+    "id": "id_column",
+    "label": "label_column",
+    "group": "group_column",
+    "text": "text_column",
+    "time": "time_column",
+    "known label": "known_labels",
+}
+# Each release that read files in a new way has a number, which is that of its model files' format.
+LATEST_RULES = 3
 
 
 class NoRows(DataError):
@@ -38,6 +49,8 @@ class ReadOptions:
     label_column: str | int | None = None
     group_column: str | int | None = None
     text_column: str | int | None = None
+    time_column: str | int | None = None
+    known_labels: str | int | None = None
     columns: Sequence[str | int] | None = None
     ignore: Sequence[str | int] = ()
     categorical: Sequence[str | int] = ()
@@ -54,11 +67,12 @@ class ReadOptions:
     vocabulary: Sequence[str] | None = None
     expected: Layout | None = None  # the columns that it has met before
     width: int = 0  # their number, if it is known
+    rules: int = LATEST_RULES  # those that it was fitted with
 
     @property
     def roles(self) -> dict[str, str | int]:
         """The columns that the user gave a role."""
-        given = {role: getattr(self, f"{role}_column") for role in ("id", "label", "group", "text")}
+        given = {role: getattr(self, option) for role, option in ROLE_OPTIONS.items()}
         return {role: column for role, column in given.items() if column is not None}
 
     @property
@@ -70,7 +84,7 @@ class ReadOptions:
     def naming(self) -> list[str]:
         """The options in use that name columns."""
         lists = self.given("columns", "ignore", "categorical", "keep_columns")
-        return [f"{role}_column" for role in self.roles] + lists
+        return [ROLE_OPTIONS[role] for role in self.roles] + lists
 
     def given(self, *names: str) -> list[str]:
         return [name for name in names if getattr(self, name) not in (None, (), [])]
@@ -96,7 +110,7 @@ class Schema:
     n_rows: int
     n_columns: int  # 0 for text whose words are yet to be counted
     names: list[str] | None = None  # this and ``sources``, ``levels`` and ``text`` are as in ``Layout``
-    roles: dict[str, str] = field(default_factory=dict)  # "id", "label", "group", "text" or a category: its column
+    roles: dict[str, str] = field(default_factory=dict)  # one of ``ROLE_OPTIONS``, or a category: its column
     notes: list[str] = field(default_factory=list)  # what the reader decided, to be shown to the user
     sparse: bool = False
     sources: list[str] | None = None

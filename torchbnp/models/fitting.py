@@ -24,7 +24,7 @@ from torchbnp.io.dataset import Annotations, Dataset
 from torchbnp.io.layout import Layout, listed
 from torchbnp.io.opening import open_data
 from torchbnp.io.sources import Check
-from torchbnp.io.tables import ReadOptions
+from torchbnp.io.tables import LATEST_RULES, ReadOptions
 from torchbnp.models import checkpoints
 from torchbnp.models.checkpoints import Checkpoints
 from torchbnp.models.first_sample import first_sample
@@ -117,7 +117,8 @@ class Fitting(Stored[P]):
     def _read_options(self, expected: Layout | None = None, width: int = 0) -> ReadOptions:
         """What this model asks of the readers."""
         counts = traits.reads_counts(self._template)
-        return ReadOptions(missing=self._accepts_missing, counts=counts, expected=expected, width=width)
+        rules = LATEST_RULES if expected is None else self._rules
+        return ReadOptions(missing=self._accepts_missing, counts=counts, expected=expected, width=width, rules=rules)
 
     def _check_columns(self, layout: Layout) -> None:
         if layout.categories and not self._accepts_categories:
@@ -137,6 +138,7 @@ class Fitting(Stored[P]):
             if not fresh:
                 return dataset.source(self.posterior.check)
             self._layout = dataset.layout
+            self._rules = dataset.rules
             return dataset.source(self.row_check(dataset))
 
     def _calibrated(self, sample: Sample, source: Source, group: Group) -> P:
@@ -173,9 +175,11 @@ class Fitting(Stored[P]):
     def _resume(self, checkpoint: Tensors, source: Source, group: Group) -> Job:
         """Take a checkpoint's posterior. Its clusters were those of an unfinished fit, so they are not kept."""
         layout = self._layout
+        rules = self._rules
         self.load_state_dict(checkpoints.model_state(checkpoint))
         self._forget()
         self._layout = layout
+        self._rules = rules
         total_rows = sum(group.gather_json(source.n_rows))
         job = Job(self.posterior, source, group, int(self.posterior.seed), total_rows=total_rows)
         job.resume(checkpoints.algorithm_state(checkpoint))

@@ -22,6 +22,7 @@ from torchbnp.inference.algorithms import resolve
 from torchbnp.inference.job import Inference
 from torchbnp.io import model_file
 from torchbnp.io.layout import Layout
+from torchbnp.io.tables import LATEST_RULES
 from torchbnp.models import old_pickles, pickling
 from torchbnp.posterior.components import Components
 
@@ -51,6 +52,17 @@ def with_prefix(state: Mapping[str, Tensor], prefix: str) -> Tensors:
 
 def describe_algorithm(algorithm: Inference) -> dict[str, Any]:
     return {"name": algorithm.name, "settings": dataclasses.asdict(algorithm)}  # type: ignore[call-overload]
+
+
+def reading_rules(state: Mapping[str, Tensor]) -> int:
+    """The rules by which the model of this ``state_dict`` or checkpoint reads its files."""
+    if "extras.rules" in state:
+        return int(tensor_text(state["extras.rules"]))
+    # The first two releases did not say. The second is known by what it added.
+    described = json.loads(tensor_text(state["description"]))
+    added = "missing" in described["prior"] or "max_components" in described["default"]["settings"]
+    layout = json.loads(tensor_text(state["extras.layout"])) if "extras.layout" in state else {}
+    return 2 if added or any(layout.values()) else 1
 
 
 def _plain(value: Any) -> Any:
@@ -102,11 +114,15 @@ class Stored(Stateful, Generic[P]):
         self._results: dict[str, Any] = {}
         self._memo: dict[str, Any] = {}
         self._layout = Layout()  # the names and categories of the columns that were learned from
+        self._rules = LATEST_RULES
+        self._learned_files: list[dict[str, Any]] = []  # for the package's commands, which fill it with plain JSON
 
     def _extras(self) -> Tensors:
         """State that is stored with the model but is no buffer, because it may differ between ranks."""
         layout = dataclasses.asdict(self._layout)
-        extras = {"columns": layout.pop("names")}
+        extras = {"columns": layout.pop("names"), "rules": self._rules}
+        if self._learned_files:
+            extras["files"] = self._learned_files
         if any(layout.values()):
             extras["layout"] = layout
         return {name: text_tensor(json.dumps(value)) for name, value in extras.items()}
@@ -115,6 +131,7 @@ class Stored(Stateful, Generic[P]):
         """The inverse of ``_extras``."""
         rest = json.loads(tensor_text(extras["layout"])) if "layout" in extras else {}
         self._layout = Layout(json.loads(tensor_text(extras["columns"])), **rest)
+        self._learned_files = json.loads(tensor_text(extras["files"])) if "files" in extras else []
 
     def _describe(self) -> None:
         template = self._template
@@ -214,6 +231,7 @@ class Stored(Stateful, Generic[P]):
         self.posterior = self._blank(family("family")).to(self.posterior.device)
         self._forget()
         self._take_extras({name: value.cpu().clone() for name, value in with_prefix(state, "extras.").items()})
+        self._rules = reading_rules(state)
         buffers = {name: value for name, value in state.items() if name.startswith("posterior.")}
         nn.ModuleDict({"posterior": self.posterior}).load_state_dict(buffers)
         self.posterior.check_shapes()
