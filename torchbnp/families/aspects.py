@@ -151,7 +151,7 @@ class Imputer(Aspect):
 
     def conditional(self, rows: Tensor, statistics: Tensor, labels: Tensor) -> tuple[Tensor, Tensor]:
         """The (N, D) means and variances of unobserved cells, given each row's others and its (N,) label."""
-        raise ValueError(f"{type(self.family).__name__} takes no missing cells; fit with missing='marginalize'")
+        raise ValueError(f"{self.family._title} takes no missing cells; fit with missing='marginalize'")
 
     def impute(self, x: Tensor, statistics: Tensor, log_shares: Tensor) -> Tensor:
         """(N, D) data with each NaN replaced by its mean, given the rows' (N, K) log responsibilities."""

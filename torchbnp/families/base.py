@@ -45,6 +45,11 @@ class Family(ReleasedMethods, Stateful, ABC):
     accepts_sparse: ClassVar[bool] = False
     adds_up: ClassVar[bool] = False  # a likelihood of the feature models, whose rows are sums of components
 
+    @property
+    def _title(self) -> str:
+        """What messages call it."""
+        return type(self).__name__
+
     # Rows
 
     def invalid(self, values: Tensor) -> tuple[Tensor, str] | None:
@@ -53,7 +58,7 @@ class Family(ReleasedMethods, Stateful, ABC):
 
     def check(self, x: Tensor, first_row: int = 0) -> None:
         """Refuse (N, D) data outside the support, naming the row, counted from ``first_row``."""
-        name = type(self).__name__
+        name = self._title
         if sparse.is_sparse(x) and not self.accepts_sparse:
             raise DataError(
                 f"{name} needs dense rows; for sparse data use Multinomial or Bernoulli "
@@ -119,7 +124,7 @@ class Family(ReleasedMethods, Stateful, ABC):
 
     def covariances(self, statistics: Tensor) -> Tensor:
         """Each component's covariance, in the data's units: (K, D, D)."""
-        raise ValueError(f"{type(self).__name__} components have no covariances")
+        raise ValueError(f"{self._title} components have no covariances")
 
     def variances(self, statistics: Tensor) -> Tensor:
         """The diagonals of the covariances: (K, D)."""

@@ -2,31 +2,18 @@
 
 import copy
 import logging
-
-from torch import Tensor
+import reprlib
 
 from torchbnp.errors import DataError
 from torchbnp.families.base import Family, Sample
 from torchbnp.families.column_kinds import find_kinds
 from torchbnp.families.continuous import Continuous
-from torchbnp.families.gaussian import Gaussian
 from torchbnp.families.marginalized import Marginalized
 from torchbnp.families.mixed import Mixed
+from torchbnp.families.multinomial import Multinomial
 from torchbnp.families.sparse_gaussian import SparseGaussian
-from torchbnp.families.tied_gaussian import TiedGaussian
+from torchbnp.families.unchosen import _Unchosen, choose_gaussian
 from torchbnp.kernels import sparse
-
-_ALWAYS_FULL = 16  # columns
-_NEVER_FULL = 32
-_ROWS_PER_COLUMN = 10
-
-
-class _Unchosen(Gaussian):
-    """Stands for "auto" until there are rows, and so lets sparse ones in."""
-
-    def check(self, x: Tensor, first_row: int = 0) -> None:
-        if not sparse.is_sparse(x):
-            super().check(x, first_row)
 
 
 def _choose_sparse(sample: Sample) -> Family:
@@ -40,16 +27,6 @@ def _choose_sparse(sample: Sample) -> Family:
     return SparseGaussian()
 
 
-def choose_gaussian(sample: Sample) -> Family:
-    """Full covariances where there are few columns and rows enough, and otherwise many small round components."""
-    width = sample.x.shape[1]
-    rows_enough = sample.expected_rows >= _ROWS_PER_COLUMN * width
-    full = width <= _ALWAYS_FULL or (width <= _NEVER_FULL and rows_enough)
-    family = Gaussian() if full else TiedGaussian()
-    logging.getLogger("torchbnp").info("likelihood='auto' picked %s for %d columns", type(family).__name__, width)
-    return family
-
-
 def _choose_dense(sample: Sample) -> Family:
     kinds = find_kinds(sample)
     if kinds.plain:
@@ -59,12 +36,24 @@ def _choose_dense(sample: Sample) -> Family:
     return Mixed(gaussian)
 
 
+def _beside_categories(family: Family, sample: Sample) -> Family:
+    if isinstance(family, Multinomial):
+        columns = [column for column, count in enumerate(sample.categories) if count]
+        raise DataError(
+            f"columns {reprlib.repr(columns)} hold categories, whose codes Multinomial would take for counts; "
+            "leave them out, give each category a column of 0 and 1, or use the default likelihood"
+        )
+    if isinstance(family, Continuous):
+        return Mixed(family, detect=False)
+    return family
+
+
 def choose_family(template: Family | str, sample: Sample | None, *, missing: bool) -> Family:
     """A mixture's family: a copy of ``template``, or for "auto" one that suits ``sample``. ``missing`` lets in NaN."""
     if not isinstance(template, str):
         family = copy.deepcopy(template)
-        if sample is not None and any(sample.categories) and isinstance(family, Continuous):
-            family = Mixed(family, detect=False)
+        if sample is not None and any(sample.categories):
+            family = _beside_categories(family, sample)
     elif sample is None:
         family = _Unchosen()
     elif sample.total(sample.weights.new_tensor(sparse.is_sparse(sample.x))):

@@ -16,7 +16,9 @@ _SPIKE = 3.0  # times as common as any other value; among whole numbers zero may
 _ACCIDENTS = 0.005  # the share of an amount's values that may be zero or negative by accident
 _MOST_OFTEN_ZERO = 8  # more such columns than this, if they are the majority, are pixels or activations
 _MOST_BLOCK_COLUMNS = 4096
+_GLANCE = 16  # rows
 _LEAST_VALUES = 5  # distinct ones beside zero; fewer make a code or a grade, not an amount
+_FEWEST_OF_A_VALUE = 3.0  # rows, before two values other than 0 and 1 make a flag
 _COLLISIONS = 5.0  # that independent flags would have had, before having none makes them a one-hot block
 
 
@@ -26,6 +28,8 @@ class ColumnKinds(NamedTuple):
     complete: list[bool]  # for each variable, whether it is a block with a 1 in every row
     hurdles: list[int]  # columns that are zero or else an amount
     knees: Tensor  # (D,) above this a column is on the log scale; 0 for a column that is not
+    lows: Tensor  # (D,) the value that stands for the code 0
+    spans: Tensor  # (D,) and how far above it the code 1 is
 
     @property
     def gaussian(self) -> list[int]:
@@ -70,6 +74,33 @@ def _exclusive_groups(together: Tensor) -> list[list[int]]:
         group_of[flag] = free[-1]
         groups[free[-1]].append(flag)
     return groups
+
+
+def _two_values(sample: Sample, candidates: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """A (D,) mask of the ``candidates`` that have just two values, with the lower one and their difference."""
+    found = torch.zeros_like(candidates)
+    lows = sample.weights.new_zeros(len(candidates))
+    spans = torch.ones_like(lows)
+    # The first rows rule out most columns.
+    gaps = sample.x[:_GLANCE].sort(0).values.diff(dim=0)
+    candidates = candidates & (sample.total(((gaps > 0).sum(0) > 1).double()) == 0)
+    if not candidates.any():
+        return found, lows, spans
+
+    # Ranks can only add, so each value is found as the mean of the cells on its side.
+    x = sample.x[:, candidates]
+    mean, _ = observed_moments(sample, x)
+    low, _ = observed_moments(sample, x.where(x < mean, torch.nan))
+    high, _ = observed_moments(sample, x.where(x > mean, torch.nan))
+    is_low = (x - low).abs() < 1e-6 * (high - low)
+    is_high = (x - high).abs() < 1e-6 * (high - low)
+    has_no_other = _weigh(sample, ~(is_low | is_high | x.isnan())) == 0
+    rarer = torch.minimum(_weigh(sample, is_low), _weigh(sample, is_high))
+    chosen = has_no_other & (rarer >= _FEWEST_OF_A_VALUE)
+    found[candidates] = chosen
+    lows[found] = low[chosen]
+    spans[found] = (high - low)[chosen]
+    return found, lows, spans
 
 
 def _one_hot_blocks(sample: Sample, flags: list[int]) -> list[list[int]]:
@@ -143,14 +174,20 @@ def find_kinds(sample: Sample, *, detect: bool = True) -> ColumnKinds:
     declared = [[column] for column, count in enumerate(codes) if count]
     complete = [False] * len(declared)
     if not detect:
-        return ColumnKinds(declared, codes, complete, [], sample.weights.new_zeros(x.shape[1]))
+        nothing = sample.weights.new_zeros(x.shape[1])
+        return ColumnKinds(declared, codes, complete, [], nothing, nothing, nothing + 1)
 
     seen = _weigh(sample, ~x.isnan())
-    zeros = _weigh(sample, x == 0)
-    ones = _weigh(sample, x == 1)
     numeric = (x.new_tensor(codes) == 0) & (seen > 0)
     binary = numeric & (_weigh(sample, (x != 0) & (x != 1) & ~x.isnan()) == 0)
+    recoded, lows, spans = _two_values(sample, numeric & ~binary)
+    if recoded.any():
+        x = torch.where(recoded, ((x - lows) / spans).round(), x)
+        sample = sample._replace(x=x)
+    binary |= recoded
     continuous = numeric & ~binary
+    zeros = _weigh(sample, x == 0)
+    ones = _weigh(sample, x == 1)
 
     often_zero = _often_zero(sample, continuous, seen)
     like_pixels = int(often_zero.sum()) > max(_MOST_OFTEN_ZERO, int(continuous.sum()) / 2)
@@ -170,4 +207,4 @@ def find_kinds(sample: Sample, *, detect: bool = True) -> ColumnKinds:
     groups = _one_hot_blocks(sample, flags)
     for columns in groups:
         complete.append(len(columns) > 1 and not _weigh(sample, (x[:, columns] == 0).all(1)))
-    return ColumnKinds(declared + groups, codes, complete, _indices(hurdles), knees)
+    return ColumnKinds(declared + groups, codes, complete, _indices(hurdles), knees, lows, spans)

@@ -9,11 +9,13 @@ from torch import Generator, Tensor
 
 from torchbnp._checks import array, positive, require_memory
 from torchbnp.families.base import Family, Sample
-from torchbnp.kernels import blocks
+from torchbnp.kernels import blocks, repeats
 
 SPLIT_STEP = 0.8  # standard deviations from a Gaussian's mean to the mean of either half
 _SMALLEST_VARIANCE = 1e-11
 _LATTICE_VALUES = 5
+_FEW_VALUES = 12
+_FEWEST_DISTINCT_ROWS = 32  # fewer that are repeated are the clusters themselves
 _LARGEST_VALUE = 1e100
 _WIDEST = 12.0  # times the usual spread of a column
 
@@ -29,6 +31,32 @@ def resolution(x: Tensor) -> Tensor:
         return torch.zeros_like(usual)
     # A column of very few values may hold real clusters, so it is blurred no more than its neighbours are.
     return torch.where(lattice, usual, torch.fmin(usual, usual[lattice].median()))
+
+
+def _grade_steps(x: Tensor) -> Tensor:
+    """The usual gap in each column of (N, D) ``x`` that has a few values, as years and grades do, or else 0: (D,)."""
+    steps = x.new_zeros(x.shape[1])
+    if len(x) < _FEWEST_DISTINCT_ROWS:
+        return steps
+    # Most columns show too many values in their first rows, and need no longer sort.
+    first_gaps = x[:_FEWEST_DISTINCT_ROWS].T.sort(1).values.diff(dim=1)
+    suspects = (first_gaps > 0).sum(1) < _FEW_VALUES
+    if not suspects.any() or len(repeats.keys(x).unique()) < _FEWEST_DISTINCT_ROWS:
+        return steps
+    gaps = x.T[suspects].sort(1).values.diff(dim=1)
+    values = 1 + (gaps > 0).sum(1)
+    upper_medians = -(-gaps).masked_fill(gaps == 0, torch.nan).nanmedian(1).values
+    steps[suspects] = upper_medians.where((values > 2) & (values <= _FEW_VALUES), 0.0)
+    return steps
+
+
+def _rounding_variances(x: Tensor) -> Tensor:
+    """How far the values of (N, D) ``x`` are taken to be blurred: (D,).
+
+    Rounding alone leaves a component on each of a few values as good as one on all of them. So such
+    values are set two standard deviations apart, where there is no valley between them.
+    """
+    return torch.maximum(resolution(x).square() / 12, _grade_steps(x).square() / 4)
 
 
 def wide_units(spread: Tensor) -> Tensor:
@@ -115,8 +143,7 @@ class Continuous(Family):
             usual = spread[varies].log().mean().exp()
         self.center = center
         self.unit = self._units(torch.where(varies, spread, usual))
-        steps = resolution(x[: self._resolution_rows])
-        rounding = sample.mean(steps.square().expand_as(x)) / 12
+        rounding = sample.mean(_rounding_variances(x[: self._resolution_rows]).expand_as(x))
         jitter = rounding / self.unit.square() + _SMALLEST_VARIANCE
         self.jitter = jitter if self.scale is None else torch.zeros_like(jitter)
 

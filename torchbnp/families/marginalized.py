@@ -101,6 +101,10 @@ class Marginalized(Wrapper):
         self.declare("overall")
 
     @property
+    def _title(self) -> str:
+        return self.gaussian._title
+
+    @property
     def _head(self) -> Family:
         return self.gaussian
 

@@ -11,14 +11,17 @@ from torchbnp._checks import flag, require_memory, whole
 from torchbnp.families.amounts import Amounts, LogScale, observed_moments
 from torchbnp.families.aspects import Geometry, Imputer, Kernels
 from torchbnp.families.base import Family, Sample
+from torchbnp.families.block_gaps import BlockGapDensity
 from torchbnp.families.categorical import Levels
 from torchbnp.families.coding import Coding
 from torchbnp.families.column_kinds import find_kinds
 from torchbnp.families.continuous import Continuous
+from torchbnp.families.density import Density
 from torchbnp.families.marginalized import Marginalized
 from torchbnp.families.mixed_aspects import MixedGeometry, MixedImputer, MixedKernels
 from torchbnp.families.no_columns import NoColumns
-from torchbnp.families.product import Factor
+from torchbnp.families.product import Factor, ProductDensity
+from torchbnp.families.unchosen import _Unchosen, choose_gaussian
 from torchbnp.families.wrapper import Wrapper
 
 _NO_COLUMNS = NoColumns()
@@ -32,7 +35,7 @@ class Mixed(Wrapper):
     are never refused.
 
     Args:
-        gaussian: any Gaussian family, or its name, for the continuous columns. None is ``Gaussian()``.
+        gaussian: any Gaussian family, or its name, for the continuous columns. None chooses as "auto" does.
         categories: for each column 0, or L if it holds the codes 0 to L - 1 of a category.
         detect: find the flags, blocks, often-zero columns and skewed amounts in the first rows.
     """
@@ -47,7 +50,7 @@ class Mixed(Wrapper):
         categories: Sequence[int] | None = None,
         detect: bool = True,
     ):
-        super().__init__(gaussian)
+        super().__init__(_Unchosen() if gaussian in (None, "auto") else gaussian)
         if not isinstance(self.gaussian, Continuous | Marginalized):
             raise ValueError(f"Mixed needs a Gaussian family for its continuous columns; got {self.gaussian!r}")
         flag("detect", detect)
@@ -72,15 +75,28 @@ class Mixed(Wrapper):
         return self.levels, self.amounts
 
     @property
-    def _columns(self) -> Sequence[slice]:
-        """A row holds the Gaussian's, V codes, H marks of which amounts are present, H amounts and a log Jacobian.
+    def _gap_levels(self) -> int:
+        """The number of levels, if a one-hot block may have gaps, and otherwise 0."""
+        has_blocks = len(self.coding.columns) > len(self.coding.sizes)
+        if has_blocks and isinstance(self.gaussian, Marginalized):
+            return self.levels.size
+        return 0
 
-        Both factors read the marks: to ``levels`` they are H more flags.
+    @property
+    def _gap_columns(self) -> slice:
+        """Those of an encoded row that mark the levels which blocks with gaps can have."""
+        return slice(self._columns[0].stop, self._columns[1].start)
+
+    @property
+    def _columns(self) -> Sequence[slice]:
+        """A row holds the Gaussian's, ``_gap_columns``, V codes, H marks, H amounts and a log Jacobian.
+
+        The marks say which amounts are present. Both factors read them: to ``levels`` they are H more flags.
         """
         amounts = -1 - len(self.hurdles)
         marks = amounts - len(self.hurdles)
         codes = marks - len(self.coding.sizes)
-        return slice(0, codes), slice(codes, amounts), slice(marks, -1)
+        return slice(0, codes - self._gap_levels), slice(codes, amounts), slice(marks, -1)
 
     @property
     def _width(self) -> int:
@@ -99,12 +115,20 @@ class Mixed(Wrapper):
         self._calibrate_scale(sample, kinds.knees)
 
         scaled, _ = self.scale(x)
-        self._head.calibrate(sample._replace(x=scaled[:, self.continuous], categories=()))
+        head_sample = sample._replace(x=scaled[:, self.continuous], categories=())
+        self._choose_head(head_sample)
+        self._head.calibrate(head_sample)
         self.amounts.calibrate(sample, scaled[:, self.hurdles].masked_fill(x[:, self.hurdles] == 0, torch.nan))
         self._calibrate_levels(sample)
 
         probe = self._head.encode(x.new_zeros(1, len(self.continuous)))
         self.head_size = self.hurdles.new_tensor(self._head.features(probe).shape[1])
+
+    def _choose_head(self, sample: Sample) -> None:
+        if isinstance(self.gaussian, _Unchosen):
+            self.gaussian = choose_gaussian(sample).to(sample.x.device)
+        elif isinstance(self.gaussian, Marginalized) and isinstance(self.gaussian.gaussian, _Unchosen):
+            self.gaussian = Marginalized(choose_gaussian(sample)).to(sample.x.device)
 
     def _calibrate_scale(self, sample: Sample, knees: Tensor) -> None:
         scale = self.scale
@@ -131,7 +155,7 @@ class Mixed(Wrapper):
     def _separate(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The data for the Gaussian, the rest of the encoded rows, and an (N, C) mask of cells that spell no code."""
         scaled, log_slopes = self.scale(x)
-        codes, log_jacobian, unexpected = self.coding.encode(x)
+        codes, log_jacobian, unexpected, possible = self.coding.encode(x, self._gap_levels)
 
         cells = x[:, self.hurdles]
         marks = (cells != 0).to(x.dtype).masked_fill(cells.isnan(), -1.0)
@@ -141,11 +165,13 @@ class Mixed(Wrapper):
         has_density = (~x.isnan()).index_copy(1, self.hurdles, present)[:, self.scale.columns]
         log_jacobian = log_jacobian + (log_slopes * has_density).sum(1)
         log_jacobian = log_jacobian - present.to(x.dtype) @ self.amounts.unit.log()
-        rest = torch.cat([codes, marks, amounts, log_jacobian[:, None]], 1)
+        rest = torch.cat([possible, codes, marks, amounts, log_jacobian[:, None]], 1)
         return scaled[:, self.continuous], rest, unexpected
 
     def encode(self, x: Tensor) -> Tensor:
         continuous, rest, unexpected = self._separate(x.double())
+        # A row of zeros is no news about any column, and it is how the number of features is found.
+        unexpected = unexpected & (x != 0).any(1, keepdim=True)
         columns = self.coding.columns[unexpected.any(0)].tolist()
         if columns:
             warnings.warn(
@@ -162,6 +188,14 @@ class Mixed(Wrapper):
 
     def _log_jacobian(self, rows: Tensor) -> Tensor:
         return rows[:, -1]
+
+    def density(self, statistics: Tensor) -> Density:
+        density = super().density(statistics)
+        if not self._gap_levels:
+            return density
+        _, counts, _ = self._parts(statistics)
+        gaps = BlockGapDensity(self.levels.probabilities(counts), self.coding.blocks())
+        return ProductDensity([(density, slice(None)), (gaps, self._gap_columns)])
 
     def _in_columns(self, continuous: Tensor, amounts: Tensor) -> Tensor:
         """(N, D) with these values in their columns, and zeros in the discrete ones."""
@@ -209,7 +243,7 @@ class Mixed(Wrapper):
         return self._moments_given(self._head.means(head), self._head.variances(head), counts, amounts)
 
     def means(self, statistics: Tensor) -> Tensor:
-        """Each component's mean row, in the data's units: (K, D). A flag's is its share of ones."""
+        """Each component's mean row, in the data's units: (K, D). That of a flag of 0 and 1 is its share of ones."""
         return self._moments(statistics)[0]
 
     def variances(self, statistics: Tensor) -> Tensor:
@@ -227,10 +261,8 @@ class Mixed(Wrapper):
         scaled_means = self._in_columns(self._head.means(head), means.new_zeros(size, len(self.hurdles)))
         covariances = self.scale.covariances(scaled_means, covariances)
 
-        # The columns of one block exclude each other.
         discrete = self.coding.columns
-        same_block = self.coding.owners[:, None] == self.coding.owners
-        covariances[:, discrete[:, None], discrete] = -means[:, discrete, None] * means[:, None, discrete] * same_block
+        covariances[:, discrete[:, None], discrete] = self.coding.covariances(means[:, discrete])
         return covariances.diagonal_scatter(variances, 0, 1, 2)
 
     def geometry(self) -> Geometry:

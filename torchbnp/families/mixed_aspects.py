@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchbnp.families.amounts import split_marks
 from torchbnp.families.aspects import Imputer
+from torchbnp.families.block_gaps import conditional_chances
 from torchbnp.families.product import ProductGeometry, ProductKernels
 from torchbnp.kernels import forms
 
@@ -105,7 +106,9 @@ class MixedImputer(Imputer):
         filled = super().impute(x, statistics, log_shares)
         # The mean of a category's codes is no category, so it gets its likeliest one.
         _, counts, _ = family._parts(statistics)
-        chances = log_shares.exp() @ family.levels.probabilities(counts)
+        possible = family.encode(x)[:, family._gap_columns]
+        blocks = family.coding.blocks() if family._gap_levels else []
+        chances = conditional_chances(log_shares.exp(), family.levels.probabilities(counts), possible, blocks)
         means, _ = family.coding.moments(chances)
         discrete = family.coding.columns
         filled[:, discrete] = family.coding.impute(x[:, discrete].double(), means, family.levels.modes(chances))

@@ -12,6 +12,10 @@ from torchbnp.kernels import forms
 class NoColumns(Family):
     """A family whose one feature is the count."""
 
+    @property
+    def _title(self) -> str:
+        return "Mixed"
+
     def calibrate(self, sample: Sample) -> None:
         pass
 

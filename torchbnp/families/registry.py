@@ -6,6 +6,8 @@ from typing import Any
 
 from torchbnp.families.base import Family
 
+_INTERNAL = {"Marginalized", "NoColumns"}  # no message suggests these
+
 
 def _classes(base: Any = Family) -> Iterator[type[Family]]:
     """Every family defined so far that can be instantiated."""
@@ -25,7 +27,7 @@ def named(name: str, **settings: Any) -> Family:
     known = {cls.__name__.lower(): cls for cls in public}
     key = name.replace("_", "").lower()
     if key not in known:
-        choices = ", ".join(sorted(cls.__name__ for cls in known.values()))
+        choices = ", ".join(sorted({cls.__name__ for cls in known.values()} - _INTERNAL))
         raise ValueError(f"unknown likelihood {name!r}; choose 'auto' or one of {choices}")
     return known[key](**settings)
 
