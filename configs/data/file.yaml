@@ -8,7 +8,7 @@ group_column: null
 text_column: null # the documents of model=hdp; beside other features it gives keywords and examples
 columns: null # the feature columns; null takes the vector column, or else every numeric one that has no other role
 ignore: []
-categorical: [] # columns of categories to learn from too
+categorical: [] # columns of categories to learn from too; auto takes every text column of a few values
 keep_columns: [] # columns to copy into the labels
 bad_rows: error # or skip
 delimiter: null # null is found from the file, here and below

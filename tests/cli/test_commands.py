@@ -107,3 +107,19 @@ def test_results_are_never_overwritten_or_resumed_on_something_else(capsys):
     assert "the data is not the same" in capsys.readouterr().err
     assert here(train, *run, "overwrite=true") == 0
     assert summary("out")["n_seen"] == 119
+
+
+def test_shell_completion_can_be_installed(capsys):
+    assert here(train, "-sc", "install=bash") == 0
+    assert "complete " in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("name", ["rows.csv", "rows.parquet", "rows.npz"])
+def test_only_labelled_rows_are_scored(name):
+    frame = pd.DataFrame({"u": X[:, 0], "v": X[:, 1], "label": np.where(np.arange(120) < 20, Y, np.nan)})
+    frame.to_csv("rows.csv", index=False)
+    frame.to_parquet("rows.parquet")
+    np.savez("rows.npz", X=X, label=frame.label)
+    assert here(train, f"data.path={name}", "data.label_column=label", "run_dir=out") == 0
+    assert [summary("out")[key] for key in ("ari", "n_labelled")] == [1, 20]
+    assert all(text.endswith("(100%)") for text in labels("out/clusters.csv", "labels"))

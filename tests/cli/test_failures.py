@@ -257,3 +257,35 @@ def test_two_machines_with_their_own_shards(two_hosts, tmp_path):
     assert not (tmp_path / "machine1/out").exists()
     os.chdir(tmp_path / "machine0")
     assert_whole()
+
+
+@pytest.mark.soak
+@pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGINT])
+def test_a_signal_ends_a_run_inside_one_long_call_into_torch(tmp_path, number):
+    (tmp_path / "slow.py").write_text(
+        "import pathlib, torch\n"
+        "from torchbnp.cli.commands import train\n"
+        "from torchbnp.engines.top_down.learner import TopDownLearner\n"
+        "def infer(*arguments):\n"
+        "    pathlib.Path('begun').touch()\n"
+        "    torch.ones(1).expand(10**7, 10**7).sum()\n"
+        "TopDownLearner.infer = infer\n"
+        "train()\n"
+    )
+    with started([sys.executable, "slow.py", *SLOW[:2]], tmp_path) as process:
+        wait_until((tmp_path / "begun").exists, process)
+        process.send_signal(number)
+        assert process.wait(20) == 1
+    assert "in a long step" in (tmp_path / "log").read_text()
+    assert here(train, *SLOW[:2], "resume=true") == 0
+    assert_whole()
+
+
+@pytest.mark.soak
+def test_a_job_that_fails_under_joblib_sets_the_exit_status(tmp_path):
+    pytest.importorskip("hydra_plugins.hydra_joblib_launcher")
+    launcher = "-m", "hydra/launcher=joblib", "hydra.launcher.n_jobs=2"
+    result = running.train(tmp_path, *launcher, "data.path=absent.npy,x.npy", "run_dir=sweep", succeeds=False)
+    assert "the sweep's job 0" in result.stderr
+    assert "Traceback" not in result.stderr
+    assert running.summary("sweep/1")["n_seen"] == len(X)

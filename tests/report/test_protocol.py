@@ -40,3 +40,13 @@ def test_a_picture_that_a_model_lacks_is_refused():
         bnp.plots.tree(bnp.HDP())
     with pytest.raises(ValueError, match="this IBP finds features"):
         bnp.plots.top_words(bnp.IBP())
+
+
+def test_the_first_release_s_view_and_tiles():
+    model = bnp.DPMixture().fit(COUNTS + 0.5, seed=0)
+    points, labels = bnp.plots.view(model, COUNTS + 0.5)
+    assert np.array_equal(points, COUNTS + 0.5)
+    assert labels.equal(model.predict(COUNTS + 0.5))
+    images, order = bnp.plots.tiles(model, (4, 5))
+    assert images.shape == (model.n_components, 4, 5, 1)
+    assert images.flatten(1).argmax(1).equal(model.means[order].argmax(1))

@@ -9,8 +9,10 @@ from hydra.core.override_parser.types import Quote, QuotedString
 from torchbnp.cli.settings import known_keys, suggestion
 
 _OVERRIDE = re.compile(r"(\+{0,2})([\w.]+)=(.*)", re.DOTALL)
-_PATH = re.compile(r"run_dir|model_path|output|data\.(\w*path|sample)|model\.vocabulary|hydra\.(run|sweep)\.dir")
-_NAME = re.compile(r"data\.(\w+_column|key|delimiter|decimal|encoding)")
+_PATH = re.compile(
+    r"run_dir|model_path|names_path|output|data\.(\w*path|sample)|model\.vocabulary|hydra\.(run|sweep)\.dir"
+)
+_NAME = re.compile(r"data\.(\w+_column|known_labels|key|delimiter|decimal|encoding)")
 _NAMES = re.compile(r"data\.(columns|ignore|categorical)")
 _NEVER_SWEPT = ("run_dir", "output", "hydra.run.dir", "hydra.sweep.dir")
 _OWN_CONFIG = ("-c", "--config", "hydra.searchpath", "+hydra.searchpath")
@@ -55,6 +57,8 @@ def _value(key: str, value: str, sweeping: bool) -> str:
         return ",".join(path if path == "null" else _quoted(os.path.expanduser(path)) for path in paths)
     if _NAME.fullmatch(key):
         return ",".join(map(_name, value.split(",") if sweeping and value != "," else [value]))
+    if key == "data.categorical" and value == "auto":
+        return value  # a column of that name is [auto]
     if _NAMES.fullmatch(key) and "${" not in value:
         return ",".join(map(_names, re.findall(r"\[[^\]]*\]|[^,]+", value) if sweeping else [value]))
     return value
@@ -67,6 +71,8 @@ def _is_flag(before: list[str]) -> bool:
 
 def prepared(arguments: list[str], command: str) -> list[str]:
     """The arguments for Hydra. A key that the bundled configs lack is refused here, with the nearest one."""
+    if {"-sc", "--shell-completion"} & set(arguments):
+        return arguments  # such as install=bash, which are Hydra's own
     sweeping = bool({"-m", "--multirun", "hydra.mode=MULTIRUN"} & set(arguments))
     bundled_only = not any(argument.startswith(_OWN_CONFIG) for argument in arguments)
     known = known_keys(command)

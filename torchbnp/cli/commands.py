@@ -1,6 +1,7 @@
 """The entry points: Hydra's parsing, errors as one line, and sweeps that outlive a failed job."""
 
 import io
+import os
 import sys
 import traceback
 from collections.abc import Callable
@@ -8,6 +9,7 @@ from typing import Any
 
 import hydra
 from hydra.core.hydra_config import HydraConfig
+from hydra.errors import CompactHydraException
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
@@ -27,6 +29,7 @@ def _complain(text: str) -> None:
 
 def _main(command: str, job: Callable[[dict[str, Any]], None]) -> None:
     failed: list[str] = []
+    launcher_process = os.getpid()
 
     def guarded(config: DictConfig) -> None:
         runtime = HydraConfig.get()
@@ -50,6 +53,9 @@ def _main(command: str, job: Callable[[dict[str, Any]], None]) -> None:
             # After the loss of a rank, no further job could start.
             if not sweeping or isinstance(error, RankError):
                 sys.exit(1)
+            if os.getpid() != launcher_process:
+                # Here ``failed`` is a copy. Hydra raises this in the launcher's process once all jobs have run.
+                raise CompactHydraException(f"error: the sweep's {title} failed") from None
             failed.append(title)
 
     OmegaConf.register_new_resolver("torchbnp_sweep_dir", lambda given, now: given or f"runs/{now}", replace=True)

@@ -31,7 +31,8 @@ def open_files(config: Mapping[str, Any], asked: ReadOptions, group: Group) -> S
 def _read_options(config: Mapping[str, Any], asked: ReadOptions) -> ReadOptions:
     given = {key: value for key, value in config.items() if key in vars(asked)}
     for key in ("columns", "ignore", "categorical", "keep_columns"):
-        if isinstance(given[key], str | int):
+        is_automatic = key == "categorical" and given[key] == "auto"
+        if isinstance(given[key], str | int) and not is_automatic:
             given[key] = [given[key]]
     if given["bad_rows"] not in ("error", "skip"):
         raise ValueError(f"data.bad_rows must be error or skip; got {given['bad_rows']!r}")

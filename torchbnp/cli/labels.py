@@ -104,7 +104,9 @@ class Labelling:
             self._tally.absorb({name: value.cpu() for name, value in group.unpack(body).items()})
         if self._gathered is not None:
             self._gathered.collect(group)
-        return agreement(self._tally.by_key) if len(self._tally.terms) else {}
+        if not len(self._tally.terms):
+            return {}
+        return {**agreement(self._tally.by_key), "n_labelled": int(self._tally.totals.sum())}
 
     def _write_csv(self, path: Path, group: Group) -> None:
         with tempfile.TemporaryFile() as spool:

@@ -77,7 +77,7 @@ def ranks(device: str, timeout: float, stall_timeout: float | None = None) -> It
 
 @contextmanager
 def _joined(device: str, timeout: float, scratch: Path) -> Iterator[Launch]:
-    stop = Stop()
+    stop = Stop(scratch)
     if int(os.environ.get("WORLD_SIZE", 1)) == 1:
         yield Launch(Group(None, _device(device)), stop, None)
         return

@@ -149,6 +149,11 @@ def _mark(column: dict[str, Any], noun: str) -> str:
     return f"{column['name']}: {column['mean']:.4g} (all {column['overall']:.4g})"
 
 
+def agreement_line(scores: dict[str, Any]) -> str:
+    figures = f"ARI {scores['ari']:.3f}, NMI {scores['nmi']:.3f}"
+    return f"Agreement with the given labels: {figures}, over the {_counted(scores['n_labelled'], 'labelled row')}"
+
+
 def account(summary: dict[str, Any], folder: Path, labels: str, largest: Sequence[str]) -> str:
     """What a run prints at its end."""
     # These numbers have no commas, so that they can be pasted into n_clusters.
@@ -166,7 +171,7 @@ def account(summary: dict[str, Any], folder: Path, labels: str, largest: Sequenc
         lines.append(f"Held-out log density, from {summary['held_out_from']}: {summary['held_out_log_density']:.3f}")
     lines += chains.account(summary)
     if "ari" in summary:
-        lines.append(f"Agreement with the given labels: ARI {summary['ari']:.3f}, NMI {summary['nmi']:.3f}")
+        lines.append(agreement_line(summary))
     files = f"{labels}, clusters.csv, model.safetensors, summary.json, report.png"
     lines.append(f"Open {folder / 'report.html'} in a browser. Beside it are {files}")
     return "\n".join([*lines, f"Curves: tensorboard --logdir {folder / 'tensorboard'}"])

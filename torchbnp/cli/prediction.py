@@ -32,9 +32,10 @@ def run(settings: dict[str, Any]) -> None:
             source = files.part(model.posterior.check)
         outputs.say_data(group, "Labelling", files.accounts())
         agreement = Labelling(model, files, source, share).write(output, group)
-        scores = "".join(f"; {name.upper()} {value:.3f}" for name, value in agreement.items())
         n_rows = sum(group.gather_json(source.n_rows))
-        outputs.say(group, f"Labelled {n_rows:,} rows in {output}{scores}")
+        outputs.say(group, f"Labelled {n_rows:,} rows in {output}")
+        if agreement:
+            outputs.say(group, outputs.agreement_line(agreement))
 
 
 def _open_model(settings: dict[str, Any], group: Group) -> Model[Any]:

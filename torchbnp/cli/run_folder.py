@@ -130,7 +130,8 @@ class RunFolder(Checkpoints):
     def save_checkpoint(self, model: Model[Any], checkpoint: Tensors) -> None:
         """A model file that also holds the algorithm's state. Raises ``Stopped`` afterwards if a signal has come."""
         contents = {"model": model.report_view().kind, "run": self._identity}
-        model_file.write(self.path / _CHECKPOINT, checkpoint, contents)
+        with self._launch.stop.saving():
+            model_file.write(self.path / _CHECKPOINT, checkpoint, contents)
         self._saved_at = time.monotonic()
         if self._launch.stop.since is not None:
             raise Stopped(f"stopped at a checkpoint; to go on, repeat the command with resume=true run_dir={self.path}")

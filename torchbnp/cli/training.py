@@ -62,13 +62,13 @@ def _train(settings: dict[str, Any], launch: Launch) -> None:
     accounts = inputs.files.accounts()
     outputs.say_data(group, "Learning from", accounts)
 
-    started = time.perf_counter()
-    with launch.stop.listening():
+    with launch.stop.listening(folder.path):
+        started = time.perf_counter()
         history = _fit(model, inputs, settings, group, folder)
-    seconds = time.perf_counter() - started
-    if settings["n_clusters"] is not None and isinstance(model, DPMixture):
-        _cut(model, settings["n_clusters"], group)
-    _write_outputs(model, inputs, settings, group, folder, accounts, history, seconds)
+        seconds = time.perf_counter() - started
+        if settings["n_clusters"] is not None and isinstance(model, DPMixture):
+            _cut(model, settings["n_clusters"], group)
+        _write_outputs(model, inputs, settings, group, folder, accounts, history, seconds)
 
 
 def _labels_name(settings: dict[str, Any]) -> str:

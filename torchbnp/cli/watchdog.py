@@ -1,6 +1,5 @@
 """Ending a job whose rank has died or hung, without mistaking a slow one for either."""
 
-import os
 import sys
 import threading
 import time
@@ -9,22 +8,11 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from datetime import timedelta
 from pathlib import Path
-from typing import NoReturn
 
 from torch.distributed import Store
 
-from torchbnp.cli.scratch import remove
-from torchbnp.cli.stopping import Stop
+from torchbnp.cli.stopping import Stop, abort
 from torchbnp.distributed.group import Group
-
-_GRACE_SECONDS = 15.0  # for a checkpoint after a signal; torchrun kills at 30
-
-
-def abort(scratch: Path, cause: str) -> NoReturn:
-    """End the process from another thread. The main one is blocked, where no exception can reach it."""
-    print(f"error: {cause}", file=sys.stderr, flush=True)
-    remove(scratch)
-    os._exit(1)
 
 
 @contextmanager
@@ -95,11 +83,6 @@ class Watchdog:
                     self._stop.request()
             except RuntimeError as error:
                 abort(self._scratch, f"rank {self._rank} lost the machine that holds the launch's store: {error}")
-            if self._stop.since is not None and time.monotonic() - self._stop.since > _GRACE_SECONDS:
-                abort(
-                    self._scratch,
-                    f"rank {self._rank} stopped without a new checkpoint; resume=true goes on from the last one",
-                )
 
     def silent_ranks(self) -> list[int]:
         """The other ranks whose counts do not move in the next moments."""

@@ -73,7 +73,7 @@ def describe_level(gathered: Gathered, count: int) -> Level:
         "outliers": pa.array((membership @ gathered.outlier_counts).astype(np.int64)),
     }
     if len(gathered.labels.terms):
-        columns["labels"] = _labels(gathered, membership, sizes)
+        columns["labels"] = _labels(gathered, membership)
     return Level(pa.table(columns), geometry.means, examples.indices)
 
 
@@ -176,9 +176,10 @@ def _keywords(gathered: Gathered, membership: csr_array, sizes: np.ndarray) -> p
     return words.keywords(csr_array(counts.numpy()), tokens.numpy(), overall.numpy(), gathered.vocabulary)
 
 
-def _labels(gathered: Gathered, membership: csr_array, sizes: np.ndarray) -> pa.ListArray:
-    """For each cluster, the commonest given labels and their shares."""
+def _labels(gathered: Gathered, membership: csr_array) -> pa.ListArray:
+    """For each cluster, the commonest given labels and their shares of its labelled rows."""
     counts = (membership @ gathered.labels.by_key).tocoo()
+    sizes = counts.sum(1)
     commonest = ranked(counts.row, counts.data, _LABELS)
     clusters = counts.row[commonest]
     labels = gathered.labels.terms.take(counts.col[commonest])

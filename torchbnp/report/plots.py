@@ -1,4 +1,4 @@
-"""Pictures of fitted models. Each function draws on ``ax``, or on a new figure, and returns the axes.
+"""Pictures of fitted models. Each picture is drawn on ``ax``, or on a new figure, whose axes are returned.
 
 Save one with ``plots.sizes(model).figure.savefig(path)``. None of them touches pyplot's global state.
 """
@@ -9,13 +9,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from torchbnp.clusters.linkage import roots
 from torchbnp.inference.job import Progress
 from torchbnp.report import drawable, projection
+from torchbnp.report.drawable import tiles
 from torchbnp.report.protocol import Reportable
 
-__all__ = ["features", "report", "scatter", "sizes", "top_words", "trace", "tree"]
+__all__ = ["features", "report", "scatter", "sizes", "tiles", "top_words", "trace", "tree", "view"]
 
 _MOST_NUMBERED = 25  # clusters on the map
 _MOST_BARS = 40  # and leaves of the tree
@@ -61,9 +63,15 @@ def _label_positions(ax: Any, labels: Sequence[Any]) -> None:
     ax.set_xticks(range(len(labels)), labels, fontsize=8, rotation=rotation)
 
 
+def view(model: Reportable, x: Any) -> tuple[Tensor, Tensor]:
+    """Dense (n, d) coordinates for up to 4,000 evenly spaced rows of ``x``, and their (n,) labels."""
+    points, labels, _ = drawable.labelled_points(model, x)
+    return points, labels
+
+
 def scatter(model: Reportable, x: Any, ax: Any = None) -> Any:
     """A map of the rows of (N, D) ``x``, coloured by cluster, main topic or strongest feature."""
-    points, labels, _ = drawable.labelled_points(model, x)
+    points, labels = view(model, x)
     spreads = points.std(0, correction=0)
     scaled = points / spreads.clamp_min(spreads.median()).clamp_min(1e-300)
     places, _ = projection.project(scaled, labels.numpy() + 1, scaled[:0])
@@ -210,7 +218,7 @@ def features(model: Reportable, image_shape: Sequence[int] | None = None, ax: An
     if image_shape is None or not model.n_components:
         return _draw_heat_map(model, ax)
     ax = _axes(ax, "Features, most used first")
-    images, labels = drawable.tiles(model, image_shape)
+    images, labels = tiles(model, image_shape)
     n_across = math.ceil(math.sqrt(1.4 * len(images)))
     font_size = 7 if n_across > 4 else 10
     for index, (image, label) in enumerate(zip(images, labels.tolist(), strict=True)):

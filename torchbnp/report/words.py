@@ -59,10 +59,18 @@ def words_in(texts: Sequence[str]) -> tuple[csr_array, pa.Array]:
 
 
 def values_in(values: Sequence[str]) -> tuple[csr_array, pa.Array]:
-    """As ``words_in``, with each whole value as one word."""
-    encoded = pa.array(values, pa.string()).dictionary_encode()
-    shape = (len(encoded), len(encoded.dictionary))
-    return ones(np.arange(len(encoded)), encoded.indices.to_numpy(), shape), encoded.dictionary
+    """As ``words_in``, with each whole value as one word. A blank is no word."""
+    texts = pa.array(values, pa.string())
+    rows = pc.indices_nonzero(pc.invert(are_blank(texts))).to_numpy()
+    encoded = texts.take(rows).dictionary_encode()
+    shape = (len(texts), len(encoded.dictionary))
+    return ones(rows, encoded.indices.to_numpy(), shape), encoded.dictionary
+
+
+def are_blank(texts: pa.Array) -> pa.Array:
+    """Which cells of a label column hold no label. An array of numbers has NaN for those."""
+    trimmed = pc.utf8_trim_whitespace(texts.fill_null(""))
+    return pc.is_in(trimmed, pa.array(["", "nan", "NaN", "<NA>", "\\N"]))
 
 
 class Counts:
