@@ -5,11 +5,16 @@ import functools
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from torchbnp._state import Tensors
+from torchbnp.clusters import cutting, review
+from torchbnp.clusters.carrying import carry
+from torchbnp.clusters.flow import Flow
 from torchbnp.clusters.hierarchy import Hierarchy
-from torchbnp.clusters.ids import Memory, name_clusters
+from torchbnp.clusters.state import ClusterState, Level
 from torchbnp.engines import engine_for
 from torchbnp.engines.tree import build_hierarchy
 from torchbnp.models.base import without_autocast
@@ -29,36 +34,56 @@ class Clustering:
 
     Args:
         posterior: a fitted one. Later changes to it do not reach this object.
-        earlier: the clusters whose ids are to be handed on.
-        n_clusters: the level that the user chose, or 0 for the automatic one.
+        earlier: the clusters as of the last update, edit or loading, which are blank after a fit.
     """
 
-    def __init__(self, posterior: Mixture, earlier: Memory, n_clusters: int):
+    def __init__(self, posterior: Mixture, earlier: ClusterState):
         self._posterior = posterior.fork()
         self._earlier = earlier
-        self._n_clusters = n_clusters
         self._engine = engine_for(posterior)
 
     def is_of(self, posterior: Mixture) -> bool:
         return self._posterior.statistics is posterior.statistics
 
-    def take_stored(self, outlying: Tensor | None) -> None:
-        """Take ``earlier`` for the present clusters, whichever release found them."""
-        self.memory = self._earlier
-        if outlying is not None:
-            self.outlying = outlying
+    def take_stored(self, stored: Tensors) -> None:
+        """Take ``earlier`` for the present clusters, whichever release found them, if they were stored as such."""
+        outlying = stored.get("outlying")
+        is_current = outlying is None or len(outlying) > 0  # which it is not in a checkpoint
+        if is_current and np.array_equal(self._earlier.component_ids, self._posterior.ids.cpu().numpy()):
+            self.state = self._earlier
+            if outlying is not None:
+                self.outlying = outlying
+        elif "ledger" not in stored:  # the releases would have cut a fresh tree
+            self.state = self.cut(self._earlier, self._earlier.level)
 
-    def cut(self, n_clusters: int) -> "Clustering":
-        """The same tree at another level."""
+    def with_state(self, state: ClusterState) -> "Clustering":
+        """The same tree and scorer with other clusters."""
         other = copy.copy(self)
-        other._n_clusters = n_clusters
-        vars(other).pop("memory", None)
+        other.state = state
         return other
 
-    @property
-    def shown(self) -> Memory:
-        """The last ids that anyone has asked for, which are the ones to keep."""
-        return vars(self).get("memory", self._earlier)
+    def cut(self, state: ClusterState, level: Level) -> ClusterState:
+        """All components grouped afresh, with the ids that ``state`` hands on."""
+        with _plain_torch(self._posterior.device):
+            groups = cutting.groups_at(level, self.hierarchy, self._posterior)
+            return cutting.regroup(state.but(level=level), self._posterior, groups)
+
+    def after_update(self, flow: Flow, rows_before: int) -> ClusterState:
+        """The earlier clusters, whose ``rows_before`` rows have flowed into this posterior beside new ones."""
+        state = carry(self._earlier, flow, self._posterior)
+        counts = cutting.row_counts(self._posterior)
+        if rows_before < review.YOUNG_ROWS and review.is_regular(state) and not state.ledger.pinned:
+            return self.cut(state, state.level)
+        if review.is_regular(state) or review.has_surprise(state, self._posterior.counts.cpu().numpy()):
+            return review.review(state, self.hierarchy, counts)
+        return state
+
+    def parts_of(self, members: np.ndarray, count: int | None) -> np.ndarray:
+        """The part of each of the components in a (K,) mask, by a tree of their own."""
+        with _plain_torch(self._posterior.device):
+            posterior = self._posterior.only(torch.as_tensor(members, device=self._posterior.device))
+            hierarchy = build_hierarchy(posterior, self._engine)
+        return hierarchy.tree.groups(count or next((level for level in hierarchy.levels if level > 1), 2))
 
     @functools.cached_property
     def hierarchy(self) -> Hierarchy:
@@ -66,11 +91,13 @@ class Clustering:
             return build_hierarchy(self._posterior, self._engine)
 
     @functools.cached_property
-    def memory(self) -> Memory:
-        """Each component's cluster id."""
-        count = min(self._n_clusters, self._posterior.size) or self.hierarchy.automatic
+    def state(self) -> ClusterState:
+        """The clusters, where no update has left them: after a fit, or in the middle of learning."""
+        earlier = self._earlier
+        if not len(earlier.component_ids):
+            return self.cut(earlier, earlier.level)
         with _plain_torch(self._posterior.device):
-            return name_clusters(self._posterior, torch.as_tensor(self.hierarchy.tree.groups(count)), self._earlier)
+            return carry(earlier, Flow.by_id(earlier.memory.component_ids, self._posterior), self._posterior)
 
     @functools.cached_property
     def outlying(self) -> Tensor:

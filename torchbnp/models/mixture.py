@@ -9,7 +9,7 @@ from torch import Tensor
 from torchbnp._checks import whole
 from torchbnp._source import Source
 from torchbnp._state import Tensors
-from torchbnp.clusters.ids import Memory, name_clusters
+from torchbnp.clusters.flow import Flow
 from torchbnp.distributed.group import Group
 from torchbnp.errors import DataError
 from torchbnp.families import screening
@@ -22,8 +22,7 @@ from torchbnp.io.batches import keeps_order
 from torchbnp.io.sources import Matrix
 from torchbnp.kernels import draws, sparse
 from torchbnp.models import warm_up
-from torchbnp.models.clustering import Clustering
-from torchbnp.models.components import ComponentModel
+from torchbnp.models.clustered import ClusteredModel
 from torchbnp.models.copies import usual_copies
 from torchbnp.models.frozen import FrozenMixture
 from torchbnp.models.stored import eager
@@ -33,7 +32,7 @@ from torchbnp.priors.pitman_yor import PitmanYor
 from torchbnp.report.protocol import Assignment, ModelView
 
 
-class DPMixture(ComponentModel[Mixture]):
+class DPMixture(ClusteredModel):
     """A mixture with as many components as the data supports, grouped into clusters.
 
     Components model the density, and a cluster that is not Gaussian takes several. Clusters are groups of
@@ -69,11 +68,6 @@ class DPMixture(ComponentModel[Mixture]):
 
     def _forget(self) -> None:
         super()._forget()
-        self._cut = 0  # automatic
-        self._clustering: Clustering | None = None  # made when first asked for
-        self._memory = Memory.blank()  # the ids from before the last update, or as loaded
-        self._is_as_stored = False  # from loading until the clusters are first asked for
-        self._stored_outlying: Tensor | None = None
         self._early = warm_up.EarlyRows.blank()
         self._early_is_shared = False
 
@@ -112,48 +106,6 @@ class DPMixture(ComponentModel[Mixture]):
         """The components' expected shares of the rows, which sum to 1: (K,)."""
         posterior = self._fitted()
         return posterior.process.log_seating(posterior.counts)[:-1].softmax(0)
-
-    @property
-    def n_clusters(self) -> int:
-        return len(self.cluster_ids) if self.posterior.size else 0
-
-    @property
-    def cluster_ids(self) -> Tensor:
-        """(n_clusters,) ids that survive updates, so ``cluster_ids[labels]`` can be compared across time."""
-        return self._clusters().memory.cluster_ids.unique().to(self.posterior.device)
-
-    @property
-    def component_clusters(self) -> Tensor:
-        """The label of each component's cluster: (K,)."""
-        return self._clusters().memory.cluster_ids.unique(return_inverse=True)[1].to(self.posterior.device)
-
-    @property
-    def levels(self) -> list[int]:
-        """At most 6 numbers of clusters that the data supports, coarse to fine. Each suits ``cut``."""
-        return list(self._clusters().hierarchy.levels)
-
-    @property
-    def joins(self) -> Tensor:
-        """The cluster tree, fine to coarse: (K - 1, 2). A line joins the groups of two components, as the first's."""
-        return torch.tensor(self._clusters().hierarchy.tree.joins, device=self.posterior.device)
-
-    def component_clusters_at(self, n_clusters: int) -> Tensor:
-        """``component_clusters`` at any level, with no change to the model. Another level's are numbered by size."""
-        if whole("n_clusters", n_clusters) > self._fitted().size:
-            raise ValueError(f"n_clusters is {n_clusters}, but the model has only {self.n_components} components")
-        if n_clusters == self.n_clusters:
-            return self.component_clusters
-        groups = torch.as_tensor(self._clusters().hierarchy.tree.groups(n_clusters))
-        return name_clusters(self.posterior, groups, Memory.blank()).cluster_ids.to(self.posterior.device)
-
-    def cut(self, n_clusters: int | None = None) -> Self:
-        """Use the level of the cluster tree that has ``n_clusters``, or with None the automatic one. No refit."""
-        size = self._fitted().size
-        if n_clusters is not None and whole("n_clusters", n_clusters) > size:
-            raise ValueError(f"n_clusters is {n_clusters}, but the model has only {size} components")
-        self._cut = int(n_clusters or 0)
-        self._clustering = self._clusters().cut(self._cut)
-        return self
 
     def log_prob(self, x: Any, *, exact: bool = False) -> Tensor:
         """The log posterior predictive density, a new component's share included: (N, D) to (N,).
@@ -256,32 +208,18 @@ class DPMixture(ComponentModel[Mixture]):
             raise ValueError(f"level must be 'cluster' or 'component'; got {level!r}")
         return self.component_clusters, self.n_clusters
 
-    @eager
-    def _clusters(self) -> Clustering:
-        """The clusters of the present posterior."""
-        posterior = self._fitted()
-        if self._clustering is None or not self._clustering.is_of(posterior):
-            self._clustering = Clustering(posterior, self._memory, self._cut)
-            if self._is_as_stored and torch.equal(self._memory.component_ids, posterior.ids.cpu()):
-                self._clustering.take_stored(self._stored_outlying)
-            self._is_as_stored = False
-        return self._clustering
-
     def _update(self, source: Source, group: Group) -> None:
-        shown = self._memory if self._clustering is None else self._clustering.shown
-        self._memory = Memory(**group.broadcast(shown._asdict()))
-        self._clustering = None
-        self._is_as_stored = False
         is_past_warm_up = self.posterior.size and not self._early.started_with
-        if is_past_warm_up or not self._needs_warm_up():
-            super()._update(source, group)
-        else:
-            self._warm_up(source, group)
+        with self._keeping_clusters(group) as flows:
+            if is_past_warm_up or not self._needs_warm_up():
+                super()._update(source, group)
+            else:
+                self._warm_up(source, group, flows)
 
     def _needs_warm_up(self) -> bool:
         return self.posterior.family.learns_scale and not self.posterior.family.accepts_sparse
 
-    def _warm_up(self, source: Source, group: Group) -> None:
+    def _warm_up(self, source: Source, group: Group, flows: list[Flow]) -> None:
         """An update that keeps its rows, and starts again from all that are kept if those have grown enough."""
         with group.together():
             head = source.head(warm_up.MOST_ROWS, 0)
@@ -294,7 +232,7 @@ class DPMixture(ComponentModel[Mixture]):
         if old.size and not partial_ranks and rows > self.n_seen and rows >= enough:
             again = Matrix(early.x.to(old.device), early.weights, 0, old.check)
             self._learn(self._begin(again, group, self._stream_seed, continuing=True))
-            warm_up.hand_on_ids(old, self.posterior, early.x, group)
+            flows.append(warm_up.hand_on_ids(old, self.posterior, early.x, len(self._early.x), group))
         else:
             super()._update(source, group)
         if self.posterior is not old:
@@ -306,26 +244,10 @@ class DPMixture(ComponentModel[Mixture]):
         self._early_is_shared = group.size > 1
 
     def _extras(self) -> Tensors:
-        memory = self._memory
-        outlying = torch.zeros(0, dtype=torch.bool)
-        # A checkpoint's clusters would be thrown away, and among thousands of components they take seconds.
-        if self.posterior.size and not self._is_learning:
-            memory = self._clusters().memory
-            outlying = self._clusters().outlying
         # Rows that differ between ranks are left out, so that all ranks store the same model.
         early = warm_up.EarlyRows.blank() if self._early_is_shared else self._early
-        return {
-            **super()._extras(),
-            "clusters.outlying": outlying,
-            "clusters.cut": torch.tensor(self._cut),
-            **{f"clusters.{name}": value for name, value in memory._asdict().items()},
-            **{f"early.{name}": value for name, value in early._asdict().items()},
-        }
+        return {**super()._extras(), **{f"early.{name}": value for name, value in early._asdict().items()}}
 
     def _take_extras(self, extras: Tensors) -> None:
         super()._take_extras(extras)
-        self._cut = int(extras["clusters.cut"])
-        self._memory = Memory(*(extras[f"clusters.{name}"] for name in Memory._fields))
         self._early = warm_up.EarlyRows(*(extras[f"early.{name}"] for name in warm_up.EarlyRows._fields))
-        self._stored_outlying = extras.get("clusters.outlying")
-        self._is_as_stored = self._stored_outlying is None or len(self._stored_outlying) > 0  # not from mid-fit

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchbnp._source import Batch
+from torchbnp.clusters.flow import Flow
 from torchbnp.clusters.ids import inherit
 from torchbnp.distributed.group import Group
 from torchbnp.kernels import sparse
@@ -17,6 +18,7 @@ from torchbnp.posterior.mixture import Mixture
 
 GROWTH = 1.5
 MOST_ROWS = 2048
+_SCRAP = 0.01  # of a row
 
 
 def rows_needed(width: int) -> int:
@@ -41,15 +43,26 @@ class EarlyRows(NamedTuple):
         return self._replace(x=x, weights=torch.cat([self.weights, batch.weights.cpu()]))
 
 
-def hand_on_ids(old: Mixture, new: Mixture, x: Tensor, group: Group) -> None:
-    """Give the components of ``new`` the ids of those of ``old`` that had the same rows."""
+def hand_on_ids(old: Mixture, new: Mixture, x: Tensor, n_old: int, group: Group) -> Flow:
+    """Give the components of ``new`` the ids of those of ``old`` that had the same rows, and say where those went.
+
+    Of this rank's (N, D) rows ``x``, ``old`` had learned from the first ``n_old``.
+    """
     shared = new.statistics.new_zeros(new.size, old.size)
-    if len(x):
-        shared = _responsibilities(new, x).T @ _responsibilities(old, x)
+    if n_old:
+        shared = _responsibilities(new, x[:n_old]).T @ _responsibilities(old, x[:n_old])
     shared = group.reduce(shared).cpu()
     ids, next_id = inherit(shared * (shared > 0.5), old.ids.cpu(), int(old.next_id), new.counts.cpu())
     new.ids = ids.to(new.device)
     new.next_id = new.next_id.new_tensor(next_id)
+
+    # Rows have weights, and may have faded, so each new component's count is shared out as its rows are.
+    n_rows = torch.zeros_like(new.counts)
+    if len(x):
+        n_rows = _responsibilities(new, x).sum(0)
+    row_weights = (new.counts / group.reduce(n_rows).clamp_min(1e-12)).cpu()
+    targets, sources = (shared > _SCRAP).nonzero().T
+    return Flow(sources.numpy(), targets.numpy(), (shared[targets, sources] * row_weights[targets]).numpy())
 
 
 def _responsibilities(posterior: Mixture, x: Tensor) -> Tensor:

@@ -1,6 +1,7 @@
 """A growing table of conjugate components with stable ids."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from typing import Any, ClassVar, Self
 
 import torch
@@ -40,6 +41,8 @@ class Components(Stateful):
     n_seen: Tensor  # rows learned from
     revised_at: Tensor  # n_seen at the last round of central moves
     constant: Tensor  # the terms of the bound that belong to no component
+    # Only while ``tracing``: (E, 3) a position when that began, the id that now holds rows from there, their weight.
+    origins: Tensor
 
     def __init__(self, family: Family, process: Stateful):
         super().__init__()
@@ -122,8 +125,11 @@ class Components(Stateful):
         for name in self.additive + self.tracked:
             setattr(self, name, getattr(self, name)[index])
 
-    def append(self, values: Mapping[str, Tensor]) -> Tensor:
-        """Add components under fresh ids, with zeros for what ``values`` leaves out. Returns their positions."""
+    def append(self, values: Mapping[str, Tensor], parents: Tensor | None = None) -> Tensor:
+        """Add components under fresh ids, with zeros for what ``values`` leaves out. Returns their positions.
+
+        After a split, ``parents`` are the distinct positions of the components that have already given them up.
+        """
         count = len(values["statistics"])
         before = self.size
         if before + count > MAX_COMPONENTS:
@@ -136,6 +142,9 @@ class Components(Stateful):
             added = given[name] if name in given else old.new_zeros(count, *old.shape[1:])
             setattr(self, name, torch.cat([old, added]))
         self.next_id = self.next_id + count
+        if parents is not None:
+            children = before + offsets
+            self._trace(parents, children, self.counts[children] / (self.counts[children] + self.counts[parents]))
         return before + offsets
 
     def add(self, index: Tensor, values: Mapping[str, Tensor]) -> None:
@@ -145,6 +154,7 @@ class Components(Stateful):
 
     def fold(self, keeper: Tensor, leaver: Tensor, names: Sequence[str] = ()) -> None:
         """Merge each leaver into its keeper, adding the named buffers, or else all the additive ones."""
+        self._trace(leaver, keeper, 1.0)
         self.add(keeper, {name: getattr(self, name)[leaver] for name in names or self.additive})
         self.keep(torch.ones_like(self.ids, dtype=torch.bool).index_fill_(0, leaver, False))
 
@@ -166,6 +176,39 @@ class Components(Stateful):
         """Multiply the weight of every row seen so far by ``factor``."""
         for name in (*self.additive, "constant"):
             setattr(self, name, getattr(self, name) * factor)
+        if "origins" in self._buffers:
+            self.origins = self.origins * self.origins.new_tensor([1.0, 1.0, factor])
+
+    @contextmanager
+    def tracing(self) -> Iterator[None]:
+        """Follow the rows that are here now through merges, splits and fading, in ``origins``.
+
+        It is a buffer, so that it travels with snapshots between threads and ranks.
+        """
+        positions = torch.arange(self.size, device=self.device)
+        self._buffers["origins"] = torch.stack([positions.double(), self.ids.double(), self.counts], 1)
+        try:
+            yield
+        finally:
+            del self._buffers["origins"]
+
+    def _trace(self, givers: Tensor, takers: Tensor, shares: Tensor | float) -> None:
+        """Note that the components at the positions ``givers`` have given these shares of their rows to ``takers``."""
+        if "origins" not in self._buffers or not len(givers):
+            return
+        holders = self.locate(self.origins[:, 1].long())
+        # One more entry, which stays blank, serves the holders that are gone.
+        given = self.origins.new_zeros(self.size + 1)
+        given[givers] = shares
+        taker_ids = torch.zeros_like(given).index_put_((givers,), self.ids[takers].double())
+        sources, holder_ids, weights = self.origins.T
+        kept = torch.stack([sources, holder_ids, weights * (1 - given[holders])], 1)
+        moved = torch.stack([sources, taker_ids[holders], weights * given[holders]], 1)
+        self.origins = torch.cat([kept[given[holders] < 1], moved[given[holders] > 0]])
+
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        destination.pop(prefix + "origins", None)
 
     def matching_scores(self, statistics: Tensor, log_empty: Tensor) -> Tensor:
         """Equation 12 of Campbell et al. (2015), less A(prior), for any candidates: (..., S) to (...)."""

@@ -1,0 +1,133 @@
+"""The clusters as a model keeps them: which components each has, its name, and where it came from."""
+
+import dataclasses
+import json
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+
+from torchbnp._state import Tensors
+from torchbnp.clusters.flow import heaviest
+from torchbnp.clusters.ids import Memory
+from torchbnp.distributed.group import tensor_text, text_tensor
+
+_BY_COMPONENT = ("recent", "unreviewed", "proposed")
+
+
+class Level(NamedTuple):
+    """What the user asked of the last cut. Zeros leave it to the model."""
+
+    n_clusters: int = 0  # at the cut. New kinds of rows add to it
+    fewest: int = 0
+    most: int = 0  # which holds through updates
+    min_size: float = 0.0  # in rows
+
+
+@dataclass(frozen=True)
+class Ledger:
+    """What is known of clusters by their ids. Like a buffer, it is replaced and never changed in place."""
+
+    names: dict[int, str] = field(default_factory=dict)
+    split_from: dict[int, int] = field(default_factory=dict)
+    merged_into: dict[int, int] = field(default_factory=dict)
+    edited: frozenset[int] = frozenset()  # by the user
+
+    @property
+    def pinned(self) -> list[int]:
+        """The clusters that only the user may merge or split."""
+        return sorted(self.edited | self.names.keys())
+
+    def as_json(self) -> dict[str, Any]:
+        tables = {name: sorted(getattr(self, name).items()) for name in ("names", "split_from", "merged_into")}
+        return {**tables, "edited": sorted(self.edited)}
+
+    @classmethod
+    def from_json(cls, stored: dict[str, Any]) -> "Ledger":
+        tables = (dict(stored[name]) for name in ("names", "split_from", "merged_into"))
+        return cls(*tables, edited=frozenset(stored["edited"]))  # type: ignore[misc]
+
+
+@dataclass(frozen=True)
+class ClusterState:
+    """The clusters of K components. The arrays are replaced and never written in place."""
+
+    component_ids: np.ndarray  # (K,)
+    cluster_ids: np.ndarray  # (K,)
+    next_id: int
+    recent: np.ndarray  # (K,) the share of a component's rows that came lately, which decays as more come
+    unreviewed: np.ndarray  # (K,) the share that came since the tree was last consulted
+    proposed: np.ndarray  # (K,) its group at the last regular review, or -1
+    growth: float = 0.0  # since that review, as the log of a factor
+    level: Level = field(default_factory=Level)
+    ledger: Ledger = field(default_factory=Ledger)
+
+    @classmethod
+    def of(cls, memory: Memory, **rest: Any) -> "ClusterState":
+        """Clusters that have just been cut, so that no row is new to them."""
+        size = len(memory.component_ids)
+        ids = (memory.component_ids.numpy(), memory.cluster_ids.numpy(), int(memory.next_id))
+        return cls(*ids, np.zeros(size), np.zeros(size), np.full(size, -1), **rest)
+
+    @classmethod
+    def blank(cls) -> "ClusterState":
+        return cls.of(Memory.blank())
+
+    @property
+    def memory(self) -> Memory:
+        return Memory(torch.tensor(self.component_ids), torch.tensor(self.cluster_ids), torch.tensor(self.next_id))
+
+    def but(self, **fields: Any) -> "ClusterState":
+        return dataclasses.replace(self, **fields)
+
+    def noting(self, **entries: Any) -> "ClusterState":
+        return self.but(ledger=dataclasses.replace(self.ledger, **entries))
+
+    def moved(self, cluster_ids: np.ndarray, counts: np.ndarray, *, are_born: bool = False) -> "ClusterState":
+        """With the components, which have these (K,) counts, in other clusters.
+
+        A fresh id is noted as split from the cluster that gave most of its rows, unless the fresh ones ``are_born``.
+        """
+        next_id = max(self.next_id, int(cluster_ids.max()) + 1)
+        state = self.but(cluster_ids=cluster_ids, next_id=next_id)
+        state = state.after_losses(self.cluster_ids, cluster_ids, counts)
+        if are_born:
+            return state
+        fresh = cluster_ids >= self.next_id
+        offsets = cluster_ids[fresh] - self.next_id
+        parents = heaviest(offsets, self.cluster_ids[fresh], counts[fresh], next_id - self.next_id)[0]
+        splits = {self.next_id + offset: int(parent) for offset, parent in enumerate(parents) if parent >= 0}
+        return state.noting(split_from=self.ledger.split_from | splits)
+
+    def after_losses(self, before: np.ndarray, after: np.ndarray, weights: np.ndarray) -> "ClusterState":
+        """Note where the clusters that are no more have gone, given some rows' ids ``before`` and ``after``."""
+        lost = ~np.isin(before, self.cluster_ids)
+        if not lost.any():
+            return self
+        ids, keys = np.unique(before[lost], return_inverse=True)
+        heirs = heaviest(keys, after[lost], weights[lost], len(ids))[0]
+        merges = dict(zip(ids.tolist(), heirs.tolist(), strict=True))
+        return self.noting(merged_into=self.ledger.merged_into | merges)
+
+    def as_tensors(self) -> Tensors:
+        rest = {"growth": self.growth, "level": self.level._asdict(), **self.ledger.as_json()}
+        return {
+            **self.memory._asdict(),
+            **{name: torch.tensor(getattr(self, name)) for name in _BY_COMPONENT},
+            "cut": torch.tensor(self.level.n_clusters),
+            "ledger": text_tensor(json.dumps(rest)),
+        }
+
+    @classmethod
+    def from_tensors(cls, stored: Tensors) -> "ClusterState":
+        """The inverse of ``as_tensors``. Formats 1 and 2 have only the ids and the cut."""
+        memory = Memory(*(stored[name].cpu() for name in Memory._fields))
+        state = cls.of(memory, level=Level(int(stored["cut"])))
+        if "ledger" not in stored:
+            return state
+        rest = json.loads(tensor_text(stored["ledger"]))
+        arrays = {name: stored[name].cpu().numpy() for name in _BY_COMPONENT}
+        if any(values.shape != state.component_ids.shape for values in (*arrays.values(), state.cluster_ids)):
+            raise ValueError("the clusters' entries are not one for each component")
+        return state.but(**arrays, growth=rest["growth"], level=Level(**rest["level"]), ledger=Ledger.from_json(rest))
