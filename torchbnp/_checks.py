@@ -3,6 +3,8 @@
 import functools
 import math
 import os
+import sys
+import warnings
 from collections.abc import Iterator
 from contextlib import suppress
 from numbers import Integral, Real
@@ -12,6 +14,16 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+
+
+def warn(message: str) -> None:
+    """Warn at the line that called into this package, so that a loop hears it once."""
+    frame: Any = sys._getframe()
+    level = 1
+    while frame.f_back is not None and frame.f_globals.get("__name__", "").startswith("torchbnp."):
+        frame = frame.f_back
+        level += 1
+    warnings.warn(message, stacklevel=level)
 
 
 def positive(name: str, value: object) -> float:

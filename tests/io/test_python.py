@@ -73,6 +73,7 @@ def test_ranks_agree_on_columns_levels_and_words():
 
 
 @pytest.mark.parametrize("target", [torch.as_tensor(Y), ROWS + 1, ROWS, torch.ones(60, 1)])
+@pytest.mark.filterwarnings("ignore:the two tensors")
 def test_a_pair_from_a_loader_is_one_batch(model, target):
     pair = next(iter(DataLoader(TensorDataset(ROWS, target), 60)))
     assert bnp.DPMixture().partial_fit(pair).n_seen == 60
@@ -97,7 +98,7 @@ def test_a_loader_is_never_transposed_and_may_yield_dicts(model, sample):
 
 
 def test_an_unclear_batch_says_what_to_do(model):
-    with pytest.raises(bnp.DataError, match=r"torch\.stack\(batch, 1\)"):
+    with pytest.warns(UserWarning, match=r"torch\.stack\(batch, 1\)"):
         bnp.DPMixture().partial_fit(next(iter(DataLoader(X.tolist(), 6))))
     with pytest.raises(bnp.DataError, match=r"'query', 'passage'.*batch\[key\]"):
         model.predict({"query": ROWS, "passage": ROWS})

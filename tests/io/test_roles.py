@@ -51,8 +51,6 @@ def test_a_column_that_only_starts_empty_is_not_dropped(tmp_path):
     [
         ({"title": VECTORS, "body": VECTORS}, {}, "'title', 'body'; choose with data.columns=title"),
         ({"place": "(48.1, 11.6)"}, {}, "data.columns=place or data.ignore=place"),
-        ({"price": "$12.50"}, {}, "'price'.*currency.*data.ignore=price"),
-        ({"mass": "12,5 kg"}, {}, "'mass'.*unit"),
         ({"v": '{"values": [0.5, 1.5, 2.5]}'}, {}, "'v'.*inside other text"),
         ({"v": "[0.5, 1.5, 2."}, {}, "'v'.*cut short"),
         ({"embedding": "AAAAgD8AAABA"}, {}, "'embedding' cannot be read as vectors"),

@@ -13,12 +13,25 @@ from torchbnp.errors import DataError
 from torchbnp.kernels import sparse
 
 SKIP_ADVICE = "on the command line, data.bad_rows=skip goes on without such rows"
-GAP_ADVICE = f'a mixture learns around gaps with missing="marginalize" (model.missing=marginalize); {SKIP_ADVICE}'
+GAP_ADVICE = 'a mixture learns around gaps with missing="marginalize" (model.missing=marginalize)'
+
+
+def are_accidents(n_bad: int, n_rows: int) -> bool:
+    """Whether so few rows are bad that skipping them can be advised. More would be a whole kind of row."""
+    return n_bad <= max(3, n_rows // 50)
+
+
+def advice(is_gap: bool, n_bad: int, n_rows: int) -> str:
+    """How to go on, when this many rows have such a cell in one column."""
+    if are_accidents(n_bad, n_rows):
+        return f"{GAP_ADVICE}; {SKIP_ADVICE}" if is_gap else SKIP_ADVICE
+    remedy = GAP_ADVICE if is_gap else "mend them"
+    return f"{n_bad:,} of {n_rows:,} rows have such a cell, so {remedy}, or leave the column out (data.ignore)"
 
 
 def is_instance(value: object, module: str, name: str) -> bool:
     # A user who holds such an object has imported its library, so we never need to.
-    return module in sys.modules and isinstance(value, getattr(sys.modules[module], name))
+    return module in sys.modules and isinstance(value, getattr(sys.modules[module], name, ()))
 
 
 def is_scipy_sparse(value: object) -> bool:
@@ -44,6 +57,20 @@ def first_item(batch: Any) -> Any:
     return batch[0] if isinstance(batch, list | tuple) and not is_matrix(batch) else batch
 
 
+class _Unlocked:
+    """A read-only array's memory, declared writable since torch knows no other kind. We never write to users' rows."""
+
+    def __init__(self, array: np.ndarray):
+        self._array = array  # keeps the mapping open
+        self.__array_interface__ = {**array.__array_interface__, "data": (array.ctypes.data, False)}
+
+
+def _is_mapped(array: Any) -> bool:
+    while isinstance(array, np.ndarray) and not isinstance(array, np.memmap):
+        array = array.base
+    return isinstance(array, np.memmap)
+
+
 def _from_numpy(array: np.ndarray, what: str) -> Tensor:
     if array.dtype.kind == "c":
         raise DataError(f"{what} is complex; real numbers are needed")
@@ -56,6 +83,8 @@ def _from_numpy(array: np.ndarray, what: str) -> Tensor:
             array = array.astype(np.float64)
         except (TypeError, ValueError) as error:
             raise DataError(f"{what} holds something that is not a number: {error}") from error
+    if not array.flags.writeable and array.flags.aligned and _is_mapped(array):
+        array = np.asarray(_Unlocked(array))
     if not (array.dtype.isnative and array.flags.writeable and min(array.strides, default=0) >= 0):
         array = array.astype(array.dtype.newbyteorder("="), order="C")
     return torch.from_numpy(array)
@@ -120,7 +149,9 @@ def first_bad(x: Tensor, missing: bool) -> tuple[int, int, str] | None:
     if not bad.any():
         return None
     row, column, number = sparse.first_marked(x, bad)
-    return row, column, f"NaN; {GAP_ADVICE}" if number != number else f"infinite; {SKIP_ADVICE}"
+    is_gap = number != number
+    n_bad = int(bad[x.col_indices() == column].sum() if sparse.is_sparse(x) else bad[:, column].sum())
+    return row, column, f"{'NaN' if is_gap else 'infinite'}; {advice(is_gap, n_bad, x.shape[0])}"
 
 
 def as_weights(value: Any, rows: int | None = None) -> Tensor:

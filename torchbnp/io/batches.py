@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.utils.data import DataLoader, IterableDataset, SequentialSampler, TensorDataset
 
+from torchbnp._checks import warn
 from torchbnp.errors import DataError
 from torchbnp.io.arrays import first_item
 from torchbnp.io.layout import listed
@@ -77,18 +78,27 @@ def rows_of(batch: Any, width: int, collated: bool = False) -> Any:
     as_columns = len(batch) == width
     if as_rows == as_columns and (as_rows or not width):
         # Python's numbers are collated to these types, each column in a tensor of its own.
-        if any(vector.dtype not in (torch.float64, torch.int64, torch.bool) for vector in batch):
-            return batch
-        raise DataError(
-            f"the batch is a list of {len(batch)} vectors, which could be rows or, from a DataLoader over lists, "
-            "columns; pass torch.stack(batch) for rows or torch.stack(batch, 1) for columns"
-        )
+        if all(vector.dtype in (torch.float64, torch.int64, torch.bool) for vector in batch):
+            warn(
+                f"the list of {len(batch)} vectors is taken as rows, though a DataLoader over lists gives columns in "
+                "this form; pass torch.stack(batch) for rows or torch.stack(batch, 1) for columns"
+            )
+        return batch
     return rows_of(batch, width, True) if as_columns else batch
 
 
 def weights_of(batch: Any) -> Any:
     """The weights that travel with a batch, if any."""
     return batch.get("sample_weight") if isinstance(batch, Mapping) else None
+
+
+def warn_of_doubtful_pair(data: Any, expected: bool) -> None:
+    """Where one batch is ``expected``, two tensors of one shape are taken as a pair, but may be two batches."""
+    if expected and is_one_batch(data, True) and not is_one_batch(data, False) and getattr(data[0], "ndim", 0) > 1:
+        warn(
+            "the two tensors of one shape are taken as inputs and targets, so the second is left out; "
+            "pass batch[0] for the first alone, or torch.cat(batch) for the rows of both"
+        )
 
 
 def is_one_batch(data: Any, expected: bool) -> bool:

@@ -4,16 +4,17 @@ import json
 import re
 from collections import Counter
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from torchbnp.io.columns import VECTOR_WORDS, Column
+from torchbnp.io.columns import VECTOR_WORDS, Column, Spelling
+from torchbnp.io.spelling import MISSING, plain_numbers
 from torchbnp.io.tables import bytes_as_text
 
-MISSING = r"|[-+]?nan|na|n/a|#n/a|<na>|null|none|\?|-"
 _REAL = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
 _WRAPPER = r"(?:\w+\.)*(?:array|tensor|list|DenseVector|c|b?float\d+|u?int\d+)\("
 _BRACKETED = re.compile(rf"(?:{_WRAPPER}|[\[({{]\s*)+['\"]?(?:{_REAL}|nan)['\"]?\s*(?:[,;\s)\]}}]).*", re.S)
@@ -74,36 +75,41 @@ def plain(column: Any) -> Any:
     if isinstance(column, pa.ExtensionArray):
         return plain(column.storage)
     if pa.types.is_dictionary(column.type):
-        return plain(column.dictionary_decode())
+        return plain(column.dictionary).take(column.indices)
     views = {"string_view": pa.large_string(), "binary_view": pa.large_binary()}
     return column.cast(views[str(column.type)]) if str(column.type) in views else column
-
-
-def _spelled_numbers(cells: Any, decimal: str) -> np.ndarray:
-    if decimal == ".":
-        try:
-            return cells.cast(pa.float64()).to_numpy(zero_copy_only=False)
-        except pa.ArrowInvalid:
-            pass
-    group = "[" + ("," if decimal == "." else ".") + " '\u2019\u00a0\u202f\u2009]"
-    cells = pc.replace_substring(pc.utf8_lower(pc.utf8_trim_whitespace(cells.fill_null(""))), "\u2212", "-")
-    whole = rf"(\d+|[1-9]\d{{0,2}}({group}\d{{3}})+)"
-    valid = pc.match_substring_regex(cells, rf"^[-+]?({whole}([{decimal}]\d*)?|[{decimal}]\d+)(e[-+]?\d+)?$")
-    digits = pc.replace_substring(pc.replace_substring_regex(cells, group + r"|^\+", ""), decimal, ".")
-    other = pc.if_else(pc.match_substring_regex(cells, f"^({MISSING})$"), "nan", "inf")
-    other = pc.if_else(pc.equal(cells, "true"), "1", pc.if_else(pc.equal(cells, "false"), "0", other))
-    return pc.if_else(valid, digits, other.cast(digits.type)).cast(pa.float64()).to_numpy()
 
 
 def numbers(column: Any, decimal: str = ".") -> np.ndarray:
     """(n,) values. They are float64, unless the column is of a narrower float."""
     if is_text(column.type):
-        return _spelled_numbers(column, decimal)
+        return plain_numbers(column, decimal)
     if not _is_number(column.type):
         return np.where(column.is_null().to_numpy(zero_copy_only=False), np.nan, np.inf)
     if column.type not in (pa.float16(), pa.float32()):
         column = column.cast(pa.float64(), safe=False)
     return column.to_numpy(zero_copy_only=False)
+
+
+def times(column: Any) -> np.ndarray:
+    """(n,) values of a temporal type: durations and times of day in seconds, and dates in days since 1970."""
+    if pa.types.is_date(column.type):
+        column = column.cast(pa.timestamp("ms"))
+    ticks = column.view(pa.int32() if column.type.bit_width == 32 else pa.int64())
+    seconds = numbers(ticks) / {"s": 1, "ms": 1e3, "us": 1e6, "ns": 1e9}[column.type.unit]
+    return seconds / 86400 if pa.types.is_timestamp(column.type) else seconds
+
+
+def field(column: Any, path: Sequence[str]) -> Any:
+    """What is nested at ``path`` in each cell."""
+    if not path:
+        return column
+    if is_text(column.type):  # cells of mixed types, which were kept as JSON
+        cells = [json.loads(cell) if cell and cell[0] == "{" else cell for cell in column.to_pylist()]
+        return field(from_objects([cell.get(path[0]) if isinstance(cell, dict) else cell for cell in cells]), path[1:])
+    if not pa.types.is_struct(column.type) or column.type.get_field_index(path[0]) < 0:
+        return pa.nulls(len(column))
+    return field(plain(pc.struct_field(column, [path[0]])), path[1:])
 
 
 def _lengths(lists: Any) -> np.ndarray:
@@ -161,11 +167,13 @@ def vectors(column: Any, width: int) -> np.ndarray:
     return rows
 
 
-def fault(column: Any, row: int, width: int | None) -> str:
+def fault(column: Any, row: int, width: int | None, spelling: Spelling | None = None) -> str:
     """Why a cell gave no finite number, or with ``width`` no finite vector."""
     value = column[row].as_py()
     if value is None or value == "" or value == []:
         return "the cell is empty"
+    if spelling is not None:
+        return f"{str(value)[:60]!r} is no {spelling.kind} like the column's others ({spelling.unit or 'no unit'})"
     if width is None:
         return f"{str(value)[:60]!r} is not a finite number"
     if isinstance(value, str) and "..." in value:
@@ -216,9 +224,32 @@ def _holds_numerals(head: Any) -> bool:
     return bool(np.isfinite(values).all() and (values % 1).any())
 
 
+def _nested_numbers(name: str, head: Any) -> tuple[Column, ...]:
+    found: list[Column] = []
+    for member, values in zip(head.type, head.flatten(), strict=True):
+        inner = describe(f"{name}.{member.name}", values)
+        leaves = [inner] if inner.kind == "number" else inner.fields
+        found += [replace(leaf, path=(member.name, *leaf.path)) for leaf in leaves]
+    return tuple(found)
+
+
 def describe(name: str, head: Any) -> Column:
     """The type of a column, from its first cells."""
     head = plain(head)
+    column = _typed(name, head)
+    if is_text(head.type) and column.kind in ("text", "prose", "amount", "date"):
+        return replace(column, cells=head)
+    if column.kind == "nested" and pa.types.is_struct(head.type):
+        return replace(column, fields=_nested_numbers(name, head))
+    if column.kind == "date" and pa.types.is_duration(head.type):
+        return replace(column, kind="amount", spelling=Spelling("duration"), n_gaps=head.null_count)
+    if column.kind == "date" and not pa.types.is_interval(head.type):
+        spelled = Spelling("duration", "clock") if pa.types.is_time(head.type) else Spelling("date")
+        return replace(column, cells=texts(head), spelling=spelled)
+    return column
+
+
+def _typed(name: str, head: Any) -> Column:
     kind = head.type
     spelled = is_text(head.type)
     if _is_number(kind) and head.null_count < len(head):

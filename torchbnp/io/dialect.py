@@ -12,15 +12,22 @@ from pathlib import Path
 import numpy as np
 
 from torchbnp.errors import DataError
-from torchbnp.io.cells import MISSING, is_vector
+from torchbnp.io.cells import is_vector
 from torchbnp.io.layout import is_numbering
 from torchbnp.io.records import Record, records
-from torchbnp.io.tables import NoRows, ReadOptions
+from torchbnp.io.spelling import MISSING
+from torchbnp.io.tables import LATEST_RULES, NoRows, ReadOptions
 
 _HEAD_LINES = 1000
 _HEAD_CHARACTERS = 2**20
 _MARKS = ((codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF32_BE, "utf-32"), (codecs.BOM_UTF8, "utf-8-sig"),
           (codecs.BOM_UTF16_LE, "utf-16"), (codecs.BOM_UTF16_BE, "utf-16"))  # fmt: skip
+_SCRIPTS = (
+    ("cp932", "Japanese (cp932)", r"[\u3005-\u30ff\u4e00-\u9fff\uff21-\uff9f]+"),
+    ("cp1251", "Cyrillic (cp1251)", r"[А-ЯЁІЇЄ]?[а-яёіїє]*|[А-ЯЁІЇЄ]+"),
+    ("cp949", "Korean (cp949)", r"[\uac00-\ud7a3]+"),
+    ("gbk", "Chinese (gbk)", r"[\u4e00-\u9fff]+"),
+)
 _NUMBER = re.compile(r"[-+\u2212]?(\d([\d.,'\u2019]|[ \u00a0\u202f\u2009]\d{3})*|[.,]\d+)([eE][-+]?\d+)?")
 _DOTTED = re.compile(r"(?!\d{1,3}(\.\d{3})+$)\d+(\.\d+){2,}\.?")  # a date, a version or an address
 _PLAIN = re.compile(r"-?\d+(\.\d+)?")
@@ -57,7 +64,35 @@ def _is_mostly_utf8(data: bytes) -> bool:
     return len(re.findall(r"[^\0-\x7f]", data.decode(errors="ignore"))) > data.decode(errors="replace").count("\ufffd")
 
 
-def encoding_of(name: str, path: Path, notes: list[str]) -> str:
+def _decodes(path: Path, encoding: str) -> bool:
+    with path.open(encoding=encoding) as file:
+        try:
+            while file.read(2**20):
+                pass
+        except UnicodeDecodeError:
+            return False
+    return True
+
+
+def _other_script(start: bytes) -> tuple[str, str] | None:
+    """The code page and language of text that, read as Western European, is words of nothing but accents."""
+    start = start[: start.rfind(b"\n") + 1] or start
+    runs = re.findall(rb"(?:[\x81-\x9f][\x40-\x7e]|[\x80-\xff])+", start)
+    if 2 * sum(len(run) for run in runs if len(run) > 3) <= sum(map(len, runs)):
+        return None
+    for encoding, language, script in _SCRIPTS:
+        try:
+            words = re.findall(r"[^\W\d_a-zA-Z]+", start.decode(encoding))
+        except UnicodeDecodeError:
+            continue
+        is_japanese = 2 * sum(run[0] < 0xA0 for run in runs) > len(runs)  # no other has letters that start so low
+        fitting = sum(re.fullmatch(script, word) is not None for word in words)
+        if fitting > 0.9 * len(words) and is_japanese == (encoding == "cp932"):
+            return encoding, language
+    return None
+
+
+def encoding_of(name: str, path: Path, notes: list[str], rules: int = LATEST_RULES) -> str:
     with path.open("rb") as file:
         start = file.read(4096)
         for mark, encoding in _MARKS:
@@ -78,6 +113,12 @@ def encoding_of(name: str, path: Path, notes: list[str]) -> str:
                     raise DataError(
                         f"{name} is UTF-8 with a stray byte, near line {line}; mend it or set data.encoding"
                     ) from error
+                other = _other_script(error.object) if encoding == "utf-8" and rules > 2 else None
+                if other is not None and _decodes(path, other[0]):
+                    notes.append(
+                        f"the file is not UTF-8, and is read as {other[1]}; if that is wrong, set data.encoding"
+                    )
+                    return other[0]
                 notes[:] = [
                     "the file is not UTF-8, and is read as Western European; if ids look wrong, set data.encoding"
                 ]
@@ -165,6 +206,13 @@ def _header(name: str, rows: list[Record], numeric: list[bool], told: bool | Non
         like_an_id = not numeric[0] and shape == below and "0" in shape
         return len(rows[index][1]) == width and (like_an_id or not any(features(rows[index][1])))
 
+    def names_the_index(index: int) -> bool:
+        """Under several lines of names, pandas puts the index's own in a line that is otherwise empty."""
+        cells = rows[index][1]
+        if index < 2 or not cells[0] or len(cells) != width or re.search(r"\d", cells[0]):
+            return False
+        return not any(features(cells)) and all(all(features(above)) for _, above in rows[index - 2 : index])
+
     if not any(numeric):
         first = next((index for index, (_, cells) in enumerate(rows) if is_names(cells) and len(cells) >= width), 0)
         return (None, first) if told is False else (rows[first][1], first + 1)
@@ -178,6 +226,8 @@ def _header(name: str, rows: list[Record], numeric: list[bool], told: bool | Non
             and not any(all(map(_is_value, features(c))) and len(c) >= width for c in above)
         ):
             first = index + 1
+    if first < len(rows) and told is not False and names_the_index(first - 1) and not rows[first - 2][1][0]:
+        return [own or name for own, name in zip(rows[first - 1][1], rows[first - 3][1], strict=False)], first
     while 1 < first < len(rows) and is_gappy(first - 1) and any(is_names(cells) for _, cells in rows[: first - 1]):
         first -= 1
     if first and is_names(rows[first - 1][1]) and told is not False:
@@ -201,7 +251,7 @@ def _header(name: str, rows: list[Record], numeric: list[bool], told: bool | Non
 
 def detect(name: str, path: Path, options: ReadOptions) -> Dialect:
     notes: list[str] = []
-    encoding = options.encoding or encoding_of(name, path, notes)
+    encoding = options.encoding or encoding_of(name, path, notes, options.rules)
     with path.open(encoding=encoding, newline=None) as file:
         lines = []
         size = 0
@@ -238,7 +288,9 @@ def detect(name: str, path: Path, options: ReadOptions) -> Dialect:
     if header is not None:
         names = [""] * (width - len(header)) + [re.sub(r"^#\s+", "", cell) for cell in header[:width]]
     skipped = first - (header is not None)
-    if skipped:
+    if skipped and header is not None and skipped > 1 and not any(rows[skipped][1][1:]):
+        notes.append(f"the lines above line {head[0][0]} are taken as the columns' names")
+    elif skipped:
         notes.append(f"the {skipped} line(s) above line {rows[skipped][0]} are taken as a title")
     if header is not None and sum(map(is_number, header)) > width / 2 and options.header is None:
         notes.append("the first line is taken as the columns' names; if it is data, set data.header=false")

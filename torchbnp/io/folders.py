@@ -6,15 +6,16 @@ import os
 import re
 from collections.abc import Iterator
 from pathlib import Path
+from urllib.parse import unquote
 
 from torchbnp.errors import DataError
 from torchbnp.io.formats import FORMATS, suffix
 from torchbnp.io.layout import listed, natural
-from torchbnp.io.tables import ReadOptions
+from torchbnp.io.tables import NoRows, ReadOptions
 
 DOCUMENTS = (".txt", ".md", ".rst", ".text", "")
 # What lies beside data to describe it, from the likeliest to be data itself to the least.
-_COMPANIONS = ((".jsonl", ".ndjson", ".xlsx"), (".txt",), (".json",))
+_COMPANIONS = ((".jsonl", ".ndjson", ".xlsx"), (".txt",), (".json",), (".xlsm",))
 
 
 def expanded(location: str | os.PathLike[str]) -> Path:
@@ -34,7 +35,33 @@ def _walk(folder: Path, everywhere: bool) -> Iterator[Path]:
             yield from _walk(path, everywhere)
 
 
+def _live_files(folder: Path) -> list[Path]:
+    """A Delta Lake table keeps the files that it has replaced, and only its log says which those are."""
+    commits = sorted((folder / "_delta_log").glob("[0-9]" * 20 + ".json"))
+    actions = [json.loads(line) for commit in commits for line in commit.read_bytes().splitlines() if line.strip()]
+    is_whole = commits and int(commits[-1].stem) == len(commits) - 1
+    live = {}
+    for action in actions:
+        settings = action.get("metaData", {}).get("configuration") or {}
+        is_whole = is_whole and settings.get("delta.columnMapping.mode", "none") == "none"
+        if "add" in action:
+            is_whole = is_whole and not action["add"].get("deletionVector")
+            live[action["add"]["path"]] = folder / unquote(action["add"]["path"])
+        elif "remove" in action:
+            live.pop(action["remove"]["path"], None)
+    if not is_whole or not all(path.is_file() for path in live.values()):
+        raise DataError(
+            f"{folder} is a Delta Lake table with a shortened log, deletion vectors, renamed columns or files that "
+            "are elsewhere; read it with the deltalake package, and save it as Parquet"
+        )
+    if not live:
+        raise NoRows(str(folder))
+    return list(live.values())
+
+
 def _in_folder(folder: Path, options: ReadOptions) -> list[Path]:
+    if (folder / "_delta_log").is_dir() and not options.repeats_old_run:
+        return _live_files(folder)
     if (folder / "dataset_dict.json").is_file():
         splits = json.loads((folder / "dataset_dict.json").read_text())["splits"]
         if len(splits) != 1:

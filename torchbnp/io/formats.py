@@ -1,6 +1,7 @@
 """Which reader a file gets, and which options that reader heeds."""
 
 import csv
+import functools
 import gzip
 import importlib
 import struct
@@ -13,6 +14,8 @@ from safetensors import SafetensorError
 
 from torchbnp.errors import DataError
 from torchbnp.io.binary import Scratch
+from torchbnp.io.layout import listed
+from torchbnp.io.older_rules import by_rules_that_fit
 from torchbnp.io.tables import NoRows, ReadOptions, Table
 
 # By name, so that a format's library is imported only when the format is met.
@@ -28,7 +31,7 @@ FORMATS = {
     **dict.fromkeys((".arrow", ".arrows", ".feather", ".ipc"), "arrow.read_arrow"),
     **dict.fromkeys((".jsonl", ".ndjson", ".json"), "lines.read_json_lines"),
     **dict.fromkeys((".vec", ".w2v"), "lines.read_word_vectors"),
-    ".xlsx": "excel.read_excel",
+    **dict.fromkeys((".xlsx", ".xlsm"), "excel.read_excel"),
     **dict.fromkeys((".h5", ".hdf5", ".h5ad"), "hdf5.read_hdf5"),
     **dict.fromkeys((".csv", ".tsv", ".tab", ".txt"), "text.read_text"),
 }
@@ -37,7 +40,7 @@ _HEEDED = {
     "key": ("read_npz", "read_pt", "read_safetensors", "read_excel", "read_hdf5"),
     "delimiter": ("read_text",),
     "decimal": ("read_text", "read_excel"),
-    "header": ("read_text", "read_excel"),
+    "header": ("read_text", "read_excel", "read_json_lines"),
     "encoding": ("read_text", "read_json_lines", "read_word_vectors", "read_lines"),
 }
 _DAMAGE = (
@@ -77,13 +80,31 @@ def _reader_of_txt(path: Path, options: ReadOptions) -> str:
     return "documents.read_lines" if prose else "text.read_text"
 
 
+def _unpacked(path: Path) -> tuple[Path, Scratch | None]:
+    """The name of what a file holds, and if it is compressed a plain copy."""
+    if suffix(path) != ".zip":
+        with path.open("rb") as file:
+            is_gzipped = file.read(3) == b"\x1f\x8b\x08"
+        return path, Scratch.holding(gzip.open(path)) if is_gzipped else None
+    with zipfile.ZipFile(path) as archive:
+        members = [Path(name) for name in archive.namelist() if not Path(name).name.startswith((".", "_"))]
+        members = [member for member in members if member.suffix.lower() in FORMATS]
+        members = [member for member in members if member.suffix.lower() not in (".txt", ".json")] or members
+        if len(members) != 1:
+            raise DataError(f"{path} must hold one data file, but holds {listed(archive.namelist())}; unpack it")
+        member = archive.getinfo(members[0].as_posix())
+        if member.flag_bits & 1:
+            raise DataError(f"{path} is locked with a password; unpack it")
+        return path / members[0], Scratch.holding(archive.open(member))
+
+
 def open_file(path: Path, options: ReadOptions) -> Table:
     kind = suffix(path)
-    if kind not in FORMATS:
+    if kind not in (*FORMATS, ".zip"):
         raise DataError(f"{path}: cannot read {kind or 'extensionless'} files; use one of {', '.join(FORMATS)}")
     try:
-        with path.open("rb") as file:
-            scratch = Scratch.holding(gzip.open(path)) if file.read(3) == b"\x1f\x8b\x08" else None  # noqa: SIM115
+        inner, scratch = _unpacked(path)
+        kind = suffix(inner)
         plain = path if scratch is None else scratch.path
         if not plain.stat().st_size:
             raise NoRows(str(path))
@@ -91,7 +112,7 @@ def open_file(path: Path, options: ReadOptions) -> Table:
         for option in options.given(*_HEEDED):
             if reader.split(".")[1] not in _HEEDED[option]:
                 raise DataError(f"data.{option} does not apply to {path}, a {kind} file")
-        table: Table = _function(reader)(str(path), plain, options)
+        table = by_rules_that_fit(functools.partial(_function(reader), str(inner), plain), options)
     except DataError:
         raise
     except _DAMAGE as error:

@@ -1,16 +1,19 @@
 """DataFrames, Arrow tables and lists of texts, read by the same roles as files."""
 
+import functools
 import sys
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from torchbnp.errors import DataError
 from torchbnp.io import documents, views
 from torchbnp.io.arrays import as_tensor, is_instance
 from torchbnp.io.columns import Column
 from torchbnp.io.files import finished
-from torchbnp.io.layout import Layout
+from torchbnp.io.layout import Layout, listed
+from torchbnp.io.older_rules import by_rules_that_fit
 from torchbnp.io.tables import ArrayTable, ReadOptions, Table, category_role
 
 _NAME = "the data"
@@ -18,7 +21,7 @@ _NAME = "the data"
 
 def is_frame(value: object) -> bool:
     kinds = ("pandas", "DataFrame"), ("polars", "DataFrame"), ("pyarrow", "Table"), ("pyarrow", "RecordBatch")
-    return any(is_instance(value, *kind) for kind in kinds)
+    return any(is_instance(value, *kind) for kind in (*kinds, ("anndata", "AnnData")))
 
 
 def is_texts(value: Any) -> bool:
@@ -28,16 +31,18 @@ def is_texts(value: Any) -> bool:
     return isinstance(next(iter(value), None), str)
 
 
-def _arrow(series: Any) -> Any:
+def arrow_of(series: Any) -> Any:
+    """A pandas Series, or a NumPy array of objects."""
     import pyarrow as pa
 
     from torchbnp.io import cells
 
     if series.dtype == object:
         # Cells may be tensors or arrays of any shape, which Arrow does not take.
-        shaped = any(getattr(cell, "ndim", 0) > 1 or hasattr(cell, "detach") for cell in series.iloc[:64])
+        values = np.asarray(series)
+        shaped = any(getattr(cell, "ndim", 0) > 1 or hasattr(cell, "detach") for cell in values[:64])
         return cells.from_objects(
-            [c.tolist() if hasattr(c, "tolist") else c for c in series] if shaped else series.array
+            [c.tolist() if hasattr(c, "tolist") else c for c in values] if shaped else values  # type: ignore[arg-type]
         )
     try:
         return pa.array(series, from_pandas=True)
@@ -63,26 +68,42 @@ def _of_pandas(frame: Any, options: ReadOptions) -> tuple[Table, dict[str, list[
     for index, name in enumerate(names):
         if isinstance(dtypes[index], sys.modules["pandas"].CategoricalDtype):
             columns.append(Column(name, "category"))
-            levels = cells.texts(cells.plain(_arrow(dtypes[index].categories.to_series())))
+            levels = cells.texts(cells.plain(arrow_of(dtypes[index].categories.to_series())))
             declared[name] = views.level_names(levels).unique().to_pylist()
         elif index in values:
             columns.append(cells.number_column(name, values[index]))
         else:
-            columns.append(cells.describe(name, _arrow(head.iloc[:, index])))
+            columns.append(cells.describe(name, arrow_of(head.iloc[:, index])))
     if options.expected == Layout() and len(numeric) == len(names) == options.width:
         options = replace(options, columns=names if len(set(names)) == len(names) else None)  # as a bare array
     conversion = typed.Conversion(_NAME, columns, options)
     features = conversion.roles.features
     if not features or conversion.roles.categorical or not set(features) <= set(numeric):
         return typed.Converted(
-            conversion, {index: _arrow(frame.iloc[:, index]) for index in conversion.wanted}
+            conversion, {index: arrow_of(frame.iloc[:, index]) for index in conversion.wanted}
         ), declared
     table = ArrayTable(_NAME, as_tensor(frame.iloc[:, features]))
     table.schema = replace(conversion.schema(len(frame)), roles={})
     return table, declared
 
 
+def _of_anndata(cells: Any, options: ReadOptions) -> Table:
+    """Its ``X``, with the genes as the columns' names."""
+    x = cells.X
+    if x is None:
+        raise DataError(f"the AnnData has no X; pass another matrix, such as one of obsm: {listed(list(cells.obsm))}")
+    table = ArrayTable(_NAME, x.to_memory() if hasattr(x, "to_memory") else x)
+    table.schema.names = table.schema.sources = list(map(str, cells.var_names))
+    return views.select(table, options)
+
+
 def open_frame(frame: Any, options: ReadOptions) -> Table:
+    return by_rules_that_fit(functools.partial(_open_frame, frame), options)
+
+
+def _open_frame(frame: Any, options: ReadOptions) -> Table:
+    if is_instance(frame, "anndata", "AnnData"):
+        return finished(_of_anndata(frame, options), options)
     if is_texts(frame):
         return finished(documents.Texts(_NAME, {"text": [t if isinstance(t, str) else "" for t in frame]}), options)
     if is_instance(frame, "pandas", "DataFrame"):

@@ -15,6 +15,8 @@ class Layout:
     sources: list[str] | None = None  # the table's columns that they came from, of which one may hold a vector
     levels: list[list[str] | None] | None = None  # for each of the D columns that holds codes, what they stand for
     text: str | None = None  # the column whose words were counted
+    spellings: dict[str, list[str]] | None = None  # of the sources that were text which stands for numbers
+    header: list[str] | None = None  # all of the table's columns, if its bare values are not the D columns
 
     @property
     def categories(self) -> tuple[int, ...]:

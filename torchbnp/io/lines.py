@@ -7,6 +7,7 @@ import itertools
 import json
 import re
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +17,7 @@ import pyarrow.compute as pc
 import pyarrow.json
 
 from torchbnp.errors import DataError
-from torchbnp.io import cells, dialect
+from torchbnp.io import cells, dialect, json_layouts
 from torchbnp.io.arrays import SKIP_ADVICE
 from torchbnp.io.binary import Scratch
 from torchbnp.io.columns import Column
@@ -36,7 +37,7 @@ class _Lines:
         self.notes = list[str]()
         self._source = path  # a scratch file lasts only while it is held
         self._path = path if isinstance(path, Path) else path.path
-        encoding = options.encoding or dialect.encoding_of(name, self._path, self.notes)
+        encoding = options.encoding or dialect.encoding_of(name, self._path, self.notes, options.rules)
         if codecs.lookup(encoding).name not in ("utf-8", "utf-8-sig"):
             self._source = Scratch()
             with self._path.open(encoding=encoding) as text, self._source.path.open("w", encoding="utf-8") as copy:
@@ -76,35 +77,37 @@ class _Lines:
             return Spool(self.name, conversion.schema(), [conversion.block(parse(lines), place)])
 
         table = Concatenation(self.name, [(self.name, conversion.schema(size)) for size in self.sizes], piece)
-        table.schema.notes = self.notes
+        table.schema.notes += self.notes
         return table
 
 
-def _as_json_lines(path: Path) -> Path | Scratch:
-    """The file itself, unless it is one JSON document: a list of rows, one vector, or an object from ids to vectors."""
+def _as_json_lines(name: str, path: Path, options: ReadOptions, notes: list[str]) -> Path | Scratch:
+    """The file itself, unless it is one JSON document that holds rows."""
     with path.open("rb") as file:
         first = file.readline().strip().removeprefix(codecs.BOM_UTF8)
         rest = file.read(4096).strip()
     if rest and first[-1:] in (b"}", b"]"):
         return path
     try:
-        rows = json.loads(path.read_bytes())
+        document = json.loads(path.read_bytes())
     except ValueError:
         return path
-    if isinstance(rows, dict):
-        if not all(isinstance(value, list) for value in rows.values()) or len(rows) < 5:
-            return path
-        rows = [{"id": key, "vector": value} for key, value in rows.items()]
-    if not isinstance(rows, list):
+    if not name.lower().removesuffix(".gz").endswith(".json") and isinstance(document, dict):
+        options = replace(options, rules=min(options.rules, 2))  # a lone line of JSON Lines is a row
+    rows = json_layouts.rows_in(document, options, notes)
+    if rows is None:
         return path
-    rows = [rows] if rows and isinstance(rows[0], int | float) else rows
     scratch = Scratch()
     scratch.path.write_text("".join(json.dumps(row) + "\n" for row in rows))
     return scratch
 
 
 def read_json_lines(name: str, path: Path, options: ReadOptions) -> Table:
-    lines = _Lines(name, _as_json_lines(path), options)
+    notes: list[str] = []
+    lines = _Lines(name, _as_json_lines(name, path, options, notes), options)
+    if options.header is not None and not any("data.header" in note for note in notes):
+        raise DataError(f"data.header does not apply to {name}, whose rows are plain to see")
+    lines.notes += notes
 
     def record(number: int, line: bytes) -> dict[str, Any] | None:
         try:
@@ -125,7 +128,7 @@ def read_json_lines(name: str, path: Path, options: ReadOptions) -> Table:
         if columns[index].kind in ("text", "amount"):
             values = cells.numbers(arrays[index])
             if np.isfinite(values).sum() > np.isinf(values).sum():
-                columns[index] = cells.number_column(key, values)
+                columns[index] = replace(cells.number_column(key, values), cells=arrays[index])
     conversion = Conversion(name, columns, options)
     schema = pa.schema([(keys[index], arrays[index].type) for index in conversion.wanted])
     parsing = pyarrow.json.ParseOptions(explicit_schema=schema, unexpected_field_behavior="ignore")
@@ -142,7 +145,7 @@ def read_json_lines(name: str, path: Path, options: ReadOptions) -> Table:
             except pa.ArrowException:
                 pass
         # Arrow stops at a line that is damaged or of other types, and cannot say which.
-        damaged = {keys[index]: "damaged" for index in conversion.roles.features}
+        damaged = {keys[conversion.holder(index)]: "damaged" for index in conversion.roles.features}
         rows = [damaged if row is None else row for row in itertools.starmap(record, block.items())]
         return {index: cells.from_objects([row.get(keys[index]) for row in rows]) for index in conversion.wanted}
 

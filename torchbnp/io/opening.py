@@ -18,6 +18,7 @@ from torchbnp.io.files import open_table
 from torchbnp.io.frames import is_frame, is_texts, open_frame
 from torchbnp.io.groups import group_codes
 from torchbnp.io.layout import Layout
+from torchbnp.io.libraries import familiar
 from torchbnp.io.sources import Check, Matrix, Stream
 from torchbnp.io.tables import ReadOptions, Table, remarks
 
@@ -41,6 +42,8 @@ def open_data(
     group = group or Group()
     annotations = annotations or Annotations()
     with group.together():
+        data = familiar(data, options)
+        batches.warn_of_doubtful_pair(data, one_batch)
         dataset: _Argument
         if _is_one_block(data, options, one_batch):
             dataset = _Block(data, options, annotations, one_batch)
@@ -57,6 +60,8 @@ def read_matrix(data: Any, options: ReadOptions | None = None) -> Any:
     if _is_path(data):
         return _open_table(data, options).read()
     options = replace(options, expected=options.expected or Layout())
+    data = familiar(data, options)
+    batches.warn_of_doubtful_pair(data, True)
     if batches.is_one_batch(data, True) or _has_columns(data, options):
         return _rows_of_batch(data, options)
     if is_matrix(data):
@@ -147,7 +152,7 @@ class _Batches(_Argument):
         self._data = data
         self._collated = batches.collates(data)
         self._rest: Iterator[Any] | None = iter(data)  # of the pass that has been begun
-        self._taken = list(itertools.islice(self._rest, 1))
+        self._taken = [familiar(batch, options) for batch in itertools.islice(self._rest, 1)]
         first = _columns_of_batch(self._taken[0], options) if self._taken else None
         super().__init__(first, options, annotations)
 
@@ -163,7 +168,8 @@ class _Batches(_Argument):
 
     def _rows(self, check: Check) -> Source:
         def rows_of(batch: Any, width: int) -> Any:
-            return _rows_of_batch(batch, replace(self._options, width=width), self._collated)
+            options = replace(self._options, width=width)
+            return _rows_of_batch(familiar(batch, options), options, self._collated)
 
         source = Stream(self._start_pass, self._annotations.weights, rows_of, check, self._options)
         source.repeatable = not isinstance(self._data, Iterator)
@@ -193,9 +199,8 @@ def _open_table(data: Any, options: ReadOptions) -> Table:
     table = open_table(data, options) if _is_path(data) else open_frame(data, options)
     schema = table.schema
     notes = remarks(schema.notes, schema.left_out)
-    if options.expected is None:
-        for note in notes:
-            logging.getLogger("torchbnp").warning("%s: %s", table.name, note)
+    if options.expected is None and notes:
+        logging.getLogger("torchbnp").warning("%s: %s", table.name, "\n  ".join(notes))
     if options.width not in (0, schema.n_columns) and schema.n_rows:
         found = "; ".join([f"{table.name} has {schema.n_columns} columns", *notes[:5]])
         raise DataError(f"{found}, but the model's width is {options.width}")

@@ -34,6 +34,19 @@ def _literal(line: str, delimiter: str) -> list[str]:
     return [(bare or quoted.replace('""', '"')).strip(SPACES) for quoted, bare in found]
 
 
+def _without_backslashes(line: str, delimiter: str) -> str:
+    """Databases put a backslash before a quote within quotes, where the standard doubles it."""
+    mark = re.escape(delimiter)
+
+    def is_well_formed(escape: str) -> bool:
+        cell = rf'(?: *"(?:{escape}|[^"])*+" *|[^{mark}"]*)'
+        return re.fullmatch(rf"{cell}(?:{mark}{cell})*", line.rstrip("\r\n")) is not None
+
+    if is_well_formed('""') or not is_well_formed(r"\\."):
+        return line
+    return re.sub(r'\\([\\"])', lambda found: '""' if found[1] == '"' else "\\", line)
+
+
 def _swallowed(lines: list[str], cells: list[str], delimiter: str) -> bool:
     """Whether ``lines``, which the csv module took for one row of ``cells``, are really rows of their own."""
     mark = re.escape(delimiter)
@@ -71,6 +84,8 @@ def records(lines: Iterator[str], delimiter: str, gaps: bool = False) -> Iterato
         while (line := again.popleft() if again else next(lines, None)) is not None:
             if delimiter == " ":
                 line = line.strip(SPACES + "\r\n")
+            if "\\" in line and not taken:
+                line = _without_backslashes(line, delimiter)
             taken.append(line)
             yield line
 

@@ -15,13 +15,14 @@ from torchbnp.io.layout import Layout, is_numbering, lacking, listed, matching, 
 from torchbnp.io.tables import ROLE_OPTIONS, ReadOptions, Schema, category_role
 
 _REASONS = {
-    "text": "it holds text; data.categorical would bring it in",
+    "text": "it holds text; data.categorical would bring it in, by name or, if it has few values, with auto",
     "prose": "it holds text",
     "amount": "it holds numbers as text, or with a unit or a currency",
+    "code": "it looks like a code, such as a postcode or a phone number; naming it in data.columns would bring it in",
     "buried": "it holds lists of numbers that are cut short or inside other text",
-    "date": "it holds dates",
+    "date": "it holds dates; naming it in data.columns would bring it in",
     "empty": "it is empty",
-    "nested": "it holds nested values",
+    "nested": "it holds nested values; data.columns can name a number in them, as in column.field",
     "bytes": "it holds bytes",
     "index": "it numbers the rows",
     "partition": "it names a partition",
@@ -47,14 +48,15 @@ def assign(table: str, columns: Sequence[Column], options: ReadOptions, has_name
     names = [column.name for column in columns]
     named = {role: position(table, wanted, names, ROLE_OPTIONS[role]) for role, wanted in options.roles.items()}
     ignored = _ignored(table, names, options)
-    categorical = _positions(table, names, options, "categorical")
+    categorical = _categorical(table, names, options)
     taken = {*named.values(), *ignored}
     clashes = [names[index] for index in categorical if index in taken]
     if clashes:
         raise DataError(f"data.categorical names {listed(clashes)}, which another option of data names too")
 
-    kinds = {index: guess_kind(column, index == 0) for index, column in enumerate(columns) if index not in taken}
-    if options.counts:
+    untaken = [index for index in range(len(columns)) if index not in taken]
+    kinds = {index: guess_kind(columns[index], index == 0, options.rules) for index in untaken}
+    if options.counts and options.rules > 1:
         restore_words(columns, kinds)
     kinds.update(dict.fromkeys(categorical, "category"))
 
@@ -65,20 +67,32 @@ def assign(table: str, columns: Sequence[Column], options: ReadOptions, has_name
             named["text"] = text
             features = []
     if features is None:
-        features = _automatic_features(table, columns, kinds)
+        features = _automatic_features(table, columns, kinds, options)
     features = [index for index in features if index not in taken]
+    if _is_automatic(names, options) and options.expected is None:
+        categorical += _texts_of_few_values(columns, kinds, features, options)
     features += [index for index in categorical if index not in features]
 
     used = {*features, *named.values()}
     unused = {index: kind for index, kind in kinds.items() if index not in used}
     for role, suitable in _STAND_INS:
         candidates = _of_kind(unused, *suitable)
+        if role == "id" and options.rules > 2:
+            candidates = _best_ids(columns, candidates, suitable)
         if candidates:
             named.setdefault(role, candidates[0])
 
     left_out = {index: _REASONS.get(kind, _why_unused(features, options)) for index, kind in unused.items()}
+    for index in _of_kind(unused, "text", "prose", "amount"):
+        if columns[index].objection:
+            left_out[index] = columns[index].objection
+        elif columns[index].stands_for_numbers and features and not options.counts:
+            left_out[index] = _why_unused(features, options)
     left_out.update(dict.fromkeys(ignored, "data.ignore names it"))
-    left_out.update({index: f"it is taken as the {role} column" for role, index in named.items()})
+    for role, index in named.items():
+        left_out[index] = f"it is taken as the {role} column"
+    for index in features:
+        left_out.pop(columns[index].parent, None)  # type: ignore[arg-type]
     if not features:
         if not (options.documents and "text" in named):
             raise _nothing_to_learn(table, names, kinds, left_out, options)
@@ -116,7 +130,7 @@ def assign_in_array(table: str, schema: Schema, options: ReadOptions) -> tuple[l
         if absent:
             raise lacking(table, absent, names)
     taken = {*_positions(table, names, options, "ignore"), *named.values()}
-    categorical = _positions(table, names, options, "categorical")
+    categorical = _categorical(table, names, options)
     added = [index for index in categorical if index not in features]
     features = [index for index in features if index not in taken] + added
     if not features:
@@ -141,6 +155,36 @@ def _names(columns: Sequence[Column], indices: Sequence[int]) -> list[str]:
 def _positions(table: str, names: Sequence[str], options: ReadOptions, option: str) -> list[int]:
     """The columns that one of the user's options lists."""
     return [position(table, wanted, names, option) for wanted in getattr(options, option)]
+
+
+def _is_automatic(names: Sequence[str], options: ReadOptions) -> bool:
+    return "auto" in options.categorical and bool(matching(["auto"], names)[1])
+
+
+def _categorical(table: str, names: Sequence[str], options: ReadOptions) -> list[int]:
+    """The categories that the user names."""
+    wanted = [name for name in options.categorical if name != "auto" or not _is_automatic(names, options)]
+    return [position(table, name, names, "categorical") for name in wanted]
+
+
+def _texts_of_few_values(
+    columns: Sequence[Column], kinds: Kinds, features: list[int], options: ReadOptions
+) -> list[int]:
+    """What ``data.categorical=auto`` takes: if the user chose the features, only among those."""
+    texts = [index for index in _of_kind(kinds, "text", "prose") if columns[index].has_few_values]
+    texts = [index for index in texts if not (columns[index].stands_for_numbers and index in features)]
+    return [index for index in texts if options.columns is None or index in features]
+
+
+def _best_ids(columns: Sequence[Column], candidates: list[int], kinds: list[str]) -> list[int]:
+    if "text" in kinds:
+        return [index for index in candidates if columns[index].could_name_rows and not _holds_numbers(columns[index])]
+    # A batch API gives each request an id of its own, and hands the caller's back beside it.
+    return sorted(candidates, key=lambda index: columns[index].name != "custom_id")
+
+
+def _holds_numbers(column: Column) -> bool:
+    return column.kind != "date" and bool(column.objection or column.stands_for_numbers)
 
 
 def _ignored(table: str, names: Sequence[str], options: ReadOptions) -> list[int]:
@@ -222,10 +266,12 @@ def _text_column(table: str, columns: Sequence[Column], kinds: Kinds, options: R
     return prose[0]
 
 
-def _automatic_features(table: str, columns: Sequence[Column], kinds: Kinds) -> list[int]:
+def _automatic_features(table: str, columns: Sequence[Column], kinds: Kinds, options: ReadOptions) -> list[int]:
     """The one vector column if there is one, and otherwise the numbers and categories."""
     numbers = _of_kind(kinds, "number")
     vectors = _of_kind(kinds, "vector")
+    if options.rules == 1:
+        return vectors or numbers
     if numbers:
         vectors = [index for index in vectors if not (columns[index].whole and columns[index].named_like_tokens)]
     vectors = [index for index in vectors if not columns[index].named_like_tokens] or vectors
@@ -236,7 +282,10 @@ def _automatic_features(table: str, columns: Sequence[Column], kinds: Kinds) -> 
     if not vectors:
         for index, kind in kinds.items():
             _refuse_hidden_numbers(table, columns[index], kind)
-        return _of_kind(kinds, "number", "category")
+        written = [index for index in _of_kind(kinds, "text", "prose", "amount") if columns[index].stands_for_numbers]
+        if options.counts or options.rules < 3:
+            written = []
+        return sorted(_of_kind(kinds, "number", "category") + written)
     # A few numbers beside an embedding describe the row (a year, a length); they are not more of its dimensions.
     vector = columns[vectors[0]]
     rivals = [index for index in numbers if vector.whole or not columns[index].whole]
@@ -251,7 +300,7 @@ def _automatic_features(table: str, columns: Sequence[Column], kinds: Kinds) -> 
 
 def _refuse_hidden_numbers(table: str, column: Column, kind: str) -> None:
     """A column that was plainly meant to be learned from is not left out in silence."""
-    if kind in ("amount", "buried"):
+    if kind == "buried":
         raise DataError(
             f"{table}: column {column.name!r} cannot be learned from, since {_REASONS[kind]}; "
             f"save the numbers alone, or go on without it with data.ignore={column.name}"

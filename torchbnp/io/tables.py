@@ -86,6 +86,11 @@ class ReadOptions:
         lists = self.given("columns", "ignore", "categorical", "keep_columns")
         return [ROLE_OPTIONS[role] for role in self.roles] + lists
 
+    @property
+    def repeats_old_run(self) -> bool:
+        """Whether a stopped run of an earlier release goes on, and so must find the very rows that it had."""
+        return self.rules < 3 and self.expected is None
+
     def given(self, *names: str) -> list[str]:
         return [name for name in names if getattr(self, name) not in (None, (), [])]
 
@@ -109,19 +114,21 @@ class Schema:
 
     n_rows: int
     n_columns: int  # 0 for text whose words are yet to be counted
-    names: list[str] | None = None  # this and ``sources``, ``levels`` and ``text`` are as in ``Layout``
+    names: list[str] | None = None  # this, and the fields from ``sources`` to ``header``, are as in ``Layout``
     roles: dict[str, str] = field(default_factory=dict)  # one of ``ROLE_OPTIONS``, or a category: its column
     notes: list[str] = field(default_factory=list)  # what the reader decided, to be shown to the user
     sparse: bool = False
     sources: list[str] | None = None
     levels: list[list[str] | None] | None = None
     text: str | None = None
+    spellings: dict[str, list[str]] | None = None
+    header: list[str] | None = None
     left_out: dict[str, str] = field(default_factory=dict)  # each column that is not learned from, with the reason
     flat: bool = False  # the file holds one run of numbers, which could be a column or a row
 
     @property
     def layout(self) -> Layout:
-        return Layout(self.names, self.sources, self.levels, self.text)
+        return Layout(self.names, self.sources, self.levels, self.text, self.spellings, self.header)
 
     @property
     def categorical(self) -> list[int]:
@@ -229,6 +236,12 @@ class Concatenation(Table):
                 raise DataError(f"the columns of {other_name} and of {first_name} differ in {odd}; see data.columns")
             if other.n_columns != first.n_columns:
                 raise DataError(f"{other_name} has {other.n_columns} columns, but {first_name} has {first.n_columns}")
+            for column, (kind, unit, _) in (other.spellings or {}).items():
+                first_unit = (first.spellings or {}).get(column, [kind, unit])[1]
+                if kind in ("amount", "measure") and unit != first_unit:
+                    raise DataError(
+                        f"column {column!r} is in {unit!r} in {other_name}, but {first_unit!r} in {first_name}"
+                    )
         self.name = name
         self._open_piece = open_piece
         self._starts = [0, *itertools.accumulate(schema.n_rows for _, schema in schemas)]

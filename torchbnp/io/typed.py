@@ -9,9 +9,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from torchbnp.errors import DataError
-from torchbnp.io import cells, roles
-from torchbnp.io.arrays import GAP_ADVICE, SKIP_ADVICE
-from torchbnp.io.columns import Column
+from torchbnp.io import cells, roles, spelling, study
+from torchbnp.io.arrays import advice
+from torchbnp.io.columns import Column, Spelling
+from torchbnp.io.layout import listed
 from torchbnp.io.tables import ReadOptions, Schema, Table, category_role
 
 HEAD_ROWS = 1000
@@ -27,8 +28,10 @@ class Conversion:
 
     def __init__(self, name: str, columns: Sequence[Column], options: ReadOptions, has_names: bool = True):
         self.name = name
-        self.columns = columns
         self._options = options
+        header = [column.name for column in columns]
+        columns = study.studied(columns, options)
+        self.columns = columns
         found = roles.assign(name, columns, options, has_names)
         self.roles = found
         self._categorical = set(found.categorical)
@@ -36,23 +39,53 @@ class Conversion:
         widths = [columns[index].width if index in self._vectors else 1 for index in found.features]
         self._starts = np.cumsum([0, *widths])
         self._texts = dict(found.named)
+        self.spellings: dict[int, Spelling] = {}
         for index, start in zip(found.features, self._starts.tolist(), strict=False):
             if index in self._categorical:
                 self._texts[category_role(start)] = index
-        self.wanted = sorted({*found.features, *found.named.values(), *found.empty})
+            elif index not in self._vectors and (spelled := study.spelling_of(name, columns[index], options)):
+                self.spellings[index] = spelled
+        used = {*found.features, *found.named.values(), *found.empty}
+        self._fields = [index for index in used if columns[index].parent is not None]
+        self.wanted = sorted(set(map(self.holder, used)))
         self.block_rows = max(1, _BLOCK_VALUES // max(sum(widths), 32))
+
         sources = [columns[index].name for index in found.features] if has_names else None
+        is_bare = header == sources and not (self._categorical or self.spellings)
         self._schema = Schema(
             0,
             sum(widths),
             None if self._vectors else sources,
             {role: columns[index].name or "index" for role, index in self._texts.items()},
+            self._notes(),
             sources=sources,
+            spellings={columns[index].name: list(spelled) for index, spelled in self.spellings.items()} or None,
+            header=header if sources and not (is_bare or self._vectors) else None,
             left_out={columns[index].name or f"column {index + 1}": reason for index, reason in found.left_out.items()},
         )
 
+    def holder(self, index: int) -> int:
+        """The column of the file that holds this one, which may be nested in it."""
+        parent = self.columns[index].parent
+        return index if parent is None else parent
+
+    def _notes(self) -> list[str]:
+        options = self._options
+        if options.expected is not None:
+            return []
+        notes = [study.note_on(self.columns[index].name, spelled) for index, spelled in self.spellings.items()]
+        if "auto" in options.categorical and self._categorical:
+            names = listed([self.columns[index].name for index in self.roles.categorical])
+            notes.append(f"column {names} is read as categories; data.ignore would leave one out")
+        if options.text_column is not None and self.roles.features and not self._vectors:
+            notes.append(
+                f"the text of {self.columns[self.roles.named['text']].name!r} is not learned from: the clusters come "
+                "from the other columns, and it only gives their keywords; for its themes use model=hdp"
+            )
+        return notes
+
     def schema(self, rows: int = 0) -> Schema:
-        return replace(self._schema, n_rows=rows, notes=[])
+        return replace(self._schema, n_rows=rows, notes=list(self._schema.notes), left_out=dict(self._schema.left_out))
 
     def at_row(self, first: int) -> Callable[[int, int], str]:
         """Names a cell of a block that starts at row ``first``."""
@@ -64,16 +97,36 @@ class Conversion:
         features = self.roles.features
         pieces = {index: np.zeros((rows, 1)) for index in self._categorical}
         pieces.update({index: cells.vectors(block[index], self.columns[index].width) for index in self._vectors})
-        spelled = [index for index in features if index not in pieces and block[index].type == pa.string()]
-        if spelled:
+        for index, spelled in self.spellings.items():
+            pieces[index] = self._as_spelled(block[index], spelled)[:, None]
+        texts = [index for index in features if index not in pieces and block[index].type == pa.string()]
+        if texts:
             # In one call, since a wide file has few rows in a block.
-            together = cells.numbers(pa.concat_arrays([block[index] for index in spelled]), self.decimal)
-            pieces.update(zip(spelled, together.reshape(len(spelled), rows, 1), strict=True))
+            together = self._numbers(pa.concat_arrays([block[index] for index in texts]))
+            pieces.update(zip(texts, together.reshape(len(texts), rows, 1), strict=True))
         ordered = [pieces[index] if index in pieces else cells.numbers(block[index])[:, None] for index in features]
         return ordered[0] if len(ordered) == 1 else np.hstack(ordered or [np.zeros((rows, 0))])
 
+    def _as_spelled(self, column: Any, spelled: Spelling) -> np.ndarray:
+        if pa.types.is_temporal(column.type):
+            return cells.times(column)
+        return spelling.read(column, spelled, self.decimal) if cells.is_text(column.type) else cells.numbers(column)
+
+    def _numbers(self, texts: Any) -> np.ndarray:
+        """Plain numbers, among which any may be written as (2.50) or as 4K."""
+        values = cells.numbers(texts, self.decimal)
+        unread = np.isinf(values)
+        if self._options.rules > 2 and unread.any():
+            values = values.copy()
+            values[unread] = spelling.read(texts.filter(unread), Spelling("amount"), self.decimal)
+        return values
+
+    def _cells(self, index: int, column_at: Callable[[int], Any]) -> Any:
+        return cells.field(column_at(self.holder(index)), self.columns[index].path)
+
     def features(self, block: Mapping[int, Any], place: Callable[[int, int], str]) -> np.ndarray:
         """``values``, checked. ``place`` names a cell from its row in the block and its column's position."""
+        block = {**block, **{index: self._cells(index, block.__getitem__) for index in self._fields}}
         for index in self.roles.empty:
             filled = np.isfinite(cells.numbers(block[index], self.decimal))
             if filled.any():
@@ -91,13 +144,16 @@ class Conversion:
         if bad.any():
             row, column = divmod(int(bad.argmax()), values.shape[1])
             index = self.roles.features[int(np.searchsorted(self._starts, column, "right")) - 1]
-            cause = cells.fault(block[index], row, self.columns[index].width if index in self._vectors else None)
-            advice = GAP_ADVICE if np.isnan(values[row, column]) else SKIP_ADVICE
-            raise DataError(f"{self.name}: {place(row, index)}: {cause}; {advice}")
+            is_gap = bool(np.isnan(values[row, column]))
+            width = self.columns[index].width if index in self._vectors else None
+            cause = cells.fault(block[index], row, width, None if is_gap else self.spellings.get(index))
+            alike = np.isnan(values[:, column]) if is_gap else np.isinf(values[:, column])
+            remedy = advice(is_gap, int(alike.sum()), len(values))
+            raise DataError(f"{self.name}: {place(row, index)}: {cause}; {remedy}")
         return values
 
     def text(self, role: str, column_at: Callable[[int], Any]) -> Any:
-        return cells.texts(column_at(self._texts[role]))
+        return cells.texts(self._cells(self._texts[role], column_at))
 
     def block(self, block: Mapping[int, Any], place: Callable[[int, int], str]) -> Block:
         block = {index: cells.plain(column) for index, column in block.items()}
@@ -108,7 +164,7 @@ def columns_of(head: Any, index: Sequence[Any] = ()) -> list[Column]:
     """The types of an Arrow batch's or table's columns. pandas has stored its index in those that ``index`` names."""
     pairs = zip(head.schema.names, head.slice(0, HEAD_ROWS).columns, strict=True)
     columns = [cells.describe(name, column) for name, column in pairs]
-    return [replace(column, kind="index") if column.name in index else column for column in columns]
+    return [Column(column.name, "index") if column.name in index else column for column in columns]
 
 
 def pandas_index(schema: pa.Schema) -> list[Any]:

@@ -15,7 +15,7 @@ from torchbnp.kernels import sparse
 
 MAX_LEVELS = 4096
 _SCAN_VALUES = 2**22
-_NO_LEVEL = ["", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "null", "NULL", "?"]
+NO_LEVEL = _NO_LEVEL = ["", "\\N", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "null", "NULL", "?"]
 
 
 class View(Table):
@@ -113,7 +113,7 @@ def levels_in(table: Table) -> list[list[str] | None]:
                 raise DataError(
                     f"{table.name}: column {name!r} has over {MAX_LEVELS:,} values, too many for a category"
                 )
-        found = sorted(sorted(seen - set(_NO_LEVEL)), key=natural)
+        found = sorted(sorted(seen - set(NO_LEVEL)), key=natural)
         # Small whole numbers in a bare array stay their own codes, since such an array may later be passed as it is.
         if table.schema.sources is None and found and all(level.isdecimal() and int(level) < 256 for level in found):
             found = list(map(str, range(int(found[-1]) + 1)))
@@ -136,7 +136,7 @@ class Coded(View):
         for index in self.schema.categorical:
             levels = (self.schema.levels or [])[index] or []
             texts = level_names(self.base.column(category_role(index), start, stop))
-            places = pc.index_in(texts, pa.array(levels + _NO_LEVEL)).fill_null(-1).to_numpy()
+            places = pc.index_in(texts, pa.array(levels + NO_LEVEL)).fill_null(-1).to_numpy()
             codes = np.where(places < 0, len(levels), np.where(places < len(levels), places, np.nan))
             x[:, index] = torch.from_numpy(codes)
         return x

@@ -31,6 +31,8 @@ def compiled(**options: Any) -> Callable[[F], F]:
     In a read-only install with no writable home there is none, and each process compiles afresh.
     """
 
+    options.setdefault("nogil", True)  # so that the thread which enforces a signal can run meanwhile
+
     def decorate(function: F) -> F:
         try:
             dispatcher = njit(cache=True, **options)(function)

@@ -75,6 +75,11 @@ class Fitting(Stored[P]):
         progress: bool | None,
     ) -> Self:
         """Every fit, whether from Python or from a command."""
+        if hasattr(inference, "__len__") and not isinstance(inference, str | Inference):
+            raise ValueError(
+                "the second argument of fit is the inference algorithm, and not labels: this model learns without "
+                "them, so call fit(X). Labels that are known for some rows go to a DPMixture as known_labels=y"
+            )
         group = self._group(process_group)
         callbacks = list(callbacks)
         keeper = next((callback for callback in callbacks if isinstance(callback, Checkpoints)), None)
