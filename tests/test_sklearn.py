@@ -1,4 +1,7 @@
+import pickle
+
 import numpy as np
+from scipy.sparse import csr_array
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
@@ -11,7 +14,11 @@ EXPECTED = {
     "check_sample_weight_equivalence_on_dense_data": (
         "15 rows of 30 columns are projected on a number of directions that follows the number of rows, "
         "and seeds are drawn by position, so repeated rows reach another local optimum"
-    )
+    ),
+    **dict.fromkeys(
+        ["check_estimator_sparse_array", "check_estimator_sparse_matrix"],
+        "after fit and predict have passed, these read a classifier's tags from anything that has predict_proba",
+    ),
 }
 
 
@@ -31,3 +38,30 @@ def test_in_a_pipeline_and_a_grid_search():
     streamed = DPClustering().partial_fit(x[:200]).partial_fit(x[200:])
     assert ari(y[200:], streamed.labels_) == 1
     assert streamed.predict_proba(x).shape == (450, 3)
+
+
+def test_sparse_rows_and_gaps():
+    x, y = blobs()
+    assert ari(y, DPClustering(random_state=0).fit(csr_array(x)).predict(csr_array(x))) == 1
+    x[::10, 1] = np.nan
+    assert ari(y, DPClustering(random_state=0, missing="marginalize").fit_predict(x)) == 1
+
+
+def test_labels_last_when_a_cluster_goes_and_another_comes():
+    x, y = blobs(400, 2, 4)
+    estimator = DPClustering(random_state=0).partial_fit(x[y < 3])
+    before = estimator.predict(x)
+    first, second, _ = estimator.model_.cluster_ids
+    estimator.model_.merge_clusters([second, first])
+    estimator = pickle.loads(pickle.dumps(estimator)).partial_fit(x[y == 3])
+    expected = np.where(y == 3, 3, np.maximum(before, 1))
+    assert np.array_equal(estimator.predict(x), expected)
+    assert np.array_equal(estimator.predict_proba(x).argmax(1), expected)
+
+
+def test_a_given_number_of_clusters_holds_when_a_new_kind_arrives():
+    x, y = blobs(600, 2, 3)
+    x[y == 2] += 100
+    estimator = DPClustering(n_clusters=2, random_state=0).partial_fit(x[y < 2]).partial_fit(x[y == 2])
+    assert set(estimator.predict(x)) == {0, 1}
+    assert ari(y == 2, estimator.predict(x)) == 1

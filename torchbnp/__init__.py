@@ -37,7 +37,7 @@ from torchbnp.models.chains import load_chain, save_chain, to_arviz
 from torchbnp.monitor import TensorBoard
 from torchbnp.report import plots
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "HDP",

@@ -14,9 +14,15 @@ _ROUNDING = 1e-9  # of sums of responsibilities
 
 def regroup(state: ClusterState, posterior: Mixture, groups: np.ndarray) -> ClusterState:
     """Make the (K,) ``groups`` the clusters. Ids, with their names, go to where most of their rows are."""
-    memory = name_clusters(posterior, torch.as_tensor(groups), state.memory)
-    if np.array_equal(state.component_ids, memory.component_ids.numpy()):
-        state = state.moved(memory.cluster_ids.numpy(), posterior.counts.cpu().numpy())
+    if not np.array_equal(state.component_ids, posterior.ids.cpu().numpy()):
+        memory = name_clusters(posterior, torch.as_tensor(groups), state.memory)
+    else:
+        counts = posterior.counts.cpu().numpy()
+        # A new kind of row must not take the id of the cluster that it was put in at first.
+        born = state.are_recent(groups, counts)[groups]
+        claims = torch.as_tensor(counts * np.where(born, 1 - state.recent, 1.0))
+        memory = name_clusters(posterior, torch.as_tensor(groups), state.memory, claims)
+        state = state.moved(memory.cluster_ids.numpy(), counts, born)
     return ClusterState.of(memory, level=state.level, ledger=state.ledger).noting(edited=frozenset())
 
 

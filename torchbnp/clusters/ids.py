@@ -47,15 +47,17 @@ def inherit(shared: Tensor, old_ids: Tensor, next_id: int, sizes: Tensor) -> tup
     return ids, next_id + len(fresh)
 
 
-def name_clusters(posterior: Mixture, groups: Tensor, memory: Memory) -> Memory:
-    """Give each component's (K,) group an id."""
+def name_clusters(posterior: Mixture, groups: Tensor, memory: Memory, claims: Tensor | None = None) -> Memory:
+    """Give each component's (K,) group an id. Their (K,) ``claims`` to their old ids are by default their counts."""
     counts = posterior.counts.cpu()
+    claims = counts if claims is None else claims
     positions = posterior.locate(memory.component_ids.to(posterior.device)).cpu()
-    old_ids, old_groups = memory.cluster_ids[positions >= 0].unique(return_inverse=True)
-    positions = positions[positions >= 0]
+    has_claim = (positions >= 0) & (claims[positions] > 0)
+    old_ids, old_groups = memory.cluster_ids[has_claim].unique(return_inverse=True)
+    positions = positions[has_claim]
     shared = torch.sparse_coo_tensor(
         torch.stack([groups[positions], old_groups]),
-        counts[positions],
+        claims[positions],
         (int(groups.max()) + 1, len(old_ids)),
         check_invariants=False,
     )

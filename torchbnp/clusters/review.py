@@ -80,16 +80,14 @@ def _matching_count(state: ClusterState, tree: Tree, counts: np.ndarray, automat
 
 def _with_births(state: ClusterState, groups: np.ndarray, counts: np.ndarray) -> ClusterState:
     """A group whose rows are mostly recent is a new kind, unless an old cluster has most of its old rows there."""
-    recent = state.recent * counts
-    usual = recent.sum() / counts.sum()
-    is_new = np.bincount(groups, recent) > (1 + usual) / 2 * np.bincount(groups, counts)
-    homes = heaviest(state.cluster_ids, groups, counts - recent + 1e-9 * counts, state.next_id)[0]
+    is_new = state.are_recent(groups, counts)
+    homes = heaviest(state.cluster_ids, groups, counts * (1 + 1e-9 - state.recent), state.next_id)[0]
     is_new[homes[homes >= 0]] = False
 
     leaving = is_new[groups] & (state.recent > 0.5)
     sizes = np.bincount(groups, counts * leaving)
     leaving &= sizes[groups] >= max(state.level.min_size, 1.5)
-    born = state.moved(with_fresh_ids(state, leaving, groups, counts), counts, are_born=True)
+    born = state.moved(with_fresh_ids(state, leaving, groups, counts), counts, born=True)
     return born.but(recent=np.where(leaving, 0.0, state.recent))
 
 

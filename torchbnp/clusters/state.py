@@ -2,18 +2,21 @@
 
 import dataclasses
 import json
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 
+from torchbnp._checks import positive, whole
 from torchbnp._state import Tensors
 from torchbnp.clusters.flow import heaviest
 from torchbnp.clusters.ids import Memory
 from torchbnp.distributed.group import tensor_text, text_tensor
 
 _BY_COMPONENT = ("recent", "unreviewed", "proposed")
+_TABLES = ("names", "split_from", "merged_into")
 
 
 class Level(NamedTuple):
@@ -23,6 +26,20 @@ class Level(NamedTuple):
     fewest: int = 0
     most: int = 0  # which holds through updates
     min_size: float = 0.0  # in rows
+
+
+def checked_level(n_clusters: Any, min_size: Any) -> Level:
+    """The level that the arguments of ``cut`` ask for."""
+    level = Level()
+    if min_size is not None:
+        level = Level(min_size=positive("min_size", min_size))
+    if n_clusters is None:
+        return level
+    if isinstance(n_clusters, str) or not isinstance(n_clusters, Sequence):
+        return level._replace(n_clusters=whole("n_clusters", n_clusters))
+    if len(n_clusters) != 2 or whole("n_clusters", n_clusters[0]) > whole("n_clusters", n_clusters[1]):
+        raise ValueError(f"a range of n_clusters is a pair (fewest, most); got {n_clusters!r}")
+    return level._replace(fewest=int(n_clusters[0]), most=int(n_clusters[1]))
 
 
 @dataclass(frozen=True)
@@ -40,13 +57,13 @@ class Ledger:
         return sorted(self.edited | self.names.keys())
 
     def as_json(self) -> dict[str, Any]:
-        tables = {name: sorted(getattr(self, name).items()) for name in ("names", "split_from", "merged_into")}
+        tables = {name: sorted(getattr(self, name).items()) for name in _TABLES}
         return {**tables, "edited": sorted(self.edited)}
 
     @classmethod
     def from_json(cls, stored: dict[str, Any]) -> "Ledger":
-        tables = (dict(stored[name]) for name in ("names", "split_from", "merged_into"))
-        return cls(*tables, edited=frozenset(stored["edited"]))  # type: ignore[misc]
+        tables = {name: dict(stored[name]) for name in _TABLES}
+        return cls(**tables, edited=frozenset(stored["edited"]))
 
 
 @dataclass(frozen=True)
@@ -84,17 +101,21 @@ class ClusterState:
     def noting(self, **entries: Any) -> "ClusterState":
         return self.but(ledger=dataclasses.replace(self.ledger, **entries))
 
-    def moved(self, cluster_ids: np.ndarray, counts: np.ndarray, *, are_born: bool = False) -> "ClusterState":
+    def are_recent(self, groups: np.ndarray, counts: np.ndarray) -> np.ndarray:
+        """A mask of the groups whose share of recent rows is nearer to all than to the usual."""
+        recent = self.recent * counts
+        usual = recent.sum() / counts.sum()
+        return np.bincount(groups, recent) > (1 + usual) / 2 * np.bincount(groups, counts)
+
+    def moved(self, cluster_ids: np.ndarray, counts: np.ndarray, born: Any = False) -> "ClusterState":
         """With the components, which have these (K,) counts, in other clusters.
 
-        A fresh id is noted as split from the cluster that gave most of its rows, unless the fresh ones ``are_born``.
+        A fresh id is noted as split from the cluster that gave most of its rows, unless a (K,) mask has it ``born``.
         """
         next_id = max(self.next_id, int(cluster_ids.max()) + 1)
         state = self.but(cluster_ids=cluster_ids, next_id=next_id)
         state = state.after_losses(self.cluster_ids, cluster_ids, counts)
-        if are_born:
-            return state
-        fresh = cluster_ids >= self.next_id
+        fresh = (cluster_ids >= self.next_id) & ~np.asarray(born)
         offsets = cluster_ids[fresh] - self.next_id
         parents = heaviest(offsets, self.cluster_ids[fresh], counts[fresh], next_id - self.next_id)[0]
         splits = {self.next_id + offset: int(parent) for offset, parent in enumerate(parents) if parent >= 0}

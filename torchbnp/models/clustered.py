@@ -8,14 +8,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchbnp._checks import positive, whole
+from torchbnp._checks import whole
 from torchbnp._state import Tensors
 from torchbnp.clusters import changes, edits
 from torchbnp.clusters.changes import Turnover
 from torchbnp.clusters.cutting import row_counts
 from torchbnp.clusters.flow import Flow, heaviest
 from torchbnp.clusters.ids import Memory, name_clusters
-from torchbnp.clusters.state import ClusterState, Level
+from torchbnp.clusters.state import ClusterState, Level, checked_level
 from torchbnp.distributed.group import Group
 from torchbnp.models.clustering import Clustering
 from torchbnp.models.components import ComponentModel
@@ -88,13 +88,16 @@ class ClusteredModel(ComponentModel[Mixture]):
                 (fewest, most) picks the best level in that range, and updates do not exceed it.
             min_size: groups of fewer rows join their neighbours, and an update adds none so small.
         """
-        level = _checked_level(n_clusters, min_size, self._fitted().size)
-        clustering = self._clusters()
-        state = clustering.cut(self._kept, level)
-        found = len(np.unique(state.cluster_ids))
-        if found < max(level.n_clusters, level.fewest):
-            raise ValueError(f"n_clusters is {n_clusters}, but only {found} clusters can have {min_size} rows or more")
-        self._clustering = clustering.with_state(state)
+        size = self._fitted().size
+        level = checked_level(n_clusters, min_size)
+        needed = max(level.n_clusters, level.fewest)
+        if needed > size:
+            raise ValueError(f"n_clusters is {n_clusters}, but the model has only {size} components")
+        with self._undone_on_error():
+            self._cut(level)
+            if self.n_clusters < needed:
+                found = f"only {self.n_clusters} clusters can have {min_size} rows or more"
+                raise ValueError(f"n_clusters is {n_clusters}, but {found}")
         return self
 
     def rename_cluster(self, id: int, name: str | None) -> Self:
@@ -120,21 +123,25 @@ class ClusteredModel(ComponentModel[Mixture]):
         return self._keep(edits.split(clustering.state, cluster, parts, row_counts(self.posterior)))
 
     def changes(self, earlier: "ClusteredModel") -> Any:
-        """A ``pyarrow.Table`` of what became of the clusters since an ``earlier`` copy, with a row for each id in either.
+        """A ``pyarrow.Table`` of what became of the clusters since an ``earlier`` copy of the model.
 
-        Its columns are ``cluster_id``, ``name``, ``status``, ``other_id``, ``size_before`` and ``size``. The status is
-        "kept" for an id in both. One that only this model has is "new", or "split" from ``other_id``. One that only
-        ``earlier`` has was "merged" into ``other_id``, or is "gone" because its rows were forgotten.
+        It has a row for each id in either, and the columns ``cluster_id``, ``name``, ``status``, ``other_id``,
+        ``size_before`` and ``size``. An id in both is "kept". One that only this model has is "new", or "split" from
+        ``other_id``. One that only ``earlier`` has was "merged" into ``other_id``, or is "gone" with its rows.
         """
         if not isinstance(earlier, ClusteredModel):
             raise ValueError(f"changes takes an earlier copy of this model; got {type(earlier).__name__}")
         state = self._clusters().state
         earlier_state = earlier._clusters().state
         if earlier.n_seen > self.n_seen:
-            raise ValueError(
-                f"the earlier model has seen {earlier.n_seen} rows and this one {self.n_seen}; call later.changes(earlier)"
-            )
+            seen = f"the earlier model has seen {earlier.n_seen} rows, and this one only {self.n_seen}"
+            raise ValueError(f"{seen}; call later.changes(earlier)")
         return changes.table(earlier_state, row_counts(earlier.posterior), state, row_counts(self.posterior))
+
+    def _cut(self, level: Level) -> None:
+        clustering = self._clusters()
+        self._clustering = clustering.with_state(clustering.cut(self._kept, level))
+        self._kept = self._kept.but(level=level)
 
     def _keep(self, state: ClusterState) -> Self:
         self._clustering = self._clusters().with_state(state)
@@ -142,7 +149,7 @@ class ClusteredModel(ComponentModel[Mixture]):
         return self
 
     def _adopt_names(self, other: "ClusteredModel", homes: Tensor) -> None:
-        """Give unnamed clusters the names of ``other``, whose components went into those with the (K,) ids ``homes``."""
+        """Give unnamed clusters the names of ``other``, whose K components went to the (K,) ids ``homes``."""
         state = self._clusters().state
         theirs = other._clusters().state
         positions = self.posterior.locate(homes.to(self.posterior.device)).cpu().numpy()
@@ -157,12 +164,17 @@ class ClusteredModel(ComponentModel[Mixture]):
     def _clusters(self) -> Clustering:
         """The clusters of the present posterior."""
         posterior = self._fitted()
-        if self._clustering is None or not self._clustering.is_of(posterior):
-            self._clustering = Clustering(posterior, self._kept)
-            if self._stored is not None:
-                self._clustering.take_stored(self._stored)
-            self._stored = None
-        return self._clustering
+        last = self._clustering
+        if last is not None and last.is_of(posterior):
+            return last
+        clustering = Clustering(posterior, self._kept)
+        if self._stored is not None:
+            clustering.take_stored(self._stored)
+        elif last is not None and last.equals(posterior):  # moved to another device
+            clustering.state = last.state
+        self._clustering = clustering
+        self._stored = None
+        return clustering
 
     @contextmanager
     def _keeping_clusters(self, group: Group | None = None) -> Iterator[list[Flow]]:
@@ -202,16 +214,3 @@ def _of_first_rank(state: ClusterState, group: Group | None) -> ClusterState:
     if group is None or group.size == 1:
         return state
     return ClusterState.from_tensors(group.broadcast(state.as_tensors()))
-
-
-def _checked_level(n_clusters: Any, min_size: Any, n_components: int) -> Level:
-    level = Level(min_size=0.0 if min_size is None else float(positive("min_size", min_size)))
-    if isinstance(n_clusters, Sequence) and not isinstance(n_clusters, str):
-        if len(n_clusters) != 2 or whole("n_clusters", n_clusters[0]) > whole("n_clusters", n_clusters[1]):
-            raise ValueError(f"a range of n_clusters is a pair (fewest, most); got {n_clusters!r}")
-        level = level._replace(fewest=int(n_clusters[0]), most=int(n_clusters[1]))
-    elif n_clusters is not None:
-        level = level._replace(n_clusters=int(whole("n_clusters", n_clusters)))
-    if max(level.n_clusters, level.fewest) > n_components:
-        raise ValueError(f"n_clusters is {n_clusters}, but the model has only {n_components} components")
-    return level

@@ -45,6 +45,9 @@ class Clustering:
     def is_of(self, posterior: Mixture) -> bool:
         return self._posterior.statistics is posterior.statistics
 
+    def equals(self, posterior: Mixture) -> bool:
+        return torch.equal(self._posterior.statistics.cpu(), posterior.statistics.cpu())
+
     def take_stored(self, stored: Tensors) -> None:
         """Take ``earlier`` for the present clusters, whichever release found them, if they were stored as such."""
         outlying = stored.get("outlying")

@@ -1,7 +1,7 @@
 """The Dirichlet and Pitman-Yor process mixture."""
 
 from collections.abc import Callable, Iterator
-from typing import Any, Self
+from typing import Any
 
 import torch
 from torch import Tensor
