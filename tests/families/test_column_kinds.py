@@ -124,3 +124,20 @@ def test_messages_name_no_internal_class():
             call()
         assert not any(name in str(error.value) for name in ("Unchosen", "NoColumns", "Marginalized"))
     assert "Unchosen" not in repr(bnp.DPMixture(bnp.Mixed())) + repr(bnp.DPMixture())
+
+
+def test_the_last_bits_of_a_dead_column_are_no_flag():
+    x = segments(40)[0]
+    assert kinds_of(np.c_[x, 6e-8 * (np.arange(len(x)) % 2)]).plain
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_values_clipped_at_zero_make_no_clusters_of_their_own(seed):
+    rng = np.random.default_rng(seed)
+    labels = np.arange(3000) % 3
+    bright = np.arange(11) % 3 == labels[:, None]
+    dim = rng.exponential(0.3, bright.shape) * (rng.random(bright.shape) < 0.45)
+    x = np.where(bright, rng.normal(4, 0.5, bright.shape), dim)
+    model = bnp.DPMixture().fit(x, seed=seed)
+    assert ari(labels, model.predict(x)) > 0.99
+    assert model.variances.min() > 1e-3

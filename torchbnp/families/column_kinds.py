@@ -16,6 +16,7 @@ _SPIKE = 3.0  # times as common as any other value; among whole numbers zero may
 _ACCIDENTS = 0.005  # the share of an amount's values that may be zero or negative by accident
 _MOST_OFTEN_ZERO = 8  # more such columns than this, if they are the majority, are pixels or activations
 _MOST_BLOCK_COLUMNS = 4096
+_DUST = 1e-6  # values so close are the last bits of a dead column in half precision
 _GLANCE = 16  # rows
 _LEAST_VALUES = 5  # distinct ones beside zero; fewer make a code or a grade, not an amount
 _FEWEST_OF_A_VALUE = 3.0  # rows, before two values other than 0 and 1 make a flag
@@ -96,7 +97,7 @@ def _two_values(sample: Sample, candidates: Tensor) -> tuple[Tensor, Tensor, Ten
     is_high = (x - high).abs() < 1e-6 * (high - low)
     has_no_other = _weigh(sample, ~(is_low | is_high | x.isnan())) == 0
     rarer = torch.minimum(_weigh(sample, is_low), _weigh(sample, is_high))
-    chosen = has_no_other & (rarer >= _FEWEST_OF_A_VALUE)
+    chosen = has_no_other & (rarer >= _FEWEST_OF_A_VALUE) & (high - low > _DUST)
     found[candidates] = chosen
     lows[found] = low[chosen]
     spans[found] = (high - low)[chosen]

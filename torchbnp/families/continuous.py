@@ -16,6 +16,7 @@ _SMALLEST_VARIANCE = 1e-11
 _LATTICE_VALUES = 5
 _FEW_VALUES = 12
 _FEWEST_DISTINCT_ROWS = 32  # fewer that are repeated are the clusters themselves
+_CLIPPED_SHARE = 0.05
 _LARGEST_VALUE = 1e100
 _WIDEST = 12.0  # times the usual spread of a column
 
@@ -36,13 +37,9 @@ def resolution(x: Tensor) -> Tensor:
 def _grade_steps(x: Tensor) -> Tensor:
     """The usual gap in each column of (N, D) ``x`` that has a few values, as years and grades do, or else 0: (D,)."""
     steps = x.new_zeros(x.shape[1])
-    if len(x) < _FEWEST_DISTINCT_ROWS:
-        return steps
     # Most columns show too many values in their first rows, and need no longer sort.
     first_gaps = x[:_FEWEST_DISTINCT_ROWS].T.sort(1).values.diff(dim=1)
     suspects = (first_gaps > 0).sum(1) < _FEW_VALUES
-    if not suspects.any() or len(repeats.keys(x).unique()) < _FEWEST_DISTINCT_ROWS:
-        return steps
     gaps = x.T[suspects].sort(1).values.diff(dim=1)
     values = 1 + (gaps > 0).sum(1)
     upper_medians = -(-gaps).masked_fill(gaps == 0, torch.nan).nanmedian(1).values
@@ -50,13 +47,33 @@ def _grade_steps(x: Tensor) -> Tensor:
     return steps
 
 
-def _rounding_variances(x: Tensor) -> Tensor:
-    """How far the values of (N, D) ``x`` are taken to be blurred: (D,).
+def _clipped_widths(x: Tensor) -> Tensor:
+    """For each column of (N, D) ``x`` whose lowest value is common, the range of as many values above it: (D,).
 
-    Rounding alone leaves a component on each of a few values as good as one on all of them. So such
-    values are set two standard deviations apart, where there is no valley between them.
+    Such a value stands for all that were too small to measure. Spread over that range, it is no denser than the rest.
     """
-    return torch.maximum(resolution(x).square() / 12, _grade_steps(x).square() / 4)
+    counts = (x == x.amin(0)).sum(0)
+    clipped = (counts >= max(_CLIPPED_SHARE * len(x), 3)) & (counts < len(x))
+    values = x[:, clipped].sort(0).values
+    first = counts[clipped][None]
+    last = first + torch.minimum(first, (len(x) - first) // 2)
+    return x.new_zeros(x.shape[1]).masked_scatter(clipped, values.gather(0, last) - values.gather(0, first))
+
+
+def _rounding_variances(x: Tensor, *, clipping: bool) -> Tensor:
+    """How far the values of (N, D) ``x`` are taken to be blurred: (D,)."""
+    variances = resolution(x).square() / 12
+    if len(x) < _FEWEST_DISTINCT_ROWS:
+        return variances
+    distinct = x[repeats.distinct(x)[0]]
+    if len(distinct) < _FEWEST_DISTINCT_ROWS:
+        return variances
+    # Rounding alone leaves a component on each of a few values as good as one on all of them. So such
+    # values are set two standard deviations apart, where there is no valley between them.
+    variances = variances.maximum(_grade_steps(distinct).square() / 4)
+    if clipping:
+        variances = variances.maximum(_clipped_widths(distinct).square() / 12)
+    return variances
 
 
 def wide_units(spread: Tensor) -> Tensor:
@@ -89,6 +106,7 @@ class Continuous(Family):
     unit: Tensor  # (D,)
     jitter: Tensor  # (D,) in working units
     _resolution_rows: int | None = None  # how many rows are sorted to find it; None is the whole sample
+    _can_narrow_one_column = True  # whether a component can shrink onto a column's commonest value
 
     def __init__(self, mean: Any = None, kappa: float | None = None, scale: Any = None, dof: float | None = None):
         super().__init__()
@@ -143,7 +161,8 @@ class Continuous(Family):
             usual = spread[varies].log().mean().exp()
         self.center = center
         self.unit = self._units(torch.where(varies, spread, usual))
-        rounding = sample.mean(_rounding_variances(x[: self._resolution_rows]).expand_as(x))
+        variances = _rounding_variances(x[: self._resolution_rows], clipping=self._can_narrow_one_column)
+        rounding = sample.mean(variances.expand_as(x))
         jitter = rounding / self.unit.square() + _SMALLEST_VARIANCE
         self.jitter = jitter if self.scale is None else torch.zeros_like(jitter)
 

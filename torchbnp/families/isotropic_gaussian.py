@@ -15,6 +15,8 @@ class IsotropicGaussian(AxisAligned):
         kappa, scale, dof: positive numbers.
     """
 
+    _can_narrow_one_column = False
+
     def _units(self, spread: Tensor) -> Tensor:
         return spread.square().mean().sqrt().repeat(len(spread))
 

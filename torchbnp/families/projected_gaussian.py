@@ -24,6 +24,8 @@ class ProjectedGaussian(Projection):
 
     _most_directions = 32
 
+    _can_narrow_one_column = False
+
     def __init__(self, rank: int | None = None):
         super().__init__(Gaussian())
         self.rank = None if rank is None else whole("rank", rank)
