@@ -7,7 +7,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchbnp.kernels import draws, pairs, sparse
+from torchbnp.kernels import draws, pairs, repeats, sparse
+
+_HASHED_VALUES = 2**24
 
 
 class Batch(NamedTuple):
@@ -64,16 +66,26 @@ class Held(Source):
         self.whole = whole
         self.n_rows = whole.x.shape[0]
 
+    @property
+    def _is_small(self) -> bool:
+        """Whether the rows can be mixed by their own values, so that neither their order nor a seed matters."""
+        return not sparse.is_sparse(self.whole.x) and self.whole.x.numel() <= _HASHED_VALUES
+
     def head(self, rows: int, seed: int) -> Batch | None:
         if self.n_rows <= rows:
             return self.whole if self.n_rows else None
         weighted = pairs.nonzero(self.whole.weights > 0)
+        if self._is_small and len(weighted):
+            weighted = weighted[repeats.fixed_order(self.whole.x[weighted])]
+            seed = 0
         chosen = draws.numpy_generator(draws.generator(seed)).choice(len(weighted), min(rows, len(weighted)), False)
         return self.whole.rows(weighted[torch.as_tensor(chosen)], 0)
 
     def batches(self, size: int, seed: int | None = None, skip: Set[int] = frozenset()) -> Iterator[Batch]:
         order = None
-        if seed is not None and self.n_rows > size:
+        if seed is not None and size < self.n_rows < 2 * size and self._is_small:
+            order = repeats.fixed_order(self.whole.x)
+        elif seed is not None and self.n_rows > size:
             order = torch.randperm(self.n_rows, generator=draws.generator(seed)).to(self.whole.x.device)
         for key, start in enumerate(range(0, self.n_rows, size)):
             if key not in skip:

@@ -54,9 +54,11 @@ def test_ids_keep_as_much_weight_as_the_dense_assignment(shape):
     assert (len(ids.unique()), next_id) == (shape[0], 100 + int((~kept).sum()))
 
 
-def test_a_sharp_peak_is_the_level_and_a_ripple_on_a_plateau_is_not():
+def test_the_level_is_the_finest_clear_peak_or_else_the_highest():
     counts = [2**power for power in range(1, 12)]
-    flat = {count: 0.1 if 4 <= count <= 1024 else 0.0 for count in counts}
-    assert best({**flat, 1024: 0.11}, 0.03) == best({**flat, 4: 0.11}, 0.03) == 64
-    assert best({**flat, 1024: 0.3}, 0.03) == 1024
-    assert best({2: 0.5}, 0.5) == 2
+    nothing = dict.fromkeys(counts, 0.0)
+    assert best({**nothing, 2: 0.5, 64: 0.3}) == 64
+    assert best({**nothing, 2: 0.5, 64: 0.1}) == 2
+    assert best({**nothing, 8: 0.6, 16: 0.4, 32: 0.3}) == 8  # a slope is no peak
+    assert best({**nothing, 4: 0.1, 1024: 0.11}) == 4
+    assert best({2: -0.2, 3: -0.1}) == 3

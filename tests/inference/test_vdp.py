@@ -150,7 +150,7 @@ def test_duplicates_constant_columns_and_weights(method, tmp_path):
 def test_every_family_is_served_or_refused_by_name(name, tree):
     make, data = CASES[name]
     if tree and make().accepts_sparse:
-        with pytest.raises(ValueError, match=f"does not serve {make.__name__}"):
+        with pytest.raises(ValueError, match=f"does not serve {type(make()).__name__}"):
             bnp.DPMixture(make()).fit(data(), bnp.VDP(tree))
     else:
         assert ari(LABELS, bnp.DPMixture(make()).fit(data(), bnp.VDP(tree)).predict(data())) > 0.98

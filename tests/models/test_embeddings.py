@@ -18,12 +18,16 @@ def fit(x, seed=0, **settings):
     return bnp.DPMixture().fit(x, bnp.StreamingVI(**settings), seed=seed)
 
 
+def turned(x):
+    return x @ np.linalg.qr(np.random.default_rng(0).normal(size=(x.shape[1],) * 2))[0]
+
+
 def nested(seed=0, rows=4000):
-    """4 sections of 5 themes each. A few directions dominate within a theme, so that it takes many components."""
+    """4 sections of 5 themes each. Each theme is long in directions of its own, so that it takes many components."""
     rng, themes = np.random.default_rng(seed), np.arange(rows) % 20
-    spectrum = np.arange(1.0, 129) ** -0.5
     x = 1.3 * rng.normal(size=(4, 128))[themes // 5] + rng.normal(size=(20, 128))[themes]
-    return 0.2 * x + rng.normal(size=(rows, 128)) * spectrum, themes
+    along = np.einsum("nd,ndc->nc", rng.normal(size=(rows, 3)), rng.normal(size=(20, 3, 128))[themes])
+    return 0.2 * x + 0.05 * along + 0.15 * rng.normal(size=(rows, 128)), themes
 
 
 @pytest.fixture(scope="module")
@@ -35,8 +39,8 @@ def model():
 @pytest.mark.parametrize(("rows", "columns", "decay"), [(300, 64, 0), (300, 384, 0), (5000, 64, 0), (2000, 128, 0.5)])
 def test_one_gaussian_is_one_cluster(rows, columns, decay, seed):
     x = np.random.default_rng(seed).normal(size=(rows, columns)) * np.arange(1.0, columns + 1) ** -decay
-    found = fit(x, seed)
-    assert (found.n_clusters, found.levels, found.n_components > 20) == (1, [1], decay > 0)
+    found = fit(turned(x), seed)
+    assert (found.n_clusters, found.levels, found.n_components > 5) == (1, [1], decay > 0)
 
 
 @pytest.mark.soak
@@ -128,12 +132,15 @@ def test_the_density_is_scipys_mixture_of_student_ts():
     found = fit(x := x.astype(float))
     prior, labels = found.likelihood.hyperparameters(), found.predict(x, "component").numpy()
     mean, kappa, scale, dof = (prior[name].numpy() for name in ("mean", "kappa", "scale", "dof"))
+    shape = (found.covariances[0] / found.variances[0, 0]).numpy()
+    assert np.abs(shape - np.diag(np.diag(shape))).max() > 0.01
     terms = []
     for rows in [x[labels == label] for label in range(found.n_components)] + [x[:0]]:
         center = (rows.sum(0) + kappa * mean) / (len(rows) + kappa)
-        squares = scale[0] + ((rows - center) ** 2).sum() + kappa * ((center - mean) ** 2).sum()
+        gaps = np.r_[rows - center, [kappa**0.5 * (center - mean)]]
+        squares = scale[0] + (gaps * np.linalg.solve(shape, gaps.T).T).sum()
         spread = squares / (dof + rows.size) * (1 + 1 / (len(rows) + kappa))
-        student = scipy.stats.multivariate_t(center, spread * np.eye(40), dof + rows.size)
+        student = scipy.stats.multivariate_t(center, spread * shape, dof + rows.size)
         terms.append(student.logpdf(x) + np.log(max(len(rows), 1) / 91))
     np.testing.assert_allclose(found.log_prob(x), scipy.special.logsumexp(terms, 0), atol=0.02)
 

@@ -12,3 +12,4 @@ class Hierarchy(NamedTuple):
     automatic: int  # the number of clusters at the automatic cut
     levels: list[int]
     outlying: np.ndarray  # (K,) the components that hold outliers, each of which is labelled as a neighbour is
+    scores: dict[int, float] | None = None  # of the counts of clusters that were tried; higher is better

@@ -6,6 +6,7 @@ Silhouettes alone rise toward the finest level, whatever the structure.
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -19,7 +20,14 @@ MOST_LEVELS = 6
 _SAMPLE = 512  # components whose silhouettes are averaged, and points drawn from the Gaussian
 _MOST_DRAWS = 6  # of fewer points than that
 _STEP = 1.2  # between the counts of clusters that are scored at first
-_TEMPERATURE = 0.7  # times the noise of a score
+# A score that is this share of the highest among counts within the factor is as good as that one.
+_PLATEAU = 0.9
+_PLATEAU_SPAN = 2.0
+_DISCOUNT = 0.1  # the power of the count by which a score is divided
+_CLEAR = 0.12  # a discounted score
+_NEARLY_BEST = 0.8  # of the highest discounted score
+_COARSE = 6  # clusters
+_DISTINCT = 0.2  # a silhouette
 _PEAK = 1.3  # a level beats all counts within this factor
 _APART = 1.5  # and differs from other levels by this one
 
@@ -31,6 +39,13 @@ def _by_weight(sizes: Tensor) -> tuple[Tensor, Tensor]:
     marks = (torch.arange(_SAMPLE).to(sizes) + 0.5) * sizes.sum() / _SAMPLE
     chosen, times = torch.searchsorted(sizes.cumsum(0), marks).unique(return_counts=True)
     return chosen, times.to(sizes) / _SAMPLE
+
+
+class Separation(NamedTuple):
+    """How much nearer a point is to its own cluster than to the next one, on average."""
+
+    silhouette: float  # as a share of the greater distance
+    margin: float  # in squared distance
 
 
 class Silhouettes:
@@ -50,10 +65,13 @@ class Silhouettes:
         self._within = within[self._sample]
 
     def __call__(self, groups: np.ndarray) -> float:
+        return self.separation(groups).silhouette
+
+    def separation(self, groups: np.ndarray) -> "Separation":
         labels = torch.from_numpy(groups).to(self._sample.device)
         totals = torch.bincount(labels, self._sizes)
         if len(totals) == 1:
-            return 0.0
+            return Separation(0.0, 0.0)
         means = self._sums.new_zeros(len(totals), self._sums.shape[1]).index_add_(0, labels, self._sums)
         means /= totals[:, None].float()
         homes = labels[self._sample]
@@ -65,7 +83,8 @@ class Silhouettes:
             to_next.append(distances.scatter_(1, homes[block, None], torch.inf).amin(1))
         inner = (torch.cat(to_home) * totals[homes] + self._within * self._sizes[self._sample]) / totals[homes]
         outer = torch.cat(to_next).double()
-        return float(((outer - inner) / torch.maximum(inner, outer).clamp_min(1e-30)) @ self._shares)
+        silhouettes = (outer - inner) / torch.maximum(inner, outer).clamp_min(1e-30)
+        return Separation(float(silhouettes @ self._shares), float((outer - inner) @ self._shares))
 
 
 def _counts(size: int) -> list[int]:
@@ -99,40 +118,59 @@ def by_chance(means: Tensor, sizes: Tensor, place: Callable[[Tensor, Tensor], Te
 def scan(tree: Tree, score: Callable[[np.ndarray], float]) -> dict[int, float]:
     """``score`` at counts of clusters from 2 to K, and more closely round the best of them."""
     scores = {count: score(tree.groups(count)) for count in _counts(len(tree.joins) + 1)}
+    climb(tree, score, scores, max(scores, key=scores.__getitem__))
+    return scores
+
+
+def climb(tree: Tree, score: Callable[[np.ndarray], float], scores: dict[int, float], start: int) -> int:
+    """The count near ``start`` that scores highest. The counts that are tried on the way are added to ``scores``."""
     while True:
         counts = sorted(scores)
-        highest = max(scores, key=scores.__getitem__)
+        highest = max((count for count in counts if _ratio(count, start) <= _PEAK), key=scores.__getitem__)
         place = counts.index(highest)
         beside = counts[max(place - 1, 0) : place + 2]
         halfway = {(count + highest) // 2 for count in beside} - set(scores)
         if not halfway:
-            return scores
+            return highest
         scores.update({count: score(tree.groups(count)) for count in halfway})
 
 
-def best(scores: dict[int, float], noise: float) -> int:
-    """The median count, when each is weighed by its score.
+def best(scores: dict[int, float]) -> int:
+    """The finest peak of the scores that is clear, or nearly as high as the highest.
 
-    So a sharp peak wins, and otherwise the middle of a plateau, on which the highest score falls anywhere.
+    Cats and dogs are further apart than their breeds, but whoever has well-separated breeds wants them.
+    Scores are discounted for the count, since with enough rows any small neighbourhood looks separate.
     """
-    counts = sorted(scores)
-    if len(counts) == 1:
-        return counts[0]
-    values = np.array([scores[count] for count in counts])
-    widths = np.gradient(np.log(counts))
-    weights = np.cumsum(np.exp((values - values.max()) / (_TEMPERATURE * noise)) * widths)
-    return counts[np.searchsorted(weights, weights[-1] / 2)]
+    peaks = [count for count in scores if scores[count] >= _highest_near(scores, count, _PLATEAU_SPAN) * _PLATEAU]
+    if not peaks:  # no score is above chance
+        return max(scores, key=scores.__getitem__)
+    discounted = {count: scores[count] * count**-_DISCOUNT for count in peaks}
+    needed = min(_CLEAR, _NEARLY_BEST * max(discounted.values()))
+    return max(count for count in peaks if discounted[count] >= needed)
 
 
-def choose(scores: dict[int, float], automatic: int, least: float) -> list[int]:
-    """``automatic``, and the highest peaks of ``scores`` that are above ``least`` and differ enough from each other."""
+def widest(tree: Tree, silhouettes: Silhouettes) -> int | None:
+    """The coarse level whose clusters lie furthest apart, if they are distinct, even as one long cloud's slices are."""
+    counts = range(2, min(_COARSE, len(tree.joins) + 1) + 1)
+    separations = {count: silhouettes.separation(tree.groups(count)) for count in counts}
+    count = max(counts, key=lambda count: separations[count].margin)
+    return count if separations[count].silhouette > _DISTINCT else None
+
+
+def choose(scores: dict[int, float], automatic: int, least: float, coarse: int | None = None) -> list[int]:
+    """``automatic``, ``coarse``, and the highest peaks of ``scores`` above ``least`` that differ enough."""
     levels = [automatic]
+    if coarse is not None and _ratio(coarse, automatic) >= _APART:
+        levels.append(coarse)
     for count in sorted(scores, key=scores.__getitem__, reverse=True):
-        rivals = [score for other, score in scores.items() if _ratio(count, other) <= _PEAK]
-        is_peak = scores[count] > least and scores[count] >= max(rivals)
+        is_peak = scores[count] > least and scores[count] >= _highest_near(scores, count, _PEAK)
         if is_peak and all(_ratio(count, level) >= _APART for level in levels):
             levels.append(count)
     return sorted(levels[:MOST_LEVELS])
+
+
+def _highest_near(scores: dict[int, float], count: int, factor: float) -> float:
+    return max(score for other, score in scores.items() if _ratio(count, other) <= factor)
 
 
 def _ratio(first: int, second: int) -> float:

@@ -12,6 +12,10 @@ class Graph(NamedTuple):
     second: np.ndarray  # (E,)
     weights: np.ndarray  # (E,)
 
+    def share_within(self, groups: np.ndarray) -> float:
+        """The share of the weight whose links stay inside the (K,) groups."""
+        return float(self.weights @ (groups[self.first] == groups[self.second]) / self.weights.sum())
+
 
 class Tree(NamedTuple):
     """K - 1 joins in order. A group is named by one of its components; each join puts group [1] into group [0]."""

@@ -26,6 +26,11 @@ def is_large(squares: Tensor, counts: Tensor) -> Tensor:
     return squares > DIFFUSE * quantile(squares, counts, 1 - MOST_NOISE)
 
 
+def unless_many(noise: Tensor, counts: Tensor) -> Tensor:
+    """A (K,) mask of components that seem to be noise, or no component if they have too many of the rows."""
+    return noise & (counts[noise].sum() <= MOST_NOISE * counts.sum())
+
+
 def absorb_tiny(islands: np.ndarray, counts: np.ndarray, near: Near, weak: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Join tiny islands to a neighbour. Returns the (K,) islands, numbered from 0, and a mask of the outliers.
 

@@ -32,7 +32,11 @@ class Engine(ABC):
 
     @abstractmethod
     def remote(self, posterior: Mixture) -> Tensor:
-        """A (K,) mask of the components that are so far away or diffuse that they hold outliers."""
+        """A (K,) mask of the components that are too far away, diffuse or small to shape the tree."""
+
+    def homes(self, posterior: Mixture, statistics: Tensor) -> Tensor:
+        """For each of (M, S) statistics of remote components, the position of the component that labels it: (M,)."""
+        return posterior.best_homes(statistics)
 
     @abstractmethod
     def hierarchy(self, posterior: Mixture) -> Hierarchy:

@@ -3,6 +3,8 @@
 The bottom-up engine finds all its components this way. The top-down one takes seeds from it.
 """
 
+import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -11,10 +13,11 @@ from torch import Tensor
 
 from torchbnp.families.sphere import Groups, Sphere
 from torchbnp.kernels import neighbors, repeats
-from torchbnp.posterior.mixture import Mixture
+from torchbnp.priors.pitman_yor import PitmanYor
 
 NEIGHBORS = 8
 _PRIOR_REFITS = 12
+_CONCENTRATION_STEPS = 20
 _MANY_COPIES = 8
 _PRICE_BISECTIONS = 50
 
@@ -42,51 +45,86 @@ def distinct_rows(points: Tensor, weights: Tensor) -> tuple[Items, Tensor]:
     return Items(points, counts, torch.zeros_like(counts)), row_items
 
 
+class Grouping(NamedTuple):
+    """The prior under which a forest is cut."""
+
+    sphere: Sphere
+    groups: float = 0.0  # how many the rows are thought to form, which the Pitman-Yor discount multiplies
+    concentration: float = 0.0  # added to alpha
+
+    @classmethod
+    def fitted(cls, sphere: Sphere, groups: float, rows: float) -> "Grouping":
+        """With the concentration under which so many ``rows`` most likely form so many ``groups`` (Antoniak 1974).
+
+        The usual alpha suits clusters. Their pieces are far more, and under it thousands of small groups
+        would seem less likely than one that holds all their rows.
+        """
+        concentration = 0.0
+        if groups > 1:
+            concentration = 1.0
+            for _ in range(_CONCENTRATION_STEPS):
+                concentration = min((groups - 1) / math.log1p(rows / concentration), rows)
+        return cls(sphere, groups, concentration)
+
+
 class Forest(NamedTuple):
     """M items, and J merges of the groups that they form. It is on the CPU."""
 
     joins: np.ndarray  # (J, 2) each group is named by the smallest index of its items
     nodes: Groups  # the M items, and then what each merge made
 
-    def cut(self, posterior: Mixture, sphere: Sphere, most: int | None = None) -> Tensor:
+    @property
+    def leaves(self) -> Groups:
+        return self.nodes.take(torch.arange(len(self.nodes.counts) - len(self.joins)))
+
+    def cut(self, process: PitmanYor, prior: Grouping, most: int | None = None) -> Tensor:
         """For each item, the smallest index in its group: (M,).
 
         The groups are those with the highest evidence, or the best ``most`` if the forest has so few.
         """
         from torchbnp.kernels import ward
 
-        scores = self._scores(posterior, sphere)
+        scores = self._scores(process, prior)
         labels, chosen = ward.best_cut(self.joins, scores)
         if most is not None and len(chosen) > most:
             labels = ward.best_cut(self.joins, scores - self._price(scores, most))[0]
-        return torch.from_numpy(labels).to(posterior.device)
+        return torch.from_numpy(labels)
 
-    def learn_prior(self, posterior: Mixture, sphere: Sphere, starts: int = 1) -> Sphere:
-        """Find the groups and the prior in turn, from the best of ``starts`` priors, each half as wide as the last."""
-        priors = [sphere._replace(spread=sphere.spread / 4**step, kappa=1 / 4**step) for step in range(starts)]
-        prior = priors[0]
-        if starts > 1:
-            prior = max(priors, key=lambda start: self._best_groups(posterior, start)[0])
+    def learn_sphere(self, process: PitmanYor, sphere: Sphere, starts: int) -> Grouping:
+        """Find groups and their spread in turn, from the best of ``starts`` spheres, each half as wide as the last."""
+        spheres = [sphere._replace(spread=sphere.spread / 4**step, kappa=1 / 4**step) for step in range(starts)]
+        start = max(map(Grouping, spheres), key=lambda prior: self.best_groups(process, prior)[0])
+        return self.refine(process, start, lambda sphere, groups: Grouping(sphere))[1]
+
+    def refine(
+        self, process: PitmanYor, prior: Grouping, grouping: Callable[[Sphere, Groups], Grouping]
+    ) -> tuple[float, Grouping]:
+        """Fit the groups and the prior in turn. Returns what ``best_groups`` gives for the last prior, and that."""
         for _ in range(_PRIOR_REFITS):
             before = prior
-            prior = prior.fitted(self._best_groups(posterior, prior)[1])
-            if (before.kappa, before.spread) == (prior.kappa, prior.spread):
+            score, groups = self.best_groups(process, prior)
+            prior = grouping(prior.sphere.fitted(groups), groups)
+            if (before.sphere.kappa, before.sphere.spread) == (prior.sphere.kappa, prior.sphere.spread):
                 break
-        return before
+        return score, before
 
-    def _scores(self, posterior: Mixture, sphere: Sphere) -> np.ndarray:
-        """Each node's share of the log probability of a partition in which it is a group."""
-        counts = self.nodes.counts
-        never_empty = torch.full_like(counts, -torch.inf)
-        seats = posterior.process.matching_term(counts, never_empty, posterior.size, float(posterior.n_seen))
-        return (sphere.log_evidence(self.nodes) + seats).numpy()
-
-    def _best_groups(self, posterior: Mixture, sphere: Sphere) -> tuple[float, Groups]:
+    def best_groups(self, process: PitmanYor, prior: Grouping) -> tuple[float, Groups]:
+        """The log probability of the rows in their best groups, less a constant for each row, and those groups."""
         from torchbnp.kernels import ward
 
-        scores = self._scores(posterior, sphere)
+        scores = self._scores(process, prior)
         chosen = ward.best_cut(self.joins, scores)[1]
-        return scores[chosen].sum(), self.nodes.take(torch.from_numpy(chosen))
+        groups = self.nodes.take(torch.from_numpy(chosen))
+        alpha = process.alpha + prior.concentration + 1
+        normalizer = math.lgamma(alpha + float(groups.counts.sum())) - math.lgamma(alpha)
+        return scores[chosen].sum() - normalizer, groups
+
+    def _scores(self, process: PitmanYor, prior: Grouping) -> np.ndarray:
+        """Each node's share of the log probability of a partition in which it is a group."""
+        discount = process.discount
+        opening = math.log(process.alpha + discount * max(prior.groups, 1) + prior.concentration)
+        seats = (self.nodes.counts.clamp_min(1.0) - discount).lgamma() - math.lgamma(1 - discount)
+        return (prior.sphere.log_evidence(self.nodes) + seats).numpy() + opening
 
     def _price(self, scores: np.ndarray, most: int) -> float:
         """The least charge on each group that leaves no more than ``most`` of them."""

@@ -1,12 +1,10 @@
 """From a posterior to its cluster tree, for either engine."""
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from torchbnp.clusters.hierarchy import Hierarchy
 from torchbnp.clusters.linkage import Tree
-from torchbnp.clusters.outliers import MOST_NOISE
 from torchbnp.engines.base import Engine
 from torchbnp.posterior.mixture import Mixture
 
@@ -22,7 +20,7 @@ def build_hierarchy(posterior: Mixture, engine: Engine) -> Hierarchy:
         return _of_inliers(posterior, engine)
     inliers = posterior.only(~apart)
     hierarchy = _of_inliers(inliers, engine)
-    homes = inliers.best_homes(posterior.statistics[apart]).cpu().numpy()
+    homes = engine.homes(inliers, posterior.statistics[apart]).cpu().numpy()
 
     outlying = apart.cpu().numpy().copy()
     kept = np.flatnonzero(~outlying)
@@ -46,7 +44,4 @@ def _set_apart(posterior: Mixture, engine: Engine) -> Tensor:
         return empty.masked_scatter(~empty, _set_apart(posterior.only(~empty), engine))
     if posterior.size == 1:
         return empty
-    remote = engine.remote(posterior)
-    if counts[remote].sum() > MOST_NOISE * counts.sum():
-        return torch.zeros_like(remote)
-    return remote
+    return engine.remote(posterior)

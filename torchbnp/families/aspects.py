@@ -41,6 +41,14 @@ class Ceiling(NamedTuple):
     locate: Callable[[Tensor], tuple[Tensor, Tensor]]  # N rows to (N, d) and (N,); an offset may be infinite
 
 
+class Reframed(NamedTuple):
+    """How to carry on after a family has changed the coordinates of its encoded rows."""
+
+    statistics: Callable[[Tensor], Tensor]  # from old (..., S) statistics to new ones
+    directions: Callable[[Tensor], Tensor]  # likewise, for (N, d) differences between points of ``embed``
+    log_base: Tensor  # () what each row's ``log_base`` has gained
+
+
 class Aspect:
     """Holds nothing but its family, so it is cheap to make and is never out of date."""
 
@@ -84,6 +92,17 @@ class Geometry(Aspect):
     def centers(self, statistics: Tensor) -> tuple[Tensor, Tensor]:
         """In those columns, the (K, d) mean of each component's rows and the (K,) sum of squared distances."""
         raise NotImplementedError
+
+    def residual_moments(self, residuals: Tensor, rows: Tensor) -> Tensor | None:
+        """What ``reframe`` needs of (N, d) residuals in those columns, as a vector that adds up.
+
+        Its first entry is ``rows``, their degrees of freedom. None if the coordinates never change.
+        """
+        return None
+
+    def reframe(self, moments: Tensor) -> Reframed | None:
+        """Change the family's coordinates so that such residuals are round. None if it has kept them."""
+        return None
 
     def envelopes(self, statistics: Tensor) -> tuple[Tensor, Tensor] | None:
         """The (K, D) rows that score best, and (K,) variances of round Gaussians that fall off no faster."""

@@ -105,6 +105,7 @@ class Continuous(Family):
     center: Tensor  # (D,)
     unit: Tensor  # (D,)
     jitter: Tensor  # (D,) in working units
+    rotates = True  # whether ``encode`` may mix the columns, which rows with gaps do not allow
     _resolution_rows: int | None = None  # how many rows are sorted to find it; None is the whole sample
     _can_narrow_one_column = True  # whether a component can shrink onto a column's commonest value
 

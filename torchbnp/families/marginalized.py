@@ -98,6 +98,7 @@ class Marginalized(Wrapper):
                 f"missing='marginalize' does not serve {type(self.gaussian).__name__}; "
                 "use 'auto', Gaussian, DiagonalGaussian, IsotropicGaussian or Mixed"
             )
+        self.gaussian.rotates = False
         self.declare("overall")
 
     @property
@@ -198,6 +199,9 @@ class _FilledGeometry(ProductGeometry):
 
     def first_views(self, rows: Tensor) -> tuple[Tensor, Tensor]:
         return self.head.first_views(self._filled(rows))
+
+    def residual_moments(self, residuals: Tensor, rows: Tensor) -> None:
+        """A filled cell says nothing of its column's spread, so the first rows' scales stay."""
 
 
 class _GapProducts(Products):

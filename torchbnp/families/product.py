@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 import torch
 from torch import Generator, Tensor
 
-from torchbnp.families.aspects import Ceiling, Geometry, Kernels, Splitter, add_remainder, count_shares
+from torchbnp.families.aspects import Ceiling, Geometry, Kernels, Reframed, Splitter, add_remainder, count_shares
 from torchbnp.families.base import Family
 from torchbnp.families.density import Density, ShortlistScorer
 from torchbnp.families.sphere import Sphere
@@ -256,6 +256,24 @@ class ProductGeometry(Geometry):
 
     def centers(self, statistics: Tensor) -> tuple[Tensor, Tensor]:
         return self.head.centers(self.family._parts(statistics)[0])
+
+    def residual_moments(self, residuals: Tensor, rows: Tensor) -> Tensor | None:
+        return self.head.residual_moments(residuals, rows)
+
+    def reframe(self, moments: Tensor) -> Reframed | None:
+        change = self.head.reframe(moments)
+        if change is None:
+            return None
+        width = self.family._head_width
+
+        def statistics(values: Tensor) -> Tensor:
+            head, *factors = self.family._parts(values)
+            return torch.cat([change.statistics(head), *factors], -1)
+
+        def directions(values: Tensor) -> Tensor:
+            return torch.cat([change.directions(values[:, :width]), values[:, width:]], 1)
+
+        return Reframed(statistics, directions, change.log_base)
 
     def ceiling(self, statistics: Tensor) -> Ceiling | None:
         """The head's ceiling, raised by the most that each factor can add."""

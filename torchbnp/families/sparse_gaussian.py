@@ -27,6 +27,7 @@ class SparseGaussian(ProjectedGaussian):
     def __init__(self, rank: int | None = None):
         super().__init__(rank)
         self.head = TiedGaussian()
+        self.head._learns_covariance = False  # the directions' lengths show how much each matters
 
     def calibrate(self, sample: Sample) -> None:
         x = sparse.to_csr(sample.x)

@@ -8,6 +8,15 @@ from torch import Tensor
 from torchbnp.kernels import draws, sparse
 
 _ITERATIONS = 8
+_ROUGH_ITERATIONS = 2
+
+
+def rough_span(rows: Tensor, rank: int, total: Callable[[Tensor], Tensor] = torch.clone) -> Tensor:
+    """(D, rank) orthonormal columns that span about the main directions of (N, D) centred rows, at little cost."""
+    basis = draws.normal((rows.shape[1], rank), rows, draws.generator(0))
+    for _ in range(_ROUGH_ITERATIONS):
+        basis = torch.linalg.qr(total(rows.T @ (rows @ basis))).Q
+    return basis
 
 
 def principal(

@@ -28,3 +28,8 @@ def distinct(x: Tensor) -> tuple[Tensor, Tensor]:
     indices = torch.arange(len(x), device=x.device)
     first_of_set = indices.scatter_reduce(0, sets, indices, "amin", include_self=False)
     return first_of_set[sets].unique(return_inverse=True)
+
+
+def fixed_order(x: Tensor) -> Tensor:
+    """An order for (N, D) rows that is as mixed as a random one, but the same however they came: (N,)."""
+    return keys(x).argsort(stable=True)

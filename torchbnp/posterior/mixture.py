@@ -20,7 +20,7 @@ _MOST_PROPOSAL_COLUMNS = 32
 _OVER_PRIOR = 4.0
 _PRIOR_ROUNDS = 16
 _PRIOR_STEPS = 3
-_SINCE_FORMAT_2 = ("residuals", "copies")
+_SINCE_FORMAT_1 = ("residuals", "copies", "moments", "moments_used")
 
 
 class Mixture(Components):
@@ -45,10 +45,13 @@ class Mixture(Components):
 
     # The bottom-up engine's sums, with random signs, of the directions in which rows lie from their means.
     residuals: Tensor  # (M, d)
+    moments: Tensor  # of those residuals, from which it learns the shared covariance
+    moments_used: Tensor  # () how many of their degrees of freedom it has learned from
 
     def __init__(self, family: Family, process: PitmanYor):
         super().__init__(family, process)
-        self.declare("proposals", "trial_age", "residuals")
+        self.declare("proposals", "trial_age", "residuals", "moments")
+        self.register_buffer("moments_used", torch.zeros_like(self.constant))
         self.register_buffer("copies", torch.ones_like(self.constant))
 
     def calibrate(self, sample: Sample) -> None:
@@ -59,7 +62,7 @@ class Mixture(Components):
         if prefix + "guides" in state_dict:  # the name in format 1
             state_dict[prefix + "proposals"] = state_dict.pop(prefix + "guides")
         if prefix + "statistics" in state_dict:
-            state_dict = {**{prefix + name: getattr(self, name) for name in _SINCE_FORMAT_2}, **state_dict}
+            state_dict = {**{prefix + name: getattr(self, name) for name in _SINCE_FORMAT_1}, **state_dict}
         super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
 
     def clear_trials(self, parts: int) -> None:
@@ -100,6 +103,8 @@ class Mixture(Components):
         super().fade(factor)
         self.proposals = self.proposals * factor
         self.residuals = self.residuals * factor**0.5
+        self.moments = self.moments * factor
+        self.moments_used = self.moments_used * factor
 
     def fit_prior(self) -> None:
         """Adapt the prior until that gains under a nat a component. One that is far too wide needs dozens of steps."""

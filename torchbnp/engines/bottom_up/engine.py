@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import torch
 from torch import Generator, Tensor
 
 from torchbnp.clusters.hierarchy import Hierarchy
@@ -42,6 +43,10 @@ class BottomUp(Engine):
 
     def remote(self, posterior: Mixture) -> Tensor:
         return outliers.remote(posterior)
+
+    def homes(self, posterior: Mixture, statistics: Tensor) -> Tensor:
+        every = torch.arange(posterior.size, device=posterior.device)
+        return self.learner(Moves()).candidates(posterior, every, statistics)[:, 0]
 
     def hierarchy(self, posterior: Mixture) -> Hierarchy:
         return hierarchy.build(posterior)

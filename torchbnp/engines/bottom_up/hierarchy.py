@@ -9,7 +9,7 @@ from torchbnp.clusters.contacts import Near
 from torchbnp.clusters.hierarchy import Hierarchy
 from torchbnp.engines.bottom_up import geometry
 from torchbnp.families.sphere import Sphere
-from torchbnp.kernels import neighbors
+from torchbnp.kernels import directions, neighbors
 from torchbnp.posterior.mixture import Mixture
 
 # Neighbouring pieces of one cluster lie up to this many times further apart than it takes to stay unmerged.
@@ -20,43 +20,85 @@ _HEIGHT = 0.5  # of the constant column of ``_directions``, in mean distances fr
 # Standard deviations between components that have a valley between them. Slices of an even density
 # are 3.5 apart, and the deviation is known to an eighth.
 _APART = 5.0
+_EMPHASIZED_DIRECTIONS = 64
+_EMPHASIS = 0.3  # the power of its variance by which a direction is stretched
+# Scores, in units of their noise, that show a level to be no accident and to be certain.
+_ABOVE_CHANCE = 1.25
+_BEYOND_DOUBT = 3.0
+_NEAR_COPIES = 5.0  # times as far apart as the islands, in squared distance
+_ISLAND_ROWS = 5.0
 
 
 def build(posterior: Mixture) -> Hierarchy:
-    """The best level of the tree, unless the islands between valleys score as well or no level beats chance.
-
-    Thousands of distinct clusters may fall into a few families, which would otherwise score higher.
-    """
+    """Join the components by their contacts, score the levels of that tree, and choose among those and the islands."""
     sphere = geometry.sphere_of(posterior)
     means, counts, scatters = geometry.as_items(posterior, sphere, posterior.statistics)
     sizes = torch.minimum(counts, 1 + scatters / (_TIGHTEST * sphere.spread))
-    points = _directions(means, sizes)
+    emphasized = _emphasized(means, sizes)
+    points = _directions(emphasized, sizes)
     near = contacts.nearest(points)
-    noise = len(sizes) ** -0.5
     silhouettes = levels.Silhouettes(points, sizes, near.distances[:, 0])
-    chance = levels.by_chance(means, sizes, _directions)
+    chance = levels.by_chance(emphasized, sizes, _directions)
 
     def gap(groups: np.ndarray) -> float:
         return silhouettes(groups) - chance(int(groups.max()) + 1)
 
+    tree = contacts.grow(points, sizes, near)
+    gaps = levels.scan(tree, gap)
+    # Stretches of a chain of overlapping rows have good silhouettes, but lose their contacts along the chain.
+    graph = contacts.contacts(near, sizes)
+    count = levels.best({count: score * graph.share_within(tree.groups(count)) ** 0.5 for count, score in gaps.items()})
+    count = levels.climb(tree, gap, gaps, count)
+    noise = len(sizes) ** -0.5
+
+    # Where each cluster is one component, its silhouette rests on how far apart its pieces would have been.
     nearest = near.positions[:, :1]
     to_nearest = neighbors.distances(means, means, nearest)[:, 0]
     weak = _piece_distances(sphere, sizes, sizes[nearest[:, 0]]) >= to_nearest
     islands = _islands(means, counts, near, sphere.spread, posterior.residuals)
     islands, outlying = outliers.absorb_tiny(islands, counts.cpu().numpy(), near, weak.cpu().numpy())
-    count = int(islands.max()) + 1
+    island_count = int(islands.max()) + 1
     within = near.distances[:, 0] * (_piece_distances(sphere, sizes, sizes) / to_nearest).clamp_max(1)
-    gap_of_islands = levels.Silhouettes(points, sizes, within)(islands) - chance(count)
+    of_islands = levels.Silhouettes(points, sizes, within).separation(islands)
+    island_gap = of_islands.silhouette - chance(island_count)
 
-    tree = contacts.grow(points, sizes, near)
-    gaps = levels.scan(tree, gap)
-    if max(gaps.values()) > max(noise, gap_of_islands):
-        count = levels.best(gaps, noise)
+    highest = max(gaps, key=gaps.__getitem__)
+    if island_gap >= gaps[highest]:
+        # Bursts of near copies are islands too, but close ones, inside clusters that are beyond doubt.
+        margin = silhouettes.separation(tree.groups(highest)).margin
+        use_islands = gaps[highest] < _BEYOND_DOUBT * noise or margin < _NEAR_COPIES * of_islands.margin
+    else:
+        # A few rows can be an island by chance, but many cannot.
+        use_islands = gaps[highest] < _ABOVE_CHANCE * noise and float(counts.sum()) >= _ISLAND_ROWS * island_count
+    if not use_islands:
         outlying = np.zeros_like(outlying)
-    elif count < len(sizes):
+    elif island_count < len(sizes):
         tree = contacts.grow(points, sizes, near, islands)
         gaps = levels.scan(tree, gap)
-    return Hierarchy(tree, count, levels.choose(gaps, count, noise), outlying)
+    if island_count > 1 and (use_islands or island_count == len(sizes)):
+        gaps[island_count] = island_gap
+    if use_islands:
+        count = island_count
+    if count == 1:
+        return Hierarchy(tree, 1, levels.choose(gaps, 1, noise), outlying, gaps)
+    coarse = levels.widest(tree, silhouettes)
+    return Hierarchy(tree, count, levels.choose(gaps, count, noise / 2, coarse), outlying, gaps)
+
+
+def _emphasized(means: Tensor, sizes: Tensor) -> Tensor:
+    """The (K, d) means, stretched along the directions in which they differ most.
+
+    Clusters differ along few directions, while the error in a mean of few rows points every way.
+    """
+    shares = (sizes / sizes.sum()).float()
+    centered = means - shares @ means
+    weighted = centered * shares.sqrt()[:, None]
+    basis = directions.rough_span(weighted, min(_EMPHASIZED_DIRECTIONS, *means.shape))
+    projected = weighted @ basis
+    variances, turn = torch.linalg.eigh(projected.T @ projected)
+    variances = variances.clamp_min(0) + (weighted.square().sum() / means.shape[1]).clamp_min(1e-30)
+    axes = basis @ turn
+    return torch.addmm(centered, centered @ axes * ((variances / variances[0]) ** _EMPHASIS - 1), axes.T)
 
 
 def _directions(means: Tensor, sizes: Tensor) -> Tensor:

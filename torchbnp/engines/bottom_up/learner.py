@@ -12,7 +12,7 @@ from torch import Generator, Tensor
 from torchbnp._source import Batch
 from torchbnp._state import Tensors
 from torchbnp.engines import forest
-from torchbnp.engines.bottom_up import geometry
+from torchbnp.engines.bottom_up import covariance, geometry, priors
 from torchbnp.engines.bottom_up.shortlist import RoundShortlist
 from torchbnp.engines.learner import MixtureLearner, encode
 from torchbnp.inference.variational import matching
@@ -34,8 +34,10 @@ class BottomUpLearner(MixtureLearner):
 
     def prepare(self, posterior: Mixture) -> None:
         width = int(posterior.width)
+        sphere = geometry.sphere_of(posterior)
         if not len(posterior.residuals):
-            posterior.residuals = geometry.blank_sketch(geometry.sphere_of(posterior))
+            posterior.residuals = geometry.blank_sketch(sphere)
+        covariance.prepare(posterior, sphere)
         # The more of a cluster's rows meet in one minibatch, the more surely they find each other.
         self.batch_size = min(_MOST_BATCH_ROWS, max(_FEWEST_BATCH_ROWS, _BATCH_VALUES // width))
         self.tolerance = _TOLERANCE_PER_COLUMN * width
@@ -57,26 +59,27 @@ class BottomUpLearner(MixtureLearner):
         merges = forest.grow(items, fixed=known_count)
 
         # 3. The first rows of all also show how wide a component is.
-        if not known_count:
-            sphere = merges.learn_prior(posterior, sphere)
+        prior = priors.current(posterior) if known_count else priors.first(merges, distinct, posterior.process, sphere)
+        sphere = prior.sphere
 
         # 4. The merges that raise the evidence are kept. A group with no component in it is a new one.
-        groups = merges.cut(posterior, sphere)[known_count:]
+        groups = merges.cut(posterior.process, prior)[known_count:].to(posterior.device)
         homes, labels = groups.unique(return_inverse=True)
         joined = homes[homes < known_count]
 
         # 5. Each group's rows are summed.
         sums = _sums(posterior, rows, weights, labels[row_items], len(homes))
 
-        # 6. A sketch keeps the directions in which rows lie from their means, for the cluster tree.
+        # 6. How the rows lie from their means is kept, for the shared covariance and the cluster tree.
         statistics = sums["statistics"].clone()
         statistics[: len(joined)] += posterior.statistics[joined]
         residuals = distinct.means.sub_(geometry.as_items(posterior, sphere, statistics).means[labels])
-        sketch = sphere.sketch(residuals, len(posterior.residuals), generator)
+        freedom = len(residuals) - (len(homes) - len(joined))
+        shared = covariance.summaries(posterior, sphere, residuals, freedom, generator)
 
         known = select(sums, slice(len(joined))) if len(joined) else {}
         new = select(sums, slice(len(joined), None)) if len(joined) < len(homes) else {}
-        return Update(known, new, constant, joined, {"residuals": sketch})
+        return Update(known, new, constant, joined, shared)
 
     def sweeper(self, posterior: Mixture, round_: int, generator: Generator) -> Callable[[Batch], Tensors]:
         # In many columns a row's best component takes all of it, and any assignment gives a valid bound.
@@ -119,6 +122,9 @@ class BottomUpLearner(MixtureLearner):
         if self.moves.merges and is_due:
             self._merge(posterior)
 
+    def conclude(self, posterior: Mixture) -> None:
+        covariance.renew(posterior)
+
     def is_settled(self, posterior: Mixture) -> bool:
         return int(posterior.clock) <= 2  # nearly all rows were grouped in sight of each other
 
@@ -145,7 +151,8 @@ class BottomUpLearner(MixtureLearner):
         sphere = geometry.sphere_of(posterior)
         items = geometry.as_items(posterior, sphere, posterior.statistics)
         merges = forest.grow(items, neighbor_lists=neighbor_lists)
-        _fold_groups(posterior, merges.cut(posterior, sphere, self.moves.most))
+        groups = merges.cut(posterior.process, priors.current(posterior), self.moves.most)
+        _fold_groups(posterior, groups.to(posterior.device))
 
 
 def _sums(posterior: Mixture, rows: Tensor, weights: Tensor, labels: Tensor, size: int) -> Tensors:

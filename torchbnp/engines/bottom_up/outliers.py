@@ -2,14 +2,14 @@
 
 from torch import Tensor
 
-from torchbnp.clusters.outliers import DIFFUSE, TINY_SHARE, is_large, is_tiny
+from torchbnp.clusters.outliers import DIFFUSE, TINY_SHARE, is_large, is_tiny, unless_many
 from torchbnp.engines.bottom_up import geometry
 from torchbnp.kernels import neighbors
 from torchbnp.posterior.mixture import Mixture
 
 
 def remote(posterior: Mixture) -> Tensor:
-    """A (K,) mask of the diffuse components, and of tiny ones whose rows are unusually far from all others."""
+    """A (K,) mask of single rows, of diffuse components, and of tiny ones that are unusually far from all others."""
     sphere = geometry.sphere_of(posterior)
     means, counts, scatters = geometry.as_items(posterior, sphere, posterior.statistics)
     spreads = scatters / counts
@@ -18,7 +18,9 @@ def remote(posterior: Mixture) -> Tensor:
     # Outliers that lie together have each other for neighbours, so they are measured from the centre too.
     far = is_large(spreads + from_nearest + sphere.spread, counts) | is_large(spreads + from_center, counts)
     diffuse = (spreads > DIFFUSE * sphere.spread) & (spreads > from_center)
-    return (far & is_tiny(counts, float(counts.sum()))) | diffuse
+    noise = unless_many((far & is_tiny(counts, float(counts.sum()))) | diffuse, counts)
+    single = (counts < 1.5) & (scatters < 1e-6 * sphere.spread)
+    return noise if (noise | single).all() else noise | single
 
 
 def novelty_margin(posterior: Mixture, outlying: Tensor) -> float:

@@ -95,8 +95,8 @@ def _ward_seeds(local: Mixture, points: Tensor, weights: Tensor) -> Tensor:
     items, row_items = forest.distinct_rows((points - middle).clamp_(-1e15, 1e15).float(), weights)
     spread = float(quantile(items.means.square().sum(1), torch.ones_like(items.counts), 0.9))
     merges = forest.grow(items)
-    sphere = merges.learn_prior(local, Sphere(middle, 1.0, spread, STRENGTH, 0.0), _WARD_SCALES)
-    return merges.cut(local, sphere)[row_items].unique(return_inverse=True)[1]
+    prior = merges.learn_sphere(local.process, Sphere(middle, 1.0, spread, STRENGTH, 0.0), _WARD_SCALES)
+    return merges.cut(local.process, prior).to(local.device)[row_items].unique(return_inverse=True)[1]
 
 
 def _from_seeds(local: Mixture, rows: Tensor, weights: Tensor, labels: Tensor, *, adapt: bool) -> None:

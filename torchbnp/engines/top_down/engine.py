@@ -7,7 +7,7 @@ from torch import Generator, Tensor
 
 from torchbnp.clusters import contacts, levels
 from torchbnp.clusters.hierarchy import Hierarchy
-from torchbnp.clusters.outliers import absorb_tiny
+from torchbnp.clusters.outliers import absorb_tiny, unless_many
 from torchbnp.engines.base import Engine
 from torchbnp.engines.top_down import outliers, trials, valleys
 from torchbnp.engines.top_down.learner import TopDownLearner
@@ -30,7 +30,7 @@ class TopDown(Engine):
         return ShapedShortlist.of(posterior)
 
     def remote(self, posterior: Mixture) -> Tensor:
-        return outliers.remote(posterior)
+        return unless_many(outliers.remote(posterior), posterior.counts)
 
     def hierarchy(self, posterior: Mixture) -> Hierarchy:
         """The islands between valleys of the density, with levels above and below them."""
@@ -43,4 +43,4 @@ class TopDown(Engine):
         if count > 1:
             silhouettes = levels.Silhouettes(points, counts, contacts.nearest(points).distances[:, 0])
             scores = levels.scan(tree, silhouettes)
-        return Hierarchy(tree, count, levels.choose(scores, count, 0.0), outlying)
+        return Hierarchy(tree, count, levels.choose(scores, count, 0.0), outlying, scores)

@@ -129,10 +129,12 @@ class FirstPass:
             raise
         exchange.close()
 
-        if job.group.size > 1:
-            with job.group.together():
+        with job.group.together():
+            if job.group.size > 1:
                 self._catch_up(exchange.state)
-            job.share_posterior()
+            if job.group.rank == 0:
+                self._learner.conclude(job.posterior)
+        job.share_posterior()
 
     def _minibatches(self, cutter: Cutter) -> Iterator[Minibatch]:
         while minibatch := cutter.take(self._pace.rows(int(self._job.posterior.n_seen))):

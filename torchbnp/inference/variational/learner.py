@@ -81,6 +81,9 @@ class Learner(ABC, Generic[P]):
         """
         return {}
 
+    def conclude(self, posterior: P) -> None:
+        """Changes that must wait until the first pass has ended, since no update in flight could follow them."""
+
     def is_settled(self, posterior: P) -> bool:
         """Whether further passes would gain nothing on a first pass whose first update was made alone."""
         return False

@@ -1,0 +1,108 @@
+"""The covariance that all components share: a scale for each column, and a few directions of extra spread.
+
+It is estimated from moments of residuals, which are the rows less their components' means. Those add up
+over minibatches and ranks. Their second moments are kept only for each column and among a fixed set of
+probes, so memory and time grow with the number of columns and not with its square.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+
+class Moments(NamedTuple):
+    """Sums over residuals in D columns, with M probes. They are in units that never change."""
+
+    rows: Tensor  # () the degrees of freedom
+    squares: Tensor  # (D,)
+    products: Tensor  # (M, M) of the residuals' projections on the probes
+
+    @classmethod
+    def of(cls, residuals: Tensor, probes: Tensor, rows: float | Tensor) -> "Moments":
+        """From (N, D) residuals and (D, M) probes."""
+        projected = residuals @ probes.to(residuals.dtype)
+        return cls(
+            torch.as_tensor(rows, dtype=torch.float64, device=residuals.device),
+            residuals.square().sum(0).double(),
+            (projected.T @ projected).double(),
+        )
+
+    def pack(self) -> Tensor:
+        """As one vector, which adds up."""
+        return torch.cat([value.flatten() for value in self])
+
+    @classmethod
+    def unpack(cls, packed: Tensor, probes: Tensor) -> "Moments":
+        width, rank = probes.shape
+        rows, squares, products = packed.split([1, width, rank * rank])
+        return cls(rows[0], squares, products.view(rank, rank))
+
+
+class Columns(NamedTuple):
+    """What the first rows show of each of D columns, in the moments' units."""
+
+    shares: Tensor  # (D,) of the rows that differ from its usual value
+    floors: Tensor  # (D,) its least variance
+
+    def variances(self, moments: Moments) -> Tensor:
+        """Each column's variance among the rows where it varies: (D,).
+
+        A column that is mostly zero, such as a pixel at an image's edge, has a small plain variance, by
+        which its rare values would drown all other columns.
+        """
+        return torch.maximum(moments.squares / moments.rows.clamp_min(1.0) / self.shares, self.floors)
+
+
+class Whitening(NamedTuple):
+    """A linear map under which residuals are about round: a scale for each column, and then a shrinking."""
+
+    scales: Tensor  # (D,)
+    axes: Tensor  # (D, M) orthonormal
+    stretches: Tensor  # (M,) the spread along each axis, over that along all other directions
+
+    @classmethod
+    def fit(cls, moments: Moments, probes: Tensor, columns: Columns) -> "Whitening":
+        scales = columns.variances(moments).sqrt()
+        width, rank = probes.shape
+        if not rank or not moments.squares.any():
+            return cls(scales, probes[:, :0], scales[:0])
+        basis, triangle = torch.linalg.qr(probes * scales[:, None])
+        half = torch.linalg.solve_triangular(triangle.T, moments.products, upper=False)
+        variances, turn = torch.linalg.eigh(torch.linalg.solve_triangular(triangle.T, half.T, upper=False))
+        variances = variances.clamp_min(0)
+        total = (moments.squares / scales.square()).sum()
+        rest = variances.median()
+        if rank < width:
+            rest = (total - variances.sum()).clamp_min(0) / (width - rank)
+        # The widest directions within components are also those along which clusters differ, so they are
+        # whitened only in part; and less so the fewer the rows, whose own directions would seem wide.
+        ridge = total / width * (1 + width / moments.rows.clamp_min(1.0))
+        return cls(scales, basis @ turn, ((variances + ridge) / (rest + ridge)).sqrt())
+
+    def along_axes(self, rows: Tensor, factors: Tensor) -> Tensor:
+        """Multiply (N, D) rows by the (M,) ``factors`` along the axes."""
+        if not len(factors):
+            return rows
+        axes = self.axes.to(rows.dtype)
+        return torch.addmm(rows, rows @ axes * (factors - 1).to(rows.dtype), axes.T)
+
+    def apply(self, rows: Tensor) -> Tensor:
+        return self.along_axes(rows / self.scales.to(rows.dtype), 1 / self.stretches)
+
+    def undo(self, rows: Tensor) -> Tensor:
+        return self.along_axes(rows, self.stretches) * self.scales.to(rows.dtype)
+
+    def log_volume(self) -> Tensor:
+        """The log determinant of ``undo``."""
+        return self.scales.log().sum() + self.stretches.log().sum()
+
+    def spread(self, moments: Moments, probes: Tensor) -> Tensor:
+        """The sum of the squared lengths that the residuals behind ``moments`` have under this map."""
+        total = (moments.squares / self.scales.square()).sum()
+        if not len(self.stretches):
+            return total
+        # Each axis, as a function of unscaled rows, is a combination of the probes.
+        combinations = torch.linalg.solve(probes.T @ probes, probes.T @ (self.axes / self.scales[:, None]))
+        along = (combinations * (moments.products @ combinations)).sum(0)
+        return total - along @ (1 - self.stretches**-2)
