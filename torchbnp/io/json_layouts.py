@@ -34,7 +34,7 @@ def rows_in(document: Any, options: ReadOptions, notes: list[str]) -> list[Any] 
         if rows is not None:
             return rows
     wrapped = _lists_of_records(document)
-    if wrapped:
+    if wrapped and not any(map(_is_vector, values)):
         path = max(wrapped, key=lambda path: (path == "data", len(wrapped[path])))
         notes.append(f"the rows are those of its list {path!r}")
         return wrapped[path]

@@ -15,7 +15,7 @@ from torchbnp.kernels import sparse
 
 MAX_LEVELS = 4096
 _SCAN_VALUES = 2**22
-NO_LEVEL = _NO_LEVEL = ["", "\\N", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "null", "NULL", "?"]
+NO_LEVEL = ["", "\\N", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "null", "NULL", "?"]
 
 
 class View(Table):
