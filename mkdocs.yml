@@ -18,6 +18,8 @@ nav:
   - Home: index.md
   - Walk-throughs:
       - embeddings.md
+      - daily-update.md
+      - corrections.md
       - training-loop.md
       - how-many.md
   - Guide:

@@ -7,13 +7,16 @@ defaults:
   - override hydra/job_logging: none
   - override hydra/hydra_logging: none
 
+model_path: null # a model file or a run's folder to go on from, which is left as it is
+names_path: null # a clusters.csv of that model, with names typed in; clusters of one name are merged
 run_dir: null # where the outputs go; null makes a new folder under runs/
 resume: false # go on from the checkpoint in run_dir
 overwrite: false # replace the results in run_dir
 checkpoint_seconds: 60
 timeout: 120 # seconds without a sign of life after which a rank counts as dead
 stall_timeout: null # seconds on one step after which a living rank counts as stuck; null waits for ever
-n_clusters: null # a level of the cluster tree; null is the automatic one
+n_clusters: null # a level of the cluster tree, or a range such as [2,6]; null is the automatic one
+min_cluster_size: null # smaller groups join their neighbours
 labels_format: csv # or parquet, of which each rank writes its own shard
 topic_share: 0.05 # a document's labels list the topics that have at least this share of it
 seed: 0

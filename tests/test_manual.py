@@ -14,6 +14,9 @@ from tests.helpers import blobs
 from torchbnp.cli import commands
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+# Pages whose commands and Python blocks use each other's files.
+WALK_THROUGHS = [ROOT / "docs/daily-update.md", ROOT / "docs/corrections.md"]
+OTHER_PAGES = [page for page in PAGES if page not in WALK_THROUGHS]
 
 
 # What a page says that its code finds, as expressions in that code's names.
@@ -29,6 +32,15 @@ CLAIMS = {
         "len(set(before)) == 3 and after[:3] == before and after[3] not in before",
         "restored.mixture.cluster_ids[restored.mixture.predict(restored.encoder(sources))].tolist() == after",
     ],
+    "daily-update.md": [
+        "both.status.tolist() == ['kept'] * 3 + ['new']",
+        "both.set_index('keywords').trend.filter(regex='parcel|password').sort_index().tolist() == ['grew', 'shrank']",
+        "'crashes' in both.keywords[3] and both.first_seen.tolist() == ['2025-03-03'] * 3 + ['2025-03-10']",
+    ],
+    "corrections.md": [
+        "len(sheet) == 5",
+        "(labels['name'] == 'Delivery').equals(pd.read_parquet('later.parquet').body.str.contains('parcel'))",
+    ],
     "how-many.md": [
         "sum(share for k, share in posterior.items() if k > 3) > 0.1",
         "large.median() == 3",
@@ -41,7 +53,7 @@ def blocks(page, language):
     return re.findall(rf"```{language}\n(.*?)```", page.read_text(), re.DOTALL)
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name)
+@pytest.mark.parametrize("page", [page for page in OTHER_PAGES if blocks(page, "python")], ids=lambda page: page.name)
 def test_python_blocks_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {}
@@ -57,12 +69,26 @@ def test_python_blocks_run(page, tmp_path, monkeypatch):
         assert eval(claim, names), claim
 
 
+@pytest.mark.parametrize("page", WALK_THROUGHS, ids=lambda page: page.name)
+def test_walk_throughs_run_in_order(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    for language, code in re.findall(r"```(python|sh)\n(.*?)```", page.read_text(), re.DOTALL):
+        if language == "python":
+            exec(code, names)
+            continue
+        for name, *arguments in map(shlex.split, code.splitlines()):
+            assert here(getattr(commands, name.removeprefix("torchbnp-")), *arguments) == 0
+    for claim in CLAIMS[page.name]:
+        assert eval(claim, names), claim
+
+
 def test_training_commands_run(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     np.save("embeddings.npy", x := blobs(30)[0])
     pd.DataFrame(x, columns=["u", "v"]).assign(name="row").to_csv("rows.csv", index=False)
     pd.DataFrame({"embedding": list(np.asarray(x)), "body": "a late parcel"}).to_parquet("tickets.parquet")
-    lines = [line for page in PAGES for block in blocks(page, "sh") for line in block.splitlines()]
+    lines = [line for page in OTHER_PAGES for block in blocks(page, "sh") for line in block.splitlines()]
     calls = [shlex.split(line) for line in lines if line.startswith("torchbnp-")]
     assert len(calls) >= 4
     for name, *arguments in calls:

@@ -3,10 +3,11 @@ sample: null # a file that ships with torchbnp, used while path is null
 test_path: null
 key: null # the array to read from an .npz, .pt, safetensors or HDF5 file, or a workbook's sheet
 id_column: null
-label_column: null
+label_column: null # labels to score the clusters against
+time_column: null # dates or numbers, to show each cluster over time
 group_column: null
 text_column: null # the documents of model=hdp; beside other features it gives keywords and examples
-columns: null # the feature columns; null takes the vector column, or else every numeric one that has no other role
+columns: null # the feature columns; null takes the vector column, or else every numeric one that has no other role. Dates count if named here
 ignore: []
 categorical: [] # columns of categories to learn from too; auto takes every text column of a few values
 keep_columns: [] # columns to copy into the labels

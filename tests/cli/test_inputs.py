@@ -14,9 +14,9 @@ import torchbnp as bnp
 from benchmarks.harness import running
 from benchmarks.harness.running import here, labels, summary
 from tests.helpers import ari, blobs
-from torchbnp.cli import outputs
+from torchbnp.cli import descriptions
 from torchbnp.cli.commands import predict, train
-from torchbnp.cli.outputs import write_descriptions
+from torchbnp.cli.descriptions import write as write_descriptions
 from torchbnp.io.tables import ArrayTable
 
 X, Y = blobs(20)
@@ -27,7 +27,7 @@ FRAME = pd.DataFrame({"id": [f"r{at}" for at in range(60)], "u": X[:, 0], "v": X
 def folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("HOME", str(tmp_path))
-    monkeypatch.setattr(outputs, "write_descriptions", lambda *arguments: [])  # the slowest part of a small run
+    monkeypatch.setattr(descriptions, "write", lambda *arguments: descriptions.Written([], {}))  # the slowest part
     FRAME.to_csv("rows.csv", index=False)
 
 
@@ -54,7 +54,7 @@ def test_a_run_says_what_it_learns_from_and_skipped_rows_keep_their_lines(capsys
 
 @pytest.mark.parametrize("every", [10, 1])
 def test_a_table_with_gaps_and_categories_runs_to_its_picture(every, monkeypatch):
-    monkeypatch.setattr(outputs, "write_descriptions", write_descriptions)
+    monkeypatch.setattr(descriptions, "write", write_descriptions)
     frame = FRAME.assign(site=np.array(["north", "south", "west"])[Y], w=X.sum(1) + np.sin(np.arange(60)))
     frame.loc[:: 2 * every, "site"], frame.loc[1 :: 2 * every, "w"] = None, None
     frame.to_csv("gaps.csv", index=False)

@@ -57,8 +57,6 @@ def _value(key: str, value: str, sweeping: bool) -> str:
         return ",".join(path if path == "null" else _quoted(os.path.expanduser(path)) for path in paths)
     if _NAME.fullmatch(key):
         return ",".join(map(_name, value.split(",") if sweeping and value != "," else [value]))
-    if key == "data.categorical" and value == "auto":
-        return value  # a column of that name is [auto]
     if _NAMES.fullmatch(key) and "${" not in value:
         return ",".join(map(_names, re.findall(r"\[[^\]]*\]|[^,]+", value) if sweeping else [value]))
     return value

@@ -13,7 +13,7 @@ from torchbnp.models.hdp import HDP
 from torchbnp.models.ibp import IBP, GammaPoisson
 from torchbnp.models.mixture import DPMixture
 
-_MODELS: dict[str, Callable[..., Model[Any]]] = {"dp": DPMixture, "ibp": IBP, "gamma_poisson": GammaPoisson, "hdp": HDP}
+MODELS: dict[str, Callable[..., Model[Any]]] = {"dp": DPMixture, "ibp": IBP, "gamma_poisson": GammaPoisson, "hdp": HDP}
 
 
 def _arguments(group: str, config: Mapping[str, Any], constructor: Any) -> dict[str, Any]:
@@ -31,13 +31,13 @@ def build_inference(config: Mapping[str, Any]) -> Inference:
 
 
 def build_model(config: Mapping[str, Any], inference: Inference) -> Model[Any]:
-    if config["name"] not in _MODELS:
-        raise ValueError(f"model.name must be one of {list(_MODELS)}; got {config['name']!r}")
+    if config["name"] not in MODELS:
+        raise ValueError(f"model.name must be one of {list(MODELS)}; got {config['name']!r}")
     settings = dict(config)
     prior = {key: value for key, value in settings.pop("prior", {}).items() if value is not None}
     if prior:
         name = "gaussian" if settings["likelihood"] == "auto" else settings["likelihood"]
         _arguments("model.likelihood", {"name": name, **prior}, type(registry.named(name)))
         settings["likelihood"] = registry.named(name, **prior)
-    constructor = _MODELS[config["name"]]
+    constructor = MODELS[config["name"]]
     return constructor(**_arguments("model", settings, constructor), inference=inference)

@@ -49,7 +49,7 @@ class Labelling:
         """The lines of these rows, as an Arrow table."""
         table = self._files.table
         x = self._source.read(start, stop).x
-        wanted = ("id", "label", "text") if self._gathered else ("id", "label")
+        wanted = ("id", "label", "text", "time") if self._gathered else ("id", "label")
         given = {role: table.column(role, start, stop) for role in wanted if role in table.schema.roles}
         group_ids = [table.column("group", start, stop)] if self._model.grouped else []
         with torch.no_grad():
@@ -61,13 +61,15 @@ class Labelling:
         if "label" in given:
             self._count_labels(found.cluster.cpu().numpy(), given["label"])
         columns = labels.results(self._model, found, self._share)
+        later = labels.later_results(self._model, found)
         if not isinstance(table, Kept):
-            return self._with_copied_columns(columns, table, start, stop, given)
+            return self._with_copied_columns(columns, later, table, start, stop, given)
         # Skipped rows keep their lines.
         first = int(numbers[0]) if start else 0
         end = int(numbers[-1])
         columns = labels.spread(columns, numbers[:-1] - first, end - first)
-        return self._with_copied_columns(columns, table.base, first, end, {})
+        later = labels.spread(later, numbers[:-1] - first, end - first)
+        return self._with_copied_columns(columns, later, table.base, first, end, {})
 
     def _count_labels(self, clusters: np.ndarray, given: list[str]) -> None:
         held, terms = words.values_in(given)
@@ -75,9 +77,15 @@ class Labelling:
         self._tally.add(members @ held, terms)
 
     def _with_copied_columns(
-        self, columns: dict[str, Any], table: Table, start: int, stop: int, known: dict[str, list[str]]
+        self,
+        columns: dict[str, Any],
+        later: dict[str, Any],
+        table: Table,
+        start: int,
+        stop: int,
+        known: dict[str, list[str]],
     ) -> Any:
-        """Put the rows' ids before ``columns``, and ``data.keep_columns`` after them. Some are ``known`` by role."""
+        """The rows' ids, ``columns``, ``data.keep_columns`` and the ``later`` columns. Some are ``known`` by role."""
         roles = table.schema.roles
         for role in ("id", *self._files.options.carried):
             name = roles.get(role)
@@ -87,6 +95,10 @@ class Labelling:
                 name += "_"
             values = pa.array(known.get(role) or table.column(role, start, stop), pa.string())
             columns = {name: values, **columns} if role == "id" else {**columns, name: values}
+        for name, values in later.items():
+            while name in columns:  # a user's column keeps its name
+                name += "_"
+            columns[name] = values
         return pa.table(columns)
 
     def _blocks(self, group: Group) -> Iterator[Any]:

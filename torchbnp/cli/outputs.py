@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, TextIO
 
-import numpy as np
 from torch import Tensor
 
 from torchbnp.cli import chains
@@ -16,12 +15,13 @@ from torchbnp.io.atomic import replacing
 from torchbnp.io.layout import listed
 from torchbnp.io.tables import remarks
 from torchbnp.models.base import Model
-from torchbnp.monitor import projector
-from torchbnp.report import description, page, plots, sheets
-from torchbnp.report.gathering import Gathered
+from torchbnp.report.changes import Section
 
 LABELS = "labels.csv", "labels.parquet"
+DOUBTFUL = "doubtful_labels.csv"
+_SOMETIMES_WRITTEN = "changes.csv", "timeline.csv", DOUBTFUL
 _SHOWN_CLUSTERS = 10
+_SHOWN_CHANGES = 5  # of each kind
 _SHOWN_ROWS = 20
 _LINE_LENGTH = 116
 
@@ -35,19 +35,20 @@ def _counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}" if count == 1 else f"{count:,} {noun}s"
 
 
-def _first(items: Sequence[Any], most: int) -> str:
+def first(items: Sequence[Any], most: int) -> str:
     shown = ", ".join(map(str, items[:most]))
     return f"{shown}, ..." if len(items) > most else shown
 
 
-def _notes(table: dict[str, Any]) -> list[str]:
-    notes = remarks(table["notes"], table["left_out"])
+def notes(table: dict[str, Any]) -> list[str]:
+    """How a table was read."""
+    lines = remarks(table["notes"], table["left_out"])
     for name, levels in table["categorical"].items():
-        notes.append(f"column {name!r} has the categories {listed(levels)}")
+        lines.append(f"column {name!r} has the categories {listed(levels)}")
     if table["n_skipped"]:
-        rows = _first(table["skipped_rows"], _SHOWN_ROWS)
-        notes.append(f"skipped {_counted(table['n_skipped'], 'bad row')}, given cluster -1: {rows} (counted from 0)")
-    return notes
+        rows = first(table["skipped_rows"], _SHOWN_ROWS)
+        lines.append(f"skipped {_counted(table['n_skipped'], 'bad row')}, given cluster -1: {rows} (counted from 0)")
+    return lines
 
 
 def say_data(group: Group, verb: str, accounts: Sequence[dict[str, Any]]) -> None:
@@ -59,13 +60,17 @@ def say_data(group: Group, verb: str, accounts: Sequence[dict[str, Any]]) -> Non
         elif table["columns"] is not None:
             what += f", from {listed(table['columns'])}"
         say(group, f"{verb} {table['n_rows']:,} rows of {table['path']}: {what}.")
-        for note in _notes(table):
-            say(group, f"note: {note}", sys.stderr)
+        lines = notes(table)
+        if len(lines) > 1:
+            lines.insert(0, f"how {table['path']} was read:")
+        if lines:
+            say(group, "note: " + "\n  ".join(lines), sys.stderr)
 
 
 def make_room(folder: Path, replace: bool) -> None:
     """Remove an earlier run's descriptions and shards, or refuse to write over them."""
-    present = [folder / name for name in ("clusters.csv", "report.html", "labels.parquet") if (folder / name).exists()]
+    names = "clusters.csv", "report.html", "labels.parquet", *_SOMETIMES_WRITTEN
+    present = [folder / name for name in names if (folder / name).exists()]
     if present and not replace:
         raise ValueError(f"{folder} already holds a {present[0].name}; use overwrite=true or another run_dir")
     for path in present:
@@ -108,38 +113,39 @@ def write_figure(figure: Any, path: Path) -> None:
         figure.savefig(file, format="png", dpi=100)
 
 
-def write_descriptions(
-    gathered: Gathered, accounts: Sequence[dict[str, Any]], history: Sequence[Progress], folder: Path
-) -> list[str]:
-    """clusters.csv, the two reports and the projector. Returns lines about the largest clusters."""
-    found = page.overview(gathered)
-    table = found.levels[gathered.n_clusters].table
-    sample = found.sample
-    with replacing(folder / "clusters.csv") as file:
-        file.write(sheets.header(table.column_names) + sheets.lines(description.as_sheet(table)))
-    source = _first([Path(account["path"]).name for account in accounts], 3)
-    page.build(gathered, found, source, _notes(accounts[0])).save(folder / "report.html")
-    clusters = np.r_[gathered.levels[gathered.n_clusters], -1][found.cells]
-    drawn = plots.Drawn(sample.values, clusters, found.places)
-    write_figure(plots.report(gathered.model, drawn, history, gathered.image_shape), folder / "report.png")
-    names = {name: values for name, values in (("id", sample.ids), ("text", sample.texts)) if values.any()}
-    projector.write(folder / "tensorboard", sample.values, {"cluster": clusters, "row": sample.numbers, **names})
-    return _largest(table, gathered.noun)
+def one_line(text: str) -> str:
+    """As much of a list as fits on a line of the console, without control characters."""
+    if len(text) > _LINE_LENGTH:
+        text = text[:_LINE_LENGTH].rpartition(", ")[0] or text[:_LINE_LENGTH]
+    return "".join(letter if letter.isprintable() else " " for letter in text)
 
 
-def _largest(table: Any, noun: str) -> list[str]:
+def largest(table: Any, noun: str) -> list[str]:
+    """Lines about the largest clusters of a description."""
     if not table.num_rows:
         return []
     lines = [f"  {noun:>7} {'rows':>9}  what sets it apart"]
     for cluster in table.sort_by([("size", "descending")]).slice(0, _SHOWN_CLUSTERS).to_pylist():
         line = f"  {cluster['cluster']:>7} {cluster['size']:>9,}  "
+        if cluster.get("name"):
+            line += f"[{cluster['name']}] "
         if cluster.get("labels"):
             commonest = cluster["labels"][0]
             line += f"label {commonest['label']} ({commonest['share']:.0%}); "
         line += ", ".join(cluster["keywords"][:8] or [_mark(column, noun) for column in cluster["columns"][:3]])
-        if len(line) > _LINE_LENGTH:
-            line = line[:_LINE_LENGTH].rpartition(", ")[0] or line[:_LINE_LENGTH]
-        lines.append("".join(letter if letter.isprintable() else " " for letter in line))
+        lines.append(one_line(line))
+    return lines
+
+
+def changes_lines(sections: Sequence[Section], noun: str) -> list[str]:
+    if not sections:
+        return [f"No {noun} is new, merged, split or gone, and none is far from its usual share."]
+    lines = ["What changed (all of it is in changes.csv):"]
+    for title, items in sections:
+        for item in items[:_SHOWN_CHANGES]:
+            lines.append(one_line(f"  {title:<7} id {item.cluster_id} ({item.fact})  {item.about}").rstrip())
+        if len(items) > _SHOWN_CHANGES:
+            lines.append(f"  {'':<7} and {len(items) - _SHOWN_CHANGES:,} more")
     return lines
 
 
@@ -154,7 +160,7 @@ def agreement_line(scores: dict[str, Any]) -> str:
     return f"Agreement with the given labels: {figures}, over the {_counted(scores['n_labelled'], 'labelled row')}"
 
 
-def account(summary: dict[str, Any], folder: Path, labels: str, largest: Sequence[str]) -> str:
+def account(summary: dict[str, Any], folder: Path, labels: str, findings: Sequence[str]) -> str:
     """What a run prints at its end."""
     # These numbers have no commas, so that they can be pasted into n_clusters.
     found = _counted(summary["n_components"], "component").replace(",", "")
@@ -163,7 +169,10 @@ def account(summary: dict[str, Any], folder: Path, labels: str, largest: Sequenc
         found = f"{clusters}, made of {found},"
     how = f"{summary['likelihood']} likelihood, {summary['seconds']:.1f} s"
     lines = [f"Found {found} in {summary['n_seen']:,} rows ({how})."]
-    lines += largest
+    if "n_seen_before" in summary:
+        added = _counted(summary["n_seen"] - summary["n_seen_before"], "row")
+        lines = [f"Added {added}. The model has {found} from {summary['n_seen']:,} rows ({how})."]
+    lines += findings
     levels = summary.get("levels", [])
     if len(levels) > 1:
         lines.append(f"The data supports {', '.join(map(str, levels))} clusters; n_clusters=N picks another level.")
@@ -172,6 +181,7 @@ def account(summary: dict[str, Any], folder: Path, labels: str, largest: Sequenc
     lines += chains.account(summary)
     if "ari" in summary:
         lines.append(agreement_line(summary))
-    files = f"{labels}, clusters.csv, model.safetensors, summary.json, report.png"
+    others = [name for name in _SOMETIMES_WRITTEN if (folder / name).exists()]
+    files = ", ".join([labels, "clusters.csv", *others, "model.safetensors", "summary.json", "report.png"])
     lines.append(f"Open {folder / 'report.html'} in a browser. Beside it are {files}")
     return "\n".join([*lines, f"Curves: tensorboard --logdir {folder / 'tensorboard'}"])

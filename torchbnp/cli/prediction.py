@@ -3,13 +3,11 @@
 from pathlib import Path
 from typing import Any
 
-from torchbnp.cli import data_keys, outputs
+from torchbnp.cli import data_keys, outputs, steering
 from torchbnp.cli.labels import Labelling, checked_share
 from torchbnp.cli.launch import ranks
+from torchbnp.cli.saved import model_path
 from torchbnp.distributed.group import Group
-from torchbnp.errors import DataError
-from torchbnp.io.folders import expanded
-from torchbnp.io.shared_files import SharedFiles
 from torchbnp.models.base import Model
 from torchbnp.models.loading import load
 from torchbnp.models.mixture import DPMixture
@@ -23,12 +21,14 @@ def run(settings: dict[str, Any]) -> None:
     with ranks(settings["device"], settings["timeout"]) as launch:
         group = launch.group
         with group.together():
-            model = _open_model(settings, group)
+            model = load(model_path(settings["model_path"]), group.device)
+            steering.check_keys(settings, model)
             if group.rank == 0 and output.exists() and not settings["overwrite"]:
                 raise ValueError(f"{output} exists; use overwrite=true or another output")
+        _steer(model, settings, group)
         files = data_keys.open_files(settings["data"], model.report_view().read_options, group)
         with group.together():
-            _check_columns(files, model)
+            data_keys.check_columns(files, model)
             source = files.part(model.posterior.check)
         outputs.say_data(group, "Labelling", files.accounts())
         agreement = Labelling(model, files, source, share).write(output, group)
@@ -38,22 +38,8 @@ def run(settings: dict[str, Any]) -> None:
             outputs.say(group, outputs.agreement_line(agreement))
 
 
-def _open_model(settings: dict[str, Any], group: Group) -> Model[Any]:
-    path = expanded(str(settings["model_path"]))
-    if path.is_dir():
-        path = path / "model.safetensors"
-    model = load(path, group.device)
-    if settings["n_clusters"] is not None:
-        if not isinstance(model, DPMixture):
-            raise ValueError(f"n_clusters is for mixtures, and this model is an {type(model).__name__}")
-        model.cut(settings["n_clusters"])
-    return model
-
-
-def _check_columns(files: SharedFiles, model: Model[Any]) -> None:
-    found = files.table.schema.n_columns
-    width = int(model.posterior.width)
-    if found != width:
-        raise DataError(f"{files.location} has {found} columns, but the model's width is {width}")
-    if model.grouped and not files.grouped:
-        raise DataError("the model was fitted to groups; name their column with data.group_column")
+def _steer(model: Model[Any], settings: dict[str, Any], group: Group) -> None:
+    steering.apply_names(model, settings, group)
+    with group.together():
+        if steering.asks_for_level(settings) and isinstance(model, DPMixture):
+            model.cut(settings["n_clusters"], min_size=settings["min_cluster_size"])

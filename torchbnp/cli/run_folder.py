@@ -13,13 +13,20 @@ from torchbnp._state import Tensors
 from torchbnp.cli.launch import Launch
 from torchbnp.cli.settings import defaults, flat
 from torchbnp.cli.stopping import Stopped
+from torchbnp.distributed.group import Group
 from torchbnp.io import model_file
 from torchbnp.io.atomic import replacing
 from torchbnp.models.base import Model
 from torchbnp.models.checkpoints import PREFIX, Checkpoints
+from torchbnp.models.stored import reading_rules
 
 _CHECKPOINT = "checkpoint.safetensors"
 _MANIFEST = "run.json"
+_INPUTS = {
+    "data": "the data is not the same",
+    "model_path": "the model in model_path is not the same",
+    "names_path": "the names in names_path are not the same",
+}
 _OUTPUTS = ("summary.json", "model.safetensors", "labels.csv", "report.png", "trace.csv", "draws.safetensors")
 
 
@@ -36,28 +43,46 @@ def _fresh_folder() -> Path:
             path = Path(f"{name}_{count}")
 
 
-def _identity(settings: dict[str, Any], fingerprints: list[str]) -> dict[str, Any]:
+def earlier_rules(settings: dict[str, Any], group: Group) -> int | None:
+    """If a run is resumed, the rules by which the release that began it read the data."""
+    rules = None
+    with group.together():
+        if group.rank == 0 and settings["resume"] is True and settings["run_dir"] is not None:
+            rules = _rules_in(Path(str(settings["run_dir"])))
+    return group.gather_json(rules)[0]
+
+
+def _rules_in(path: Path) -> int | None:
+    if (path / _MANIFEST).exists():
+        identity = json.loads((path / _MANIFEST).read_text())
+        return int(identity.get("rules", 2 if "data.categorical" in identity else 1))
+    if (path / _CHECKPOINT).exists():
+        return reading_rules(model_file.read(path / _CHECKPOINT)[0])
+    return None
+
+
+def _identity(settings: dict[str, Any], inputs: dict[str, Any]) -> dict[str, Any]:
     """The keys that must not change when a run is resumed."""
     identity = flat({name: settings[name] for name in ("model", "inference", "seed")})
     for key in ("group_column", "categorical"):
         identity[f"data.{key}"] = settings["data"][key]
-    identity["data"] = fingerprints
-    return identity
+    return {**identity, **inputs}
 
 
 class RunFolder(Checkpoints):
-    """Only rank 0 writes here. ``fingerprints`` are those of the run's data."""
+    """Only rank 0 writes here. ``inputs`` identify what the run reads, under the keys of ``_INPUTS`` and "rules"."""
 
-    def __init__(self, settings: dict[str, Any], fingerprints: list[str], launch: Launch):
+    def __init__(self, settings: dict[str, Any], inputs: dict[str, Any], launch: Launch):
         self._launch = launch
         self._group = launch.group
         self._saved_at = time.monotonic()
         self._interval = settings["checkpoint_seconds"]
         if isinstance(self._interval, bool) or not isinstance(self._interval, int | float) or self._interval < 0:
             raise ValueError(f"checkpoint_seconds must be a number, 0 or more; got {self._interval!r}")
-        self._identity = _identity(settings, fingerprints)
+        self._identity = _identity(settings, inputs)
         configs = {"data": "file", "model": settings["model"]["name"], "inference": settings["inference"]["name"]}
         self._defaults = flat({group: defaults(f"{group}/{name}") for group, name in configs.items()})
+        self._defaults.update(model_path=None, names_path=None)
 
         given = None if settings["run_dir"] is None else str(settings["run_dir"])
         resume = flag("resume", settings["resume"])
@@ -110,7 +135,7 @@ class RunFolder(Checkpoints):
             # The HDP's concentrations were 1 when left out, and are now learned. The checkpoint keeps them at 1.
             if key in ("model.alpha", "model.gamma") and value is None and earlier[key] == 1:
                 continue
-            change = "the data is not the same" if key == "data" else f"{key} was {earlier[key]} and is now {value}"
+            change = _INPUTS.get(key, f"{key} was {earlier[key]} and is now {value}")
             raise ValueError(f"the run in {path} cannot be resumed: {change}")
 
     def find_checkpoint(self) -> None:

@@ -11,7 +11,7 @@ from omegaconf import DictConfig, OmegaConf
 from torchbnp.cli.bundled import bundled
 
 GROUPS = ("model", "inference", "data")
-_PATHS = ("run_dir", "model_path", "output", "data.path", "data.test_path", "model.vocabulary")
+_PATHS = ("run_dir", "model_path", "names_path", "output", "data.path", "data.test_path", "model.vocabulary")
 
 
 def flat(settings: dict[str, Any], prefix: str = "") -> dict[str, Any]:

@@ -1,41 +1,45 @@
 """A training run, from its config to its folder of outputs."""
 
-import sys
+import dataclasses
 import time
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Any
 
 from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from torch import Tensor
 
-from torchbnp._checks import whole
-from torchbnp.cli import chains, data_keys, outputs
+from torchbnp.cli import chains, data_keys, descriptions, outputs, steering
 from torchbnp.cli.building import build_inference, build_model
 from torchbnp.cli.labels import Labelling, checked_share
 from torchbnp.cli.launch import Launch, ranks
-from torchbnp.cli.run_folder import RunFolder
+from torchbnp.cli.run_folder import RunFolder, earlier_rules
+from torchbnp.cli.updating import Update
 from torchbnp.distributed.group import Group
+from torchbnp.inference.callback import Listeners
 from torchbnp.inference.job import Progress
 from torchbnp.io.shared_files import SharedFiles
 from torchbnp.io.sources import Check
+from torchbnp.models import updating
 from torchbnp.models.base import Model
-from torchbnp.models.mixture import DPMixture
 from torchbnp.monitor.tensorboard import TensorBoard
 from torchbnp.report.gathering import Gathered
+from torchbnp.report.timeline import Timeline
 
 _SAMPLE_ROWS = 2000
 
 
-@dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True)
 class _Inputs:
     """A run's data, opened and checked before anything is written."""
 
     files: SharedFiles
     check: Check
+    accounts: list[dict[str, Any]]
     image_shape: list[int] | None
     held_out: Tensor | None  # on rank 0
+    timeline: Timeline | None
+    update: Update | None
 
 
 def run(settings: dict[str, Any]) -> None:
@@ -48,27 +52,41 @@ def run(settings: dict[str, Any]) -> None:
 
 def _train(settings: dict[str, Any], launch: Launch) -> None:
     group = launch.group
+    update = None
+    if settings["model_path"] is not None:
+        typed = [override.lstrip("+").partition("=")[0] for override in HydraConfig.get().overrides.task]
+        update = Update(settings, typed, group)
     with group.together():
-        model = build_model(settings["model"], build_inference(settings["inference"])).to(group.device)
+        if update is None:
+            model = build_model(settings["model"], build_inference(settings["inference"])).to(group.device)
+        else:
+            model = update.model
         _check_output_keys(settings, model)
-    inputs = _open_inputs(settings["data"], model, group)
-    folder = RunFolder(settings, inputs.files.fingerprints, launch)
+    names = steering.apply_names(model, settings, group)
+    inputs = _open_inputs(settings, model, update, group)
+    identity = {
+        "data": inputs.files.fingerprints,
+        "rules": inputs.files.rules,
+        "model_path": None if update is None else update.saved.digest,
+        "names_path": names or None,
+    }
+    folder = RunFolder(settings, identity, launch)
     if folder.finished:
         outputs.say(group, f"The run in {folder.path} is already complete.")
         return
     with group.together():
         if group.rank == 0:
             outputs.make_room(folder.path, settings["overwrite"] or folder.resuming)
-    accounts = inputs.files.accounts()
-    outputs.say_data(group, "Learning from", accounts)
+    if update is not None:
+        update.check_repeat(inputs.files, is_corrected=bool(names))
+    outputs.say_data(group, "Learning from" if update is None or update.learns else "Labelling", inputs.accounts)
 
     with launch.stop.listening(folder.path):
         started = time.perf_counter()
         history = _fit(model, inputs, settings, group, folder)
         seconds = time.perf_counter() - started
-        if settings["n_clusters"] is not None and isinstance(model, DPMixture):
-            _cut(model, settings["n_clusters"], group)
-        _write_outputs(model, inputs, settings, group, folder, accounts, history, seconds)
+        steering.cut_after_fit(model, settings, group)
+        _write_outputs(model, inputs, settings, group, folder, history, seconds)
 
 
 def _labels_name(settings: dict[str, Any]) -> str:
@@ -80,47 +98,53 @@ def _check_output_keys(settings: dict[str, Any], model: Model[Any]) -> None:
     checked_share(settings)
     if _labels_name(settings) not in outputs.LABELS:
         raise ValueError(f"labels_format must be csv or parquet; got {settings['labels_format']!r}")
-    if settings["n_clusters"] is not None:
-        if not isinstance(model, DPMixture):
-            raise ValueError(f"n_clusters is for mixtures, and this model is an {type(model).__name__}")
-        whole("n_clusters", settings["n_clusters"])
+    steering.check_keys(settings, model)
 
 
-def _open_inputs(config: dict[str, Any], model: Model[Any], group: Group) -> _Inputs:
-    files = data_keys.open_files(config, model.report_view().read_options, group)
+def _open_inputs(settings: dict[str, Any], model: Model[Any], update: Update | None, group: Group) -> _Inputs:
+    config = settings["data"]
+    options = model.report_view().read_options
+    if update is None:
+        options = dataclasses.replace(options, rules=earlier_rules(settings, group) or options.rules)
+    files = data_keys.open_files(config, options, group)
     with group.together():
-        check = model.row_check(files)
+        if update is None:
+            check = model.row_check(files)
+        else:
+            data_keys.check_columns(files, model)
+            check = update.earlier.posterior.check
         image_shape = data_keys.image_shape(config, files)
         files.part(check)  # a table that fits in memory is read and checked here
         held_out = data_keys.held_out_rows(config, files, check) if group.rank == 0 else None
-    return _Inputs(files, check, image_shape, held_out)
+    timeline = data_keys.timeline(files, group)
+    return _Inputs(files, check, files.accounts(), image_shape, held_out, timeline, update)
 
 
 def _fit(
     model: Model[Any], inputs: _Inputs, settings: dict[str, Any], group: Group, folder: RunFolder
 ) -> list[Progress]:
     folder.find_checkpoint()
+    update = inputs.update
+    steps_before = folder.step + (0 if update is None else update.first_step)
     history: list[Progress] = []
     board = TensorBoard(
-        folder.path / "tensorboard", inputs.held_out, image_shape=inputs.image_shape, purge_step=folder.step + 1
+        folder.path / "tensorboard", inputs.held_out, image_shape=inputs.image_shape, purge_step=steps_before + 1
     )
-    model.fit(
-        inputs.files,
-        model.inference,
-        seed=settings["seed"],
-        process_group=group,
-        callbacks=[folder, board, lambda _, progress: history.append(progress)],
-        progress=settings["progress"],
-    )
+    callbacks: list[Any] = [board, lambda _, progress: history.append(progress)]
+    if update is None:
+        model.fit(
+            inputs.files,
+            model.inference,
+            seed=settings["seed"],
+            process_group=group,
+            callbacks=[folder, *callbacks],
+            progress=settings["progress"],
+        )
+        updating.add_run(model, inputs.files.fingerprints, history[-1].step if history else steps_before)
+    elif update.learns:
+        listeners = Listeners(model, callbacks, settings["progress"])
+        update.learn(inputs.files, inputs.files.part(inputs.check), folder, listeners)
     return history
-
-
-def _cut(model: DPMixture, n_clusters: int, group: Group) -> None:
-    """As far as there are components, since too large a number is no reason to throw a fit away."""
-    if n_clusters > model.n_components:
-        note = f"note: n_clusters={n_clusters}, but there are only {model.n_components} components"
-        outputs.say(group, note, sys.stderr)
-    model.cut(min(n_clusters, model.n_components))
 
 
 def _write_outputs(
@@ -129,13 +153,13 @@ def _write_outputs(
     settings: dict[str, Any],
     group: Group,
     folder: RunFolder,
-    accounts: Sequence[dict[str, Any]],
     history: Sequence[Progress],
     seconds: float,
 ) -> None:
     labels_name = _labels_name(settings)
+    accounts = inputs.accounts
     sample = inputs.files.sample(inputs.check, _SAMPLE_ROWS)
-    gathered = Gathered(model, inputs.image_shape)
+    gathered = Gathered(model, inputs.image_shape, timeline=inputs.timeline)
     labelling = Labelling(model, inputs.files, inputs.files.part(inputs.check), settings["topic_share"], gathered)
     agreement = labelling.write(folder.path / labels_name, group)
     chains.write_chain(model, group, folder.path)
@@ -143,9 +167,12 @@ def _write_outputs(
         if group.rank != 0:
             return
         model.save(folder.path / "model.safetensors")
-        largest = outputs.write_descriptions(gathered, accounts, history, folder.path)
+        described = descriptions.write(gathered, accounts, history, folder.path, inputs.update)
         summary = outputs.summary(model)
         summary["seconds"] = seconds
+        if inputs.update is not None:
+            summary["n_seen_before"] = inputs.update.earlier.n_seen
+        summary.update(described.summary)
         summary.update(outputs.held_out(model, inputs.held_out, history))
         summary.update(chains.summary(model, sample, summary))
         summary.update(agreement)
@@ -154,5 +181,5 @@ def _write_outputs(
         if len(accounts) > 1:
             summary["data_of_other_ranks"] = accounts[1:]
         folder.complete(summary)
-        print(outputs.account(summary, folder.path, labels_name, largest), flush=True)
+        print(outputs.account(summary, folder.path, labels_name, described.lines), flush=True)
         chains.warn(summary)

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
+from torchbnp.distributed.group import Group
 from torchbnp.inference.job import Job, Progress
 
 
@@ -54,7 +55,7 @@ class Listeners:
         if progress or (progress is None and sys.stderr is not None and sys.stderr.isatty()):
             self._callbacks.append(_ProgressBar())
 
-    def _step(self, progress: Progress) -> None:
+    def step(self, progress: Progress) -> None:
         for callback in self._callbacks:
             if isinstance(callback, Callback):
                 callback.on_step(self._model, progress)
@@ -62,16 +63,22 @@ class Listeners:
                 callback(self._model, progress)
 
     @contextmanager
-    def attached(self, job: Job) -> Iterator[None]:
+    def started(self, group: Group) -> Iterator[None]:
+        """Within this, rank 0 may call ``step``."""
         started = []
         try:
-            with job.group.together():
+            with group.together():
                 for callback in self._callbacks:
-                    if isinstance(callback, Callback) and job.group.rank == 0:
+                    if isinstance(callback, Callback) and group.rank == 0:
                         callback.on_start(self._model)
                         started.append(callback)
-            job.listen(self._step if self._callbacks else None)
             yield
         finally:
             for callback in started:
                 callback.on_end(self._model)
+
+    @contextmanager
+    def attached(self, job: Job) -> Iterator[None]:
+        with self.started(job.group):
+            job.listen(self.step if self._callbacks else None)
+            yield

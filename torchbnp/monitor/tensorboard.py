@@ -24,6 +24,11 @@ _TAGS = {
     "matchings": "fit/matchings_solved",
     "alpha": "model/alpha",
     "held_out": "fit/held_out_log_density",
+    "clusters": "clusters/count",
+    "births": "clusters/births",
+    "splits": "clusters/splits",
+    "merges": "clusters/merges",
+    "moved": "clusters/share_of_ids_changed",
 }
 _TEST_ROWS = 2000
 _IMAGE_HEIGHT = 64  # pixels, toward which small images are enlarged

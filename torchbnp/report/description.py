@@ -56,11 +56,12 @@ def describe_level(gathered: Gathered, count: int) -> Level:
     sizes = membership @ gathered.sizes
     probabilities = membership @ gathered.probability_sums / np.maximum(sizes, 1)
     has_no_probability = (sizes == 0) | (gathered.noun == "feature")
+    is_in_use = count == gathered.n_clusters  # only that level's clusters have ids and names
     geometry = _geometry(gathered, count)
     examples = _examples(gathered, count)
     columns = {
         "cluster": pa.array(np.arange(count)),
-        "cluster_id": _ids(gathered, count),
+        "cluster_id": pa.array(gathered.cluster_ids) if is_in_use else pa.nulls(count, pa.int64()),
         "size": pa.array(sizes.astype(np.int64)),
         "keywords": _keywords(gathered, membership, sizes),
         "columns": geometry.columns,
@@ -74,16 +75,9 @@ def describe_level(gathered: Gathered, count: int) -> Level:
     }
     if len(gathered.labels.terms):
         columns["labels"] = _labels(gathered, membership)
+    if gathered.view.clustering is not None:
+        columns["name"] = pa.array(gathered.names if is_in_use else [None] * count, pa.string())
     return Level(pa.table(columns), geometry.means, examples.indices)
-
-
-def _ids(gathered: Gathered, count: int) -> pa.Array:
-    """Only the clusters of the level in use have ids."""
-    if count != gathered.n_clusters:
-        return pa.nulls(count, pa.int64())
-    if gathered.view.clustering is None:
-        return pa.array(gathered.model.component_ids.cpu().numpy())
-    return pa.array(gathered.view.clustering.cluster_ids.cpu().numpy())
 
 
 def _parents(gathered: Gathered, count: int) -> pa.Array:

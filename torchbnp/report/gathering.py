@@ -18,6 +18,7 @@ from torchbnp.report.drawable import check_image_shape
 from torchbnp.report.kept import BestRows, KeptRows
 from torchbnp.report.moments import Moments, as_points
 from torchbnp.report.protocol import Assignment, Clustering, Reportable
+from torchbnp.report.timeline import Timeline
 
 BLOCK_ROWS = 65536
 EXAMPLES = 5  # for each cluster
@@ -47,6 +48,7 @@ class Gathered:
     Args:
         image_shape: (height, width) or (height, width, 3), if the rows are images.
         every_level: without it, the levels finer than the one in use are left out.
+        timeline: an empty one, if the rows come with times. It counts them at the level in use.
     """
 
     def __init__(
@@ -55,6 +57,7 @@ class Gathered:
         image_shape: Sequence[int] | None = None,
         *,
         every_level: bool = True,
+        timeline: Timeline | None = None,
     ):
         self.model = model
         self.view = model.report_view()
@@ -62,14 +65,19 @@ class Gathered:
         self.layout = self.view.layout
         self.width = self.view.width
         self.image_shape = image_shape
+        self.timeline = timeline
         if image_shape is not None:
             check_image_shape(image_shape, self.width)
 
         if self.view.clustering is None:
             self.n_clusters = model.n_components
+            self.cluster_ids = model.component_ids.cpu().numpy()
+            self.names: list[str | None] = [None] * self.n_clusters
             by_level = {model.n_components: np.arange(model.n_components)}
         else:
             self.n_clusters = self.view.clustering.n_clusters
+            self.cluster_ids = self.view.clustering.cluster_ids.cpu().numpy()
+            self.names = self.view.clustering.cluster_names
             by_level = _component_clusters(self.view.clustering, every_level)
         paths = np.stack(list(by_level.values()), 1)
         cells, cell_of = np.unique(paths, axis=0, return_inverse=True)
@@ -85,6 +93,7 @@ class Gathered:
         self.n_rows = 0
         self.is_sparse = False
         self.sizes = np.zeros(self.n_cells)
+        self.tokens = np.zeros(self.n_cells)  # of topics
         self.probability_sums = np.zeros(self.n_cells)
         self.outlier_counts = np.zeros(self.n_cells)
         self.moments = Moments(1 if self.noun == "feature" else self.n_cells)
@@ -108,13 +117,14 @@ class Gathered:
         numbers: np.ndarray,
         columns: Mapping[str, Sequence[str]],
     ) -> None:
-        """(N, D) rows with their (N,) places in the input. ``columns`` may have "id", "text" and "label"."""
+        """(N, D) rows with their (N,) places in the input. ``columns`` may have "id", "text", "label" and "time"."""
         x = x.detach().cpu()
         assignment = Assignment._make(None if field is None else field.cpu() for field in assignment)
         self.n_rows += x.shape[0]
         self.is_sparse = sparse.is_sparse(x)
         if self.noun == "topic" and assignment.amounts is not None:
             points = assignment.amounts.float().sqrt()
+            self.tokens += (sparse.row_sums(x).double() @ assignment.amounts.double()).numpy()
         else:
             points = as_points(x, self.layout)
         rows = self._candidates(x, assignment, numbers, columns)
@@ -127,6 +137,14 @@ class Gathered:
         elif self.noun == "feature":
             self.moments.add(torch.zeros(len(points), dtype=torch.int64), points)
         self._count_terms(x, members, columns)
+        if self.timeline is not None:
+            self.timeline.add(self.levels[self.n_clusters][members.cells], members.rows, columns["time"])
+
+    def shares(self) -> np.ndarray:
+        """Each cell's share of the rows, or for topics of the tokens."""
+        if self.noun == "topic":
+            return self.tokens / max(self.tokens.sum(), 1)
+        return self.sizes / self.n_rows
 
     def _candidates(
         self,
@@ -223,14 +241,15 @@ class Gathered:
             _, message = group.receive(rank)
             self._absorb(message, first_row=self.n_rows if renumber else 0)
 
-    def _parts(self) -> dict[str, Moments | words.Counts | BestRows]:
-        names = ("moments", "words", "labels", "examples", "outliers", "sample")
-        return {name: getattr(self, name) for name in names}
+    def _parts(self) -> dict[str, Moments | words.Counts | BestRows | Timeline]:
+        names = ("moments", "words", "labels", "examples", "outliers", "sample", "timeline")
+        return {name: getattr(self, name) for name in names if getattr(self, name) is not None}
 
     def _message(self) -> Tensors:
         message = {
             "rows": torch.tensor([self.n_rows, self.is_sparse]),
             "sizes": torch.from_numpy(self.sizes),
+            "tokens": torch.from_numpy(self.tokens),
             "probability_sums": torch.from_numpy(self.probability_sums),
             "outlier_counts": torch.from_numpy(self.outlier_counts),
         }
@@ -248,6 +267,7 @@ class Gathered:
         self.n_rows += n_rows
         self.is_sparse |= bool(is_sparse)
         self.sizes += message["sizes"].numpy()
+        self.tokens += message["tokens"].numpy()
         self.probability_sums += message["probability_sums"].numpy()
         self.outlier_counts += message["outlier_counts"].numpy()
 

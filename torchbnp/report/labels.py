@@ -30,6 +30,15 @@ def results(model: Reportable, assignment: Assignment, topic_share: float) -> di
     return columns
 
 
+def later_results(model: Reportable, assignment: Assignment) -> dict[str, pa.Array]:
+    """The columns that come after those copied from the input, which earlier programs find by their places."""
+    clustering = model.report_view().clustering
+    if clustering is None:
+        return {}
+    names = pa.array(clustering.cluster_names, pa.string())
+    return {"name": names.take(assignment.cluster.cpu().numpy())}
+
+
 def _topics(shares: np.ndarray, least: float) -> pa.Array:
     """Such as "3=0.52 7=0.21" for each of N documents with (N, K) ``shares``."""
     rows, topics = np.nonzero(shares >= least)

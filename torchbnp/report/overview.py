@@ -6,6 +6,7 @@ import numpy as np
 import torch
 
 from torchbnp.report import projection
+from torchbnp.report.changes import Section
 from torchbnp.report.description import Level, describe_level
 from torchbnp.report.gathering import Gathered
 from torchbnp.report.kept import KeptRows
@@ -22,6 +23,7 @@ class Overview(NamedTuple):
     places: np.ndarray  # (n, 2) of the sample
     homes: np.ndarray  # (cells, 2) a place for each cell of clusters, which may have no row in the sample
     uses: np.ndarray  # (n, features) whether each row of the sample uses each
+    changes: list[Section] | None = None  # after an update
 
 
 def overview(gathered: Gathered) -> Overview:

@@ -10,7 +10,8 @@
   const COLORS = ["#1f77b4", "#ff7f0e", "#2ca02c", "#d62728", "#9467bd", "#8c564b", "#e377c2", "#4d5a66", "#bcbd22",
     "#17becf", "#7fa8dc", "#e8a858", "#77c46a", "#f08080", "#b39ddb", "#b58b80", "#a1356f", "#0b7a6b", "#7a7a14", "#3b3f9c"];
   const PAGE = 100, NAMED = 30;
-  const { noun, sample } = data;
+  const { noun, sample, timeline } = data;
+  const inUse = data.levels.find((level) => level.count === data.current);
   const Noun = noun[0].toUpperCase() + noun.slice(1);
   const state = { level: null, chosen: null, sort: "size", sign: -1, shown: PAGE };
 
@@ -33,6 +34,7 @@
   const percent = (share) => `${(100 * share).toFixed(share < 0.095 && share > 0 ? 1 : 0)}%`;
   const categories = new Set(data.categories.flatMap((own, at) => (own ?? []).map((level) => `${data.names[at]} = ${level}`)));
   const amount = (name, mean) => (categories.has(name) ? percent(mean) : mean);
+  const asNumber = (time) => (isNaN(time) ? Date.parse(time.replace(" ", "T")) : Number(time));
   const isolated = (text) => make("bdi", {}, text);
   const joined = (items, joint) => items.flatMap((item, at) => (at ? [joint, item] : [item]));
   const quiet = (...children) => make("p", { className: "quiet" }, ...children);
@@ -71,6 +73,55 @@
     return make("ul", {}, positions.map((at) => make("li", {}, item(at))));
   }
 
+  const nameOf = (at) => state.level.name?.[at] && make("b", {}, isolated(state.level.name[at]));
+  const earlierOf = (at) => state.level.earlier[state.level.cluster[at]] ?? [];
+  const hasTimes = () => timeline !== null && state.level === inUse;
+
+  function svg(tag, attributes, ...children) {
+    const element = document.createElementNS("http://www.w3.org/2000/svg", tag);
+    for (const [name, value] of Object.entries(attributes)) element.setAttribute(name, value);
+    element.append(...children);
+    return element;
+  }
+
+  function bars(cluster, withTips) {
+    const rows = timeline.rows[cluster];
+    if (!rows) return null;
+    const most = Math.max(1, ...rows), fill = color(cluster);
+    const outline = rows.map((value, at) => (value ? `M${at + 0.08} 1h0.84v${-Math.max(value / most, 0.03)}h-0.84z` : ""));
+    const tips = (withTips ? rows : []).map((value, at) => {
+      const share = noun === "feature" || !value ? "" : `, ${percent(value / timeline.totals[at])} of all`;
+      const tip = svg("title", {}, `${timeline.periods[at]}: ${plural(value, "row")}${share}`);
+      return svg("rect", { x: at, width: 1, height: 1, fill: "transparent" }, tip);
+    });
+    const frame = { class: "bars", viewBox: `0 0 ${rows.length} 1`, preserveAspectRatio: "none", role: "img" };
+    return svg("svg", { ...frame, "aria-label": `Rows by ${timeline.unit}` }, svg("path", { d: outline.join(""), fill }), ...tips);
+  }
+
+  function overTime(at) {
+    const cluster = state.level.cluster[at], first = state.level.first_seen[at], rows = timeline.rows[cluster];
+    if (!first) return null;
+    const ends = [...new Set([timeline.periods[0], timeline.periods.at(-1)])].map((name) => make("span", {}, name));
+    return [
+      make("h3", {}, `Rows by ${timeline.unit}`),
+      quiet(`First seen ${first}.`, rows && ` The tallest bar is ${plural(Math.max(...rows), "row")}.`),
+      rows && [bars(cluster, true), make("div", { className: "quiet ends" }, ends)],
+    ].flat();
+  }
+
+  function drawChanges() {
+    const item = ({ cluster_id, cluster, fact, about }) => make("li", {},
+      cluster !== null && make("button", { title: `Show ${noun} ${cluster}`, onclick: () => setLevel(inUse, cluster) }, dot(cluster), cluster),
+      make("div", {}, make("div", { className: "line", dir: "auto" }, about), make("div", { className: "quiet" }, `id ${cluster_id} · ${fact}`)));
+    const parts = data.changes.map(({ title, count: total, items }) => make("div", {},
+      make("h3", {}, `${title} (${count(total)})`), make("ul", {}, items.map(item)),
+      total > items.length && quiet("The rest are in changes.csv.")));
+    const none = `No ${noun} is new, merged, split or gone, and none is far from its usual share.`;
+    fill($("changes"), make("h2", {}, "What changed"), parts.length ? make("div", {}, parts) : quiet(none));
+    $("changes").hidden = false;
+    $("verdict").hidden = true;
+  }
+
   function labelsOf(at) {
     const labels = (state.level.labels?.[at] ?? []).filter(([, share], place) => !place || share >= 0.05);
     const items = labels.map(([name, share]) => make("span", {}, isolated(name), ` (${percent(share)})`));
@@ -81,7 +132,7 @@
     const { keywords, columns, examples, image } = state.level, rows = data.examples;
     if (image?.[at]) {
       const pictures = examples[at].map((own) => picture(rows.image?.[own]));
-      return make("div", { className: "pictures" }, picture(image[at], "mean"), pictures, labelsOf(at));
+      return make("div", { className: "pictures" }, picture(image[at], "mean"), pictures, nameOf(at), labelsOf(at));
     }
     const contrasts = columns[at].slice(0, 3).map(([name, mean, overall]) => {
       const arrow = mean > (noun === "feature" ? 0 : overall) ? "▲" : "▼";
@@ -89,9 +140,10 @@
     });
     const first = examples[at][0], names = [...new Set(examples[at].map((own) => rows.id[own]))].filter(Boolean);
     return [
+      nameOf(at),
       make("div", {}, joined(keywords[at].slice(0, 7).map(isolated), ", ")),
       make("div", {}, joined(contrasts, ", ")),
-      make("div", { className: "quiet line", dir: "auto" }, rows.text[first] || joined(names.map(isolated), ", ")),
+      make("div", { className: "quiet line", dir: "auto" }, rows.text[first] || earlierOf(at)[0] || joined(names.map(isolated), ", ")),
       labelsOf(at),
     ];
   }
@@ -101,17 +153,20 @@
     const all = level.cluster.map((_, at) => at), words = query.split(/\s+/);
     if (!query) return all;
     level.text ??= all.map((at) => [
-      level.keywords[at], [...level.columns[at], ...(level.labels?.[at] ?? [])].map(([name]) => name),
+      level.name?.[at], earlierOf(at), level.keywords[at], [...level.columns[at], ...(level.labels?.[at] ?? [])].map(([name]) => name),
       level.examples[at].map((own) => `${rows.id[own]} ${rows.text[own]}`),
     ].flat().join(" ").toLowerCase());
     return all.filter((at) => String(level.cluster[at]) === query || words.every((word) => level.text[at].includes(word)));
   }
 
   function drawTable() {
-    const level = state.level, values = level[state.sort], query = $("search").value.trim();
+    const level = state.level, query = $("search").value.trim();
+    if (!level[state.sort]) Object.assign(state, { sort: "size", sign: -1 });
+    const values = state.sort === "first_seen" ? level.first_seen.map(asNumber) : level[state.sort];
     const named = (at) => Number(String(level.cluster[at]) === query);
     const found = matches().sort((a, b) => named(b) - named(a) || state.sign * (values[a] - values[b]));
     const heads = [["cluster", Noun], ["size", "Rows"], [null, "What sets it apart"], ["separation", "Separation"]];
+    if (hasTimes()) heads.splice(3, 0, ["first_seen", "Since"]);
     fill($("clusters").tHead, make("tr", {}, heads.map(([key, title]) => {
       const onclick = () => {
         Object.assign(state, { sort: key, sign: state.sort === key ? -state.sign : key === "cluster" ? 1 : -1 });
@@ -125,7 +180,9 @@
       const cluster = level.cluster[at], onclick = () => choose(cluster === state.chosen ? null : cluster);
       const row = make("tr", { onclick, onkeydown: (event) => event.key === "Enter" && onclick(), tabIndex: 0 },
         make("td", {}, dot(cluster), cluster), make("td", { className: "number" }, count(level.size[at])),
-        make("td", {}, summary(at)), make("td", { className: "number" }, level.separation[at]?.toFixed(2)));
+        make("td", {}, summary(at)),
+        hasTimes() && make("td", {}, bars(cluster), make("div", { className: "quiet since" }, level.first_seen[at]?.slice(0, 10))),
+        make("td", { className: "number" }, level.separation[at]?.toFixed(2)));
       row.dataset.cluster = cluster;
       row.classList.toggle("chosen", cluster === state.chosen);
       return row;
@@ -140,19 +197,23 @@
     const level = state.level, at = level.cluster.indexOf(state.chosen), coarser = data.levels[data.levels.indexOf(level) - 1];
     if (at < 0) return fill($("detail"), quiet(`Click a ${noun} in the table or on the map to see its examples.`));
     const facts = [`${plural(level.size[at], "row")} (${percent(level.size[at] / data.rows)})`];
+    if (level.cluster_id[at] !== null) facts.unshift(`id ${level.cluster_id[at]}`);
     if (level.outliers[at]) facts.push(`${count(level.outliers[at])} of them outliers`);
     if (level.probability[at] !== null) facts.push(`mean ${noun === "topic" ? "share" : "probability"} ${level.probability[at]}`);
     if (level.separation[at] !== null) facts.push(`separation ${level.separation[at]} (0 is none, 1 is complete)`);
     const up = () => setLevel(coarser, level.parent[at]);
     const heads = ["Column", noun === "feature" ? "It adds" : "Mean here", "Mean of all rows"];
     fill($("detail"),
-      make("h2", {}, dot(state.chosen), `${Noun} ${state.chosen}`), quiet(facts.join(" · ")), labelsOf(at),
+      make("h2", {}, dot(state.chosen), `${Noun} ${state.chosen}`, nameOf(at) && [": ", nameOf(at)]), quiet(facts.join(" · ")), labelsOf(at),
       picture(level.image?.[at], "mean"), make("p", {}, joined(level.keywords[at].map(isolated), ", ")),
       !level.image?.[at] && level.columns[at].length > 0 && make("table", {},
         make("tr", {}, heads.map((head) => make("th", {}, head))),
         level.columns[at].map(([name, ...means]) => make("tr", {},
           make("td", {}, isolated(name)), means.map((mean) => make("td", {}, amount(name, mean)))))),
-      make("h3", {}, "Most typical rows"), rowList(data.examples, level.examples[at]),
+      hasTimes() && overTime(at),
+      make("h3", {}, earlierOf(at).length ? "Typical rows of an earlier run" : "Most typical rows"),
+      rowList(data.examples, level.examples[at]),
+      make("ul", {}, earlierOf(at).map((caption) => make("li", { className: "text", dir: "auto" }, caption))),
       quiet(level.neighbors[at].length > 0 && ["Nearest: ", ...level.neighbors[at].map(link)],
         coarser && [" Part of ", make("button", { onclick: up }, `${noun} ${level.parent[at]} of ${count(coarser.count)}`)]));
   }
@@ -246,7 +307,8 @@
     data.notes.map((note) => quiet(note)));
   $("search").oninput = () => { state.shown = PAGE; drawTable(); };
   $("more").onclick = () => { state.shown *= 2; drawTable(); };
-  await setLevel(data.levels.find((level) => level.count === data.current));
+  if (data.changes) drawChanges();
+  await setLevel(inUse);
   $("map").on("plotly_hover", showTip);
   $("map").on("plotly_unhover", () => { $("tip").hidden = true; });
   $("map").on("plotly_click", ({ points: [point] }) => choose(sample.cell[point.customdata] < 0 ? null : clusterOf(sample.cell[point.customdata])));

@@ -10,9 +10,11 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 import torch
+from scipy.sparse import csr_array
 from torch import Tensor
 
 from torchbnp.report import convergence, sheets
+from torchbnp.report.changes import Section
 from torchbnp.report.gathering import Gathered
 from torchbnp.report.kept import KeptRows
 from torchbnp.report.overview import Overview
@@ -38,6 +40,7 @@ _IMAGE_BYTES = 1_000_000  # in all, at the greatest detail
 _IMAGE_SIDE = 48  # pixels, at most
 _MOST_NAMES = 200  # of columns, and of a column's categories
 _MOST_SOURCES = 50  # of the names under "Columns used"
+_MOST_CHANGES = 100  # of each kind
 _NAME_LETTERS = 80
 _KEYWORD_LETTERS = 40
 _HOVER_LETTERS = 200
@@ -87,6 +90,8 @@ def page_data(gathered: Gathered, described: Overview, detail: Detail) -> dict[s
         "categories": [values and _short(values[:_MOST_NAMES]) for values in categories],
         "converged": verdict.converged,
         "verdict": verdict.text,
+        "changes": None if described.changes is None else _changes(described.changes),
+        "timeline": _timeline(gathered, detail),
     }
 
 
@@ -105,6 +110,15 @@ def _level(gathered: Gathered, described: Overview, count: int, detail: Detail, 
         data[name] = table[name].to_pylist()
     for name in ("separation", "probability"):
         data[name] = _numbers(table[name].combine_chunks().to_numpy(zero_copy_only=False), 2)
+    for name in ("cluster_id", "first_seen"):
+        if name in table.column_names:
+            data[name] = table[name].to_pylist()
+    if "name" in table.column_names:
+        data["name"] = _short(table["name"].combine_chunks())
+    # Examples that an earlier run found are only captions.
+    without_rows = pc.equal(pc.list_value_length(table["example_rows"]), 0)
+    captions = table.filter(without_rows).slice(0, detail.in_full).select(["cluster", "examples"]).to_pylist()
+    data["earlier"] = {line["cluster"]: _short(line["examples"], detail.letters) for line in captions}
     data["count"] = count
     data["of_cell"] = gathered.levels[count].tolist()
     data["examples"] = abridged(level.examples.take(order), 2)
@@ -116,6 +130,31 @@ def _level(gathered: Gathered, described: Overview, count: int, detail: Detail, 
     if gathered.image_shape and level.means.shape[1] == gathered.width:
         data["image"] = _images(level.means[order[:n_images]], gathered.image_shape)
     return data
+
+
+def _changes(sections: Sequence[Section]) -> list[dict[str, Any]]:
+    data = []
+    for title, items in sections:
+        listed = [item._replace(about=item.about[:_HOVER_LETTERS])._asdict() for item in items[:_MOST_CHANGES]]
+        data.append({"title": title, "count": len(items), "items": listed})
+    return data
+
+
+def _timeline(gathered: Gathered, detail: Detail) -> dict[str, Any] | None:
+    """The rows in each period: of all clusters, and of each of those that have the most."""
+    timeline = gathered.timeline
+    if timeline is None or not len(timeline.times):
+        return None
+    periods = timeline.periods()
+    shape = (gathered.n_clusters, len(periods.names))
+    counts = csr_array((timeline.counts.astype(np.int64), (timeline.clusters, periods.of_entry)), shape=shape)
+    largest = np.argsort(-counts.sum(1), kind="stable")[: 2 * detail.in_full]
+    return {
+        "unit": periods.unit,
+        "periods": periods.names,
+        "totals": counts.sum(0).tolist(),
+        "rows": dict(zip(largest.tolist(), counts[largest].toarray().tolist(), strict=True)),
+    }
 
 
 def _share_examples(levels: list[dict[str, Any]]) -> np.ndarray:

@@ -37,6 +37,9 @@ class Clustering(Protocol):
     def cluster_ids(self) -> Tensor: ...
 
     @property
+    def cluster_names(self) -> list[str | None]: ...
+
+    @property
     def component_clusters(self) -> Tensor: ...
 
     @property

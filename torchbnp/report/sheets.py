@@ -1,14 +1,53 @@
 """Tables as CSV, in which text stays text."""
 
+import csv
+import io
+import re
+from collections.abc import Sequence
+from pathlib import Path
+
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+
+from torchbnp.io.atomic import replacing
 
 _PLAIN_NUMBER = r"^[-+]?\d+(\.\d+)?([eE][-+]?\d+)?$"
 _FORMULA = r"^([\s\pZ\pC]*[=+\-@]|[\t\r])"
 # Where the comma is the decimal mark, a spreadsheet would begin a new cell after a bare semicolon.
 _NEEDS_QUOTES = r'[",;\t\r\n]'
+_GUARD = re.compile(r"^'(?=\s*[=+\-@])")  # the apostrophe before a formula
 _EXACT_POWERS = 22  # the powers of ten that float64 holds exactly
+
+
+def write(path: Path, table: pa.Table) -> None:
+    with replacing(path) as file:
+        file.write(header(table.column_names) + lines(table))
+
+
+def read(path: Path, wanted: Sequence[str]) -> list[dict[str, str]]:
+    """The ``wanted`` cells of each line of a file that ``write`` made, and that a spreadsheet may have saved since."""
+    try:
+        text = path.read_bytes().decode("utf-8-sig")
+    except UnicodeDecodeError:
+        raise ValueError(f"{path} is not in UTF-8; save it as 'CSV UTF-8'") from None
+    delimiter = max(",;\t", key=text.partition("\n")[0].count)
+    try:
+        rows = list(csv.reader(io.StringIO(text, newline=""), delimiter=delimiter))
+    except csv.Error as error:
+        raise ValueError(f"{path} cannot be read: {error}") from error
+    names = [name.strip().casefold() for name in rows[0]] if rows else []
+    absent = [name for name in wanted if name not in names]
+    if absent:
+        raise ValueError(f"{path} has no column {absent[0]!r}")
+    found = []
+    for number, row in enumerate(rows[1:], 2):
+        if any(row[len(names) :]):
+            raise ValueError(f"line {number} of {path} has too many cells; put quotes round a text that has commas")
+        cells = dict(zip(names, row, strict=False))
+        if any(row):
+            found.append({name: _GUARD.sub("", cells.get(name, "")) for name in wanted})
+    return found
 
 
 def header(names: list[str]) -> bytes:

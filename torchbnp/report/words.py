@@ -11,6 +11,7 @@ from scipy.sparse import csr_array, vstack
 
 from torchbnp._state import Tensors
 from torchbnp.distributed.group import tensor_text, text_tensor
+from torchbnp.io.views import NO_LEVEL
 from torchbnp.kernels import sparse
 from torchbnp.report.kept import ranked
 
@@ -70,7 +71,7 @@ def values_in(values: Sequence[str]) -> tuple[csr_array, pa.Array]:
 def are_blank(texts: pa.Array) -> pa.Array:
     """Which cells of a label column hold no label. An array of numbers has NaN for those."""
     trimmed = pc.utf8_trim_whitespace(texts.fill_null(""))
-    return pc.is_in(trimmed, pa.array(["", "nan", "NaN", "<NA>", "\\N"]))
+    return pc.is_in(trimmed, pa.array(NO_LEVEL))
 
 
 class Counts:

@@ -1,0 +1,40 @@
+"""The descriptions that an earlier run wrote, for clusters of which today's rows say too little."""
+
+import re
+from pathlib import Path
+from typing import Any
+
+import pyarrow as pa
+
+from torchbnp.report import sheets
+from torchbnp.report.gathering import EXAMPLES
+
+Descriptions = dict[int, dict[str, Any]]  # by cluster id: "keywords", "columns" and "examples", as in ``describe``
+
+_COLUMN = re.compile(r"(.+?): (-?[\d.]+(?:e[-+]?\d+)?) \(all rows (-?[\d.]+(?:e[-+]?\d+)?)\)(?:; |$)", re.DOTALL)
+
+
+def read(path: Path) -> Descriptions:
+    """From a clusters.csv."""
+    descriptions = {}
+    for line in sheets.read(path, ("cluster_id", "keywords", "columns", "examples")):
+        columns = _COLUMN.findall(line["columns"])
+        descriptions[int(line["cluster_id"])] = {
+            "keywords": list(filter(None, line["keywords"].split(", "))),
+            "columns": [{"name": name, "mean": float(mean), "overall": float(all_)} for name, mean, all_ in columns],
+            "examples": list(filter(None, line["examples"].split(" | "))),
+        }
+    return descriptions
+
+
+def carried_over(table: pa.Table, earlier: Descriptions) -> pa.Table:
+    """A cluster with under five rows keeps its keywords and columns, and one with none its examples too."""
+    ids = table["cluster_id"].to_pylist()
+    sizes = table["size"].to_pylist()
+    for name, fewest in (("keywords", EXAMPLES), ("columns", EXAMPLES), ("examples", 1)):
+        values = table[name].to_pylist()
+        for index, cluster in enumerate(ids):
+            if sizes[index] < fewest and cluster in earlier:
+                values[index] = earlier[cluster][name] or values[index]
+        table = table.set_column(table.column_names.index(name), name, pa.array(values, table[name].type))
+    return table
