@@ -2,6 +2,7 @@ import pickle
 
 import numpy as np
 from scipy.sparse import csr_array
+from sklearn.feature_extraction.text import TfidfTransformer
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
@@ -42,7 +43,10 @@ def test_in_a_pipeline_and_a_grid_search():
 
 def test_sparse_rows_and_gaps():
     x, y = blobs()
-    assert ari(y, DPClustering(random_state=0).fit(csr_array(x)).predict(csr_array(x))) == 1
+    counts = csr_array(np.random.default_rng(0).poisson(np.eye(3).repeat(40, 1)[y]))
+    assert ari(y, DPClustering("multinomial", random_state=0).fit(counts).predict(counts)) == 1
+    weighted = TfidfTransformer().fit_transform(counts)
+    assert ari(y, DPClustering(n_clusters=3, random_state=0).fit(weighted).predict(weighted)) == 1
     x[::10, 1] = np.nan
     assert ari(y, DPClustering(random_state=0, missing="marginalize").fit_predict(x)) == 1
 

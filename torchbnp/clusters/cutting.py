@@ -54,9 +54,9 @@ def best_count(level: Level, hierarchy: Hierarchy) -> int:
     most = level.most or size
     if fewest <= hierarchy.automatic <= most:
         return hierarchy.automatic
-    inside = [count for count in hierarchy.levels if fewest <= count <= most]
+    inside = [count for count in hierarchy.scores if fewest <= count <= most]
     nearest = min(max(hierarchy.automatic, fewest), most)
-    return min(inside, key=lambda count: abs(count - nearest), default=nearest)
+    return max(inside, key=hierarchy.scores.__getitem__, default=nearest)
 
 
 def row_counts(posterior: Mixture) -> np.ndarray:
