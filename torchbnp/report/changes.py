@@ -95,6 +95,8 @@ def sections(changes: pa.Table, described: pa.Table, earlier: Descriptions) -> l
         if label is None:
             description = earlier.get(line["cluster_id"], {})
             label = labels.get(line["other_id"])
+        elif kind == "shrank" and line["cluster_id"] in earlier:
+            description = earlier[line["cluster_id"]]  # it says what is missing today
         else:
             description = described.slice(label, 1).to_pylist()[0]
         found[kind].append(Item(line["cluster_id"], label, _fact(kind, line), _about(line["name"], description)))

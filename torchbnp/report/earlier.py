@@ -7,10 +7,10 @@ from typing import Any
 import pyarrow as pa
 
 from torchbnp.report import sheets
-from torchbnp.report.gathering import EXAMPLES
 
 Descriptions = dict[int, dict[str, Any]]  # by cluster id: "keywords", "columns" and "examples", as in ``describe``
 
+_ENOUGH_ROWS = 20  # among fewer, words that chance repeats pass for keywords
 _COLUMN = re.compile(r"(.+?): (-?[\d.]+(?:e[-+]?\d+)?) \(all rows (-?[\d.]+(?:e[-+]?\d+)?)\)(?:; |$)", re.DOTALL)
 
 
@@ -28,10 +28,10 @@ def read(path: Path) -> Descriptions:
 
 
 def carried_over(table: pa.Table, earlier: Descriptions) -> pa.Table:
-    """A cluster with under five rows keeps its keywords and columns, and one with none its examples too."""
+    """A cluster with few rows keeps its keywords and columns, and one with none its examples too."""
     ids = table["cluster_id"].to_pylist()
     sizes = table["size"].to_pylist()
-    for name, fewest in (("keywords", EXAMPLES), ("columns", EXAMPLES), ("examples", 1)):
+    for name, fewest in (("keywords", _ENOUGH_ROWS), ("columns", _ENOUGH_ROWS), ("examples", 1)):
         values = table[name].to_pylist()
         for index, cluster in enumerate(ids):
             if sizes[index] < fewest and cluster in earlier:
