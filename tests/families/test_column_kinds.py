@@ -43,7 +43,7 @@ def test_a_third_value_or_a_single_odd_cell_makes_no_flag():
     assert kinds_of(np.c_[x, np.r_[np.full(299, 3.0), 7.0]]).plain
 
 
-@pytest.mark.parametrize("width", [4, 20])
+@pytest.mark.parametrize("width", [4, 20, 60])
 @pytest.mark.parametrize("values", [(-0.7, 1.4), (2007, 2008, 2009), (1, 2, 3, 4, 5), (2000, 2005, 2015)], ids=str)
 def test_a_column_of_a_few_values_makes_no_clusters(width, values):
     x, labels = segments(width)

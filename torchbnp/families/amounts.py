@@ -133,6 +133,7 @@ class Amounts(Stateful, Factor):
     def features(self, rows: Tensor) -> Tensor:
         marks, values = split_marks(rows)
         present = marks.clamp_min(0)
+        values = values * present
         squares = values.square() + present * self.jitter.to(values.dtype)
         return torch.stack([present, values, squares], 2).flatten(1)
 

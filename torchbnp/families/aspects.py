@@ -69,6 +69,14 @@ class Geometry(Aspect):
         points = self.embed(rows)
         return points, points
 
+    def gaps(self, rows: Tensor) -> Tensor | None:
+        """A mask of the coordinates of ``embed`` that were not observed, or None if the family takes no gaps."""
+        return None
+
+    def settled(self, rows: Tensor, points: Tensor, variance: Tensor) -> Tensor:
+        """The rows with each gap taken for Gaussian, about its entry of (N, d) ``points``, under every component."""
+        return rows
+
     def shapes(self, statistics: Tensor) -> tuple[Tensor, Tensor] | None:
         """The components as Gaussians in few dimensions, (K, d) and (K, d, d), between which to find valleys.
 

@@ -82,7 +82,8 @@ class Marginalized(Wrapper):
     statistics are expectations under it. The last statistic is that Gaussian's entropy, which the bound needs. Since
     it adds up like the others, splits, merges and forgetting need to know nothing of gaps.
 
-    An encoded row is the Gaussian's with zeros in the gaps, and then the gaps' mask.
+    An encoded row is the Gaussian's with zeros in the gaps, and then the gaps' mask. A gap that has been
+    *settled* has a mean in place of the zero, and minus a variance in the mask.
     """
 
     gaussian: Gaussian | AxisAligned
@@ -146,10 +147,20 @@ class Marginalized(Wrapper):
     def _complete_overall(self, rows: Tensor) -> Completed:
         return self._complete(rows, self.overall, rows.new_zeros(len(rows), dtype=torch.int64))
 
+    def _settled_features(self, rows: Tensor) -> Tensor:
+        values, marks = rows.tensor_split(2, 1)
+        features = pad(self.gaussian.features(values), (0, 1))
+        if marks.any():
+            assert isinstance(self.gaussian, AxisAligned)  # only round components settle gaps
+            features[:, 1 + self._head_width : -1] -= self.gaussian._pool(marks)
+            entropies = (-2 * math.pi * math.e * marks).log() / 2
+            features[:, -1] = entropies.masked_fill_(marks == 0, 0.0).sum(1)
+        return features
+
     def features(self, rows: Tensor) -> Tensor:
-        values, hidden = split_gaps(rows)
+        _, hidden = split_gaps(rows)
         if not hidden.any():
-            return pad(self.gaussian.features(values), (0, 1))
+            return self._settled_features(rows)
         return self._complete_overall(rows).features.to(rows.dtype)
 
     def density(self, statistics: Tensor) -> Density:
@@ -193,6 +204,13 @@ class _FilledGeometry(ProductGeometry):
                 values = self.family._complete_overall(rows[block]).means
             filled.append(values)
         return torch.cat(filled)
+
+    def gaps(self, rows: Tensor) -> Tensor:
+        return split_gaps(rows)[1]
+
+    def settled(self, rows: Tensor, points: Tensor, variance: Tensor) -> Tensor:
+        values, hidden = split_gaps(rows)
+        return torch.cat([torch.where(hidden, points[:, : values.shape[1]], values), -variance * hidden], 1)
 
     def embed(self, rows: Tensor) -> Tensor:
         return self.head.embed(self._filled(rows))
@@ -248,6 +266,9 @@ class _GapKernels(ProductKernels):
         if hidden.any():
             for block in blocks.slices(len(rows), 2 * sum(coefficients.shape)):
                 yield block, _GapProducts(self.family, rows[block], coefficients.dtype)
+        elif rows[:, self.family._columns[1]].any():
+            for block in blocks.of_rows(rows, *coefficients.shape):
+                yield block, Products(self.family.features(rows[block]).to(coefficients.dtype))
         else:
             for block, products in self.head.products(values, coefficients[:, :-1]):
                 yield block, Joined(products, coefficients.new_zeros(block.stop - block.start, 1))

@@ -17,8 +17,10 @@ from torchbnp.families.coding import Coding
 from torchbnp.families.column_kinds import find_kinds
 from torchbnp.families.continuous import Continuous
 from torchbnp.families.density import Density
+from torchbnp.families.later_buffers import WithLaterBuffers
 from torchbnp.families.marginalized import Marginalized
 from torchbnp.families.mixed_aspects import MixedGeometry, MixedImputer, MixedKernels
+from torchbnp.families.mixed_round import RoundMixedGeometry
 from torchbnp.families.no_columns import NoColumns
 from torchbnp.families.product import Factor, ProductDensity
 from torchbnp.families.unchosen import _Unchosen, choose_gaussian
@@ -27,7 +29,7 @@ from torchbnp.families.wrapper import Wrapper
 _NO_COLUMNS = NoColumns()
 
 
-class Mixed(Wrapper):
+class Mixed(Wrapper, WithLaterBuffers):
     """A Gaussian for the continuous columns, times a likelihood of its own for each column that is not.
 
     Flags, one-hot blocks and categories are categorical. A column that is often zero is a flag and, where it is not
@@ -43,6 +45,12 @@ class Mixed(Wrapper):
     continuous: Tensor  # (G,) the Gaussian's columns
     hurdles: Tensor  # (H,) the often-zero ones
     head_size: Tensor  # () the number of the Gaussian's statistics; the levels' and the amounts' follow them
+    # Beside round components the other columns have coordinates (factor_coordinates.py). If not, these are empty.
+    steps: Tensor  # (V + H,)
+    amount_scales: Tensor  # (H,)
+    factor_spread: Tensor  # (1,) what those coordinates add to a row's squared distance from its component
+
+    _later = ("steps", "amount_scales", "factor_spread")
 
     def __init__(
         self,
@@ -61,6 +69,7 @@ class Mixed(Wrapper):
         self.amounts = Amounts()
         self.scale = LogScale()
         self.declare("continuous", "hurdles", "head_size", dtype=torch.int64)
+        self.declare(*self._later)
 
     @property
     def _head(self) -> Family:
@@ -123,6 +132,14 @@ class Mixed(Wrapper):
 
         probe = self._head.encode(x.new_zeros(1, len(self.continuous)))
         self.head_size = self.hurdles.new_tensor(self._head.features(probe).shape[1])
+        self.steps = x.new_zeros(0)
+        if self.levels.size and self._head.geometry().sphere() is not None:
+            RoundMixedGeometry(self).calibrate(sample)
+
+    def adapt(self, statistics: Tensor) -> None:
+        super().adapt(statistics)
+        if len(self.steps):
+            RoundMixedGeometry(self).adapt(statistics)
 
     def _choose_head(self, sample: Sample) -> None:
         if isinstance(self.gaussian, _Unchosen):
@@ -266,6 +283,8 @@ class Mixed(Wrapper):
         return covariances.diagonal_scatter(variances, 0, 1, 2)
 
     def geometry(self) -> Geometry:
+        if len(self.steps):
+            return RoundMixedGeometry(self)
         return MixedGeometry(self)
 
     def kernels(self) -> Kernels:

@@ -42,6 +42,13 @@ class MixedGeometry(ProductGeometry):
     def embed(self, rows: Tensor) -> Tensor:
         return self._with_amounts(super().embed(rows), rows)
 
+    def gaps(self, rows: Tensor) -> Tensor | None:
+        return self.head.gaps(self.family._head_rows(rows))
+
+    def settled(self, rows: Tensor, points: Tensor, variance: Tensor) -> Tensor:
+        head_rows = self.head.settled(self.family._head_rows(rows), points, variance)
+        return torch.cat([head_rows, rows[:, head_rows.shape[1] :]], 1)
+
     def first_views(self, rows: Tensor) -> tuple[Tensor, Tensor]:
         fine, coarse = self.head.first_views(self.family._head_rows(rows))
         return self._with_amounts(fine, rows), self._with_amounts(coarse, rows)

@@ -12,7 +12,7 @@ from torch import Generator, Tensor
 from torchbnp._source import Batch
 from torchbnp._state import Tensors
 from torchbnp.engines import forest
-from torchbnp.engines.bottom_up import covariance, geometry, priors
+from torchbnp.engines.bottom_up import covariance, gaps, geometry, priors
 from torchbnp.engines.bottom_up.shortlist import RoundShortlist
 from torchbnp.engines.learner import MixtureLearner, encode
 from torchbnp.inference.variational import matching
@@ -49,6 +49,7 @@ class BottomUpLearner(MixtureLearner):
             return Update({}, {}, constant)
         sphere = geometry.sphere_of(posterior)
         known_count = posterior.size
+        rows = gaps.from_neighbors(posterior, rows)
 
         # 1. The components that are there, and the rows, become points with weights.
         points = (geometry.coordinates(posterior, sphere, rows) - sphere.mean).float()
@@ -90,6 +91,7 @@ class BottomUpLearner(MixtureLearner):
             labels = posterior.ids[:0]
             if len(weights):
                 labels = shortlist(rows, 1).positions[:, 0]
+                rows = gaps.from_components(posterior, rows, labels)
             return {**_sums(posterior, rows, weights, labels, posterior.size), "constant": constant}
 
         return sweep

@@ -1,9 +1,11 @@
 """Finding the round components that matter to a row."""
 
+import torch
 from torch import Tensor
 
 from torchbnp.engines.bottom_up import geometry
 from torchbnp.families.sphere import Groups
+from torchbnp.kernels import blocks
 from torchbnp.kernels.neighbors import Index
 from torchbnp.posterior.mixture import Mixture
 from torchbnp.posterior.scorer import NEAR_ENOUGH, Candidates
@@ -35,5 +37,34 @@ class RoundShortlist:
         self._index = Index(means, radius, 1 / spreads.float(), (sphere.spread * bonuses).float())
 
     def __call__(self, rows: Tensor, count: int) -> Candidates:
-        points = geometry.coordinates(self._posterior, self._sphere, rows.detach()) - self._sphere.mean
-        return Candidates(self._index.nearest(points.clamp_(-1e15, 1e15).float(), count))
+        rows = rows.detach()
+        hidden = self._posterior.family.geometry().gaps(rows)
+        if hidden is None or not hidden.any():
+            return Candidates(self._nearest(rows, count))
+        has_gaps = hidden.any(1)
+        positions = self._posterior.ids.new_zeros(len(rows), min(count, self._posterior.size))
+        ceilings = rows.new_full((len(rows),), -torch.inf)
+        positions[has_gaps], ceilings[has_gaps] = self._on_observed_cells(rows[has_gaps], positions.shape[1])
+        if not has_gaps.all():
+            positions[~has_gaps] = self._nearest(rows[~has_gaps], count)
+        return Candidates(positions, ceilings)
+
+    def _nearest(self, rows: Tensor, count: int) -> Tensor:
+        points = geometry.coordinates(self._posterior, self._sphere, rows) - self._sphere.mean
+        return self._index.nearest(points.clamp_(-1e15, 1e15).float(), count)
+
+    def _on_observed_cells(self, rows: Tensor, count: int) -> tuple[Tensor, Tensor]:
+        """The best components by the predictive density, and the total score of the rest.
+
+        Each pattern of gaps has distances of its own, which no index serves.
+        """
+        posterior = self._posterior
+        density = posterior.family.density(posterior.statistics)
+        seating = posterior.seating()[:-1]
+        positions = []
+        rest = []
+        for block in blocks.slices(len(rows), posterior.size):
+            scores = density.scores(rows[block]) + seating
+            positions.append(scores.topk(count).indices)
+            rest.append(scores.scatter_(1, positions[-1], -torch.inf).logsumexp(1))
+        return torch.cat(positions), torch.cat(rest)
