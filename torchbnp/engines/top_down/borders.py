@@ -26,6 +26,7 @@ class Borders(NamedTuple):
     saddle: np.ndarray  # (E,) the lowest log density of the mixture on the ridge between the two
     elongation: np.ndarray  # (E,) log of their spread toward each other over their usual spread, at least 0
     peaks: np.ndarray  # (K,) the mixture's log density at each mean
+    rows: np.ndarray  # (K,) each component's count; for a group, the least of its members'
     dimensions: int
 
 
@@ -58,6 +59,7 @@ def measure(posterior: Mixture) -> tuple[Tensor, Near, Borders | None]:
         saddle.cpu().numpy(),
         elongation.cpu().numpy(),
         landscape.peaks.cpu().numpy(),
+        posterior.counts.cpu().numpy(),
         means.shape[1],
     )
     return points, Near(positions.gather(1, order), distances), borders

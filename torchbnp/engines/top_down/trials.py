@@ -59,4 +59,4 @@ def _divide(posterior: Mixture, positions: Tensor, *, whole: bool) -> Tensor:
     larger = {name: value[:, 0] for name, value in values.items()}
     smaller = {name: value[:, 1] for name, value in values.items()}
     posterior.put(positions, born=posterior.clock, peak=0.0, **larger)
-    return posterior.append(smaller)
+    return posterior.append(smaller, parents=positions)

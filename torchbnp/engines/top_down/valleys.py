@@ -10,6 +10,11 @@ from torchbnp.posterior.mixture import Mixture
 
 # Round Gaussians that tile one smooth density leave dips of about this many nats in it.
 _RIPPLE = 0.7
+# Those with many rows follow it more closely, or they would have split. So their ripples are no deeper than this
+# times the root of the dimensions over the rows.
+_RIPPLE_OF_ONE_ROW = 9.0
+# A dip of less than this is no valley, however many rows show it.
+_LEAST_RIPPLE = 0.15
 # Thin components laid along a curve miss each other at the joints, so allow a deeper dip.
 _RIPPLE_PER_ELONGATION = 5.0
 # In many dimensions valleys are shallow even between real clusters, so two groups must also overlap
@@ -49,13 +54,20 @@ def _join_across_ripples(borders: Borders, counts: np.ndarray) -> np.ndarray:
         # A valley counts from halfway between the peaks, or a sparse cluster would join any dense one
         # beside it. A faint halo, which has no valley, still does.
         depth += np.minimum(depth, np.abs(first_peaks - second_peaks) / 2)
-        eligible = (lift > needed_lift) & (depth < _RIPPLE + _RIPPLE_PER_ELONGATION * borders.elongation)
+        eligible = (lift > needed_lift) & (depth < _ripples(borders))
         if not eligible.any():
             return roots(len(counts), np.concatenate(made))
         joins = mutual_best(borders.first, borders.second, np.where(eligible, lift, -np.inf), weights)[1]
         weights[joins[:, 0]] += weights[joins[:, 1]]
         made.append(joins)
         borders = _joined(borders, joins)
+
+
+def _ripples(borders: Borders) -> np.ndarray:
+    """For each border, the deepest dip that is no valley: (E,)."""
+    rows = np.minimum(borders.rows[borders.first], borders.rows[borders.second])
+    ripples = np.clip(_RIPPLE_OF_ONE_ROW * np.sqrt(borders.dimensions / rows), _LEAST_RIPPLE, _RIPPLE)
+    return ripples + _RIPPLE_PER_ELONGATION * borders.elongation
 
 
 def _joined(borders: Borders, joins: np.ndarray) -> Borders:
@@ -70,4 +82,6 @@ def _joined(borders: Borders, joins: np.ndarray) -> Borders:
     elongation = np.bincount(links, overlap * borders.elongation[kept], len(first)) / total
     peaks = borders.peaks.copy()
     peaks[joins[:, 0]] = peaks[joins].max(1)
-    return Borders(first, second, largest + np.log(total), saddle, elongation, peaks, borders.dimensions)
+    rows = borders.rows.copy()
+    rows[joins[:, 0]] = rows[joins].min(1)
+    return Borders(first, second, largest + np.log(total), saddle, elongation, peaks, rows, borders.dimensions)
