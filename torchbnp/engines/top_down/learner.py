@@ -1,5 +1,6 @@
 """Streaming inference for mixtures whose components are found by seeds and splits."""
 
+import math
 from collections.abc import Callable
 
 import torch
@@ -21,6 +22,7 @@ _FIRST_FEATURES = 512
 _MOST_FIRST_BATCHES = 16
 _LOCAL_STEPS = 2
 _PASSES_PER_OVERLAPS = 4
+_OVERLAP_ROWS = 2**14  # overlaps cost several passes, so they are measured on no more rows than this
 
 
 class TopDownLearner(MixtureLearner):
@@ -117,8 +119,12 @@ class TopDownLearner(MixtureLearner):
         merges.keep_to_budget(posterior, self.moves.most)
 
     def sweeper(self, posterior: Mixture, round_: int, generator: Generator) -> Callable[[Batch], Tensors]:
-        is_due = (round_ + 1) % _PASSES_PER_OVERLAPS == 0
-        overlaps = self.moves.merges and is_due and posterior.size <= neighbors.SCANNED
+        overlaps = 0.0
+        if self.moves.merges and posterior.size <= neighbors.SCANNED:
+            share = min(1.0, _OVERLAP_ROWS / int(posterior.n_seen))
+            # Large data gets few passes, and its sample costs little in each.
+            if (round_ + 1) % math.ceil(share * _PASSES_PER_OVERLAPS) == 0:
+                overlaps = share
         sweep = Sweep(posterior, trials=self.moves.splits, overlaps=overlaps)
 
         def sweep_batch(batch: Batch) -> Tensors:

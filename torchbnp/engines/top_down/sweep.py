@@ -15,6 +15,7 @@ from torchbnp.posterior.mixture import Mixture
 from torchbnp.posterior.scorer import CANDIDATES
 
 _LARGEST_FLOAT32_ROW = 1e6
+_GOLDEN_RATIO = (1 + 5**0.5) / 2
 _STALE_GROWTH = 1.5
 _MOST_COMPILED_ROWS = 1024
 _MOST_COMPILED_FEATURES = 2**19
@@ -34,11 +35,11 @@ class Swept(NamedTuple):
 class Sweep:
     """Holds the coefficients of one posterior, so that many batches can be swept against it.
 
-    With ``trials`` the rows are also shared among each component's parts. With ``overlaps`` the sums
-    include the entropy that each merge would lose.
+    With ``trials`` the rows are also shared among each component's parts. With ``overlaps`` above 0 the sums
+    include the entropy that each merge would lose, as measured on about that share of the rows.
     """
 
-    def __init__(self, posterior: Mixture, *, trials: bool = True, overlaps: bool = False):
+    def __init__(self, posterior: Mixture, *, trials: bool = True, overlaps: float = 0.0):
         self._family = posterior.family.fork()
         self._statistics = posterior.statistics
         self._ids = posterior.ids
@@ -90,11 +91,17 @@ class Sweep:
             else:
                 values["statistics"] = products.paired(found).sums(mass[None])[:, 0]
             if self._overlaps:
-                values["merge_losses"] = pairs.merge_losses(found, shares, pair_weights)
+                values["merge_losses"] = self._merge_losses(found, shares, pair_weights)
             sums = {name: sums[name].add_(value) for name, value in values.items()} if sums else values
         if "parts" in sums:
             sums["statistics"] = sums["parts"].sum(1)
         return Swept(sums, set_aside, owners)
+
+    def _merge_losses(self, found: pairs.Pairs, shares: Tensor, pair_weights: Tensor) -> Tensor:
+        # Multiples of an irrational number spread evenly, and fall in step with no pattern in the rows' order.
+        sampled = pairs.nonzero((found.rows.double() * _GOLDEN_RATIO).frac() < self._overlaps)
+        found = pairs.regroup(found.rows[sampled], found.components[sampled], found.size)
+        return pairs.merge_losses(found, shares[sampled], pair_weights[sampled]) / self._overlaps
 
     def compiled(self, rows: Tensor, weights: Tensor) -> Swept | None:
         """A sweep of a few dense rows on the CPU, in one compiled loop. None for other rows, or if any is novel."""

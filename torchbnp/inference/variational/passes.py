@@ -18,6 +18,10 @@ from torchbnp.inference.variational.learner import Learner
 from torchbnp.kernels import draws
 
 MOST_PASSES = 300
+# A pass costs in proportion to its rows, and the more rows the first had, the less it left to do. So where
+# minibatches grow with the data, a pass over more rows than this must gain more for each, and show it sooner.
+_FEW_ROWS = 2**14
+_SHORTEST_WINDOW = 2
 
 
 def summed(sweep: Callable[[Batch], Tensors], batches: Iterable[Batch], blank: Batch) -> Tensors:
@@ -32,9 +36,9 @@ def summed(sweep: Callable[[Batch], Tensors], batches: Iterable[Batch], blank: B
 
 
 class FurtherPasses(Rounds):
-    """Makes ``passes`` passes, or with None goes on until they have stalled."""
+    """Makes ``passes`` passes, or with None goes on until they gain less than ``tolerance``, or the learner's own."""
 
-    def __init__(self, job: Job, learner: Learner[Any], batch_size: int, passes: int | None, tolerance: float):
+    def __init__(self, job: Job, learner: Learner[Any], batch_size: int, passes: int | None, tolerance: float | None):
         self._job = job
         self._learner = learner
         self._batch_size = batch_size
@@ -84,8 +88,15 @@ class FurtherPasses(Rounds):
         return {"elbo": self._bounds[-1]}
 
     def _has_stalled(self) -> bool:
-        window = self._learner.window
+        learner = self._learner
+        posterior = self._job.posterior
+        window = learner.window
+        tolerance = self._tolerance or learner.tolerance
+        if self._tolerance is None and learner.grows:
+            cost = max(1.0, int(posterior.n_seen) / _FEW_ROWS)
+            tolerance *= cost
+            window = max(_SHORTEST_WINDOW, math.ceil(window / cost))
         if len(self._bounds) <= window:
             return False
         gain = (self._bounds[-1] - self._bounds[-1 - window]) / window
-        return gain < self._tolerance * self._learner.mass(self._job.posterior)
+        return gain < tolerance * learner.mass(posterior)

@@ -41,7 +41,7 @@ class StreamingVI(Inference):
         half_life: the number of later rows that halve a row's weight. None never forgets. Forgetting reads the rows
             once, in their order.
         splits, merges: allow these moves in the central posterior.
-        tolerance: passes stop when they gain less than this, in nats a row. None chooses by model.
+        tolerance: passes stop when they gain less than this, in nats a row. None chooses by model and rows.
         simulated_workers: delay updates as this many workers on each rank would, to study asynchrony.
         max_components: a mixture's budget. Beyond it the most alike components are merged; no row is refused.
     """
@@ -128,7 +128,7 @@ class StreamingVI(Inference):
         passes = None if self.passes is None else self.passes - 1
         batches = 8 if _grows(job, learner) else 4
         size = max(self.batch_size or 0, min(batches * learner.batch_size, _LARGEST_BLOCK))
-        run_rounds(job, FurtherPasses(job, learner, size, passes, self.tolerance or learner.tolerance))
+        run_rounds(job, FurtherPasses(job, learner, size, passes, self.tolerance))
 
     def _batch_size(self, job: Job, learner: Learner[Any]) -> int:
         if self.batch_size is not None:
