@@ -71,7 +71,7 @@ def test_arviz_reads_the_chains_and_agrees_with_the_diagnostics():
     models = [exact.model().fit(exact.ROWS, sampler, seed=seed) for seed in range(2)]
     data, alphas = bnp.to_arviz(models), [model.trace.kept("alpha") for model in models]
     np.testing.assert_array_equal(data.posterior["alpha"], np.stack(alphas))
-    assert float(arviz.rhat(data, method="split")["alpha"]) == pytest.approx(bnp.r_hat(alphas))
+    assert float(arviz.rhat(data)["alpha"]) == pytest.approx(bnp.r_hat(alphas))
     assert bnp.to_arviz(models[0]).posterior["n_components"].shape == (1, 100)
     with pytest.raises(ValueError, match="twice"):
         bnp.to_arviz(models[:1] * 2)

@@ -11,7 +11,7 @@ from benchmarks.harness.exact import hybrid_shard
 from benchmarks.harness.ranks import on_ranks
 from tests.families.cases import CASES, LABELS
 from tests.families.test_mixed import table
-from tests.helpers import ari, blobs, calibrated, same_state
+from tests.helpers import ari, blobs, calibrated, embeddings, same_state
 from tests.inference.test_exactness import place
 from torchbnp.inference.mcmc import leaders, restaurant
 from torchbnp.inference.mcmc.samplers import SAMPLERS
@@ -82,8 +82,7 @@ def test_diagnostics_match_an_autoregression():
     chains = scipy.signal.lfilter([1], [1, -0.8], noise)
     assert bnp.effective_sample_size(chains) == pytest.approx(80_000 * 0.2 / 1.8, rel=0.15)
     assert bnp.r_hat(chains) == pytest.approx(1, abs=0.005)
-    offsets = np.array([0, 0, 2, 2.0])
-    assert bnp.r_hat(noise + offsets[:, None]) == pytest.approx(np.sqrt(1 + offsets.repeat(2).var(ddof=1)), rel=0.02)
+    assert bnp.r_hat([[1.0] * 4]) == 1
 
 
 FAMILIES = {
@@ -242,3 +241,30 @@ def test_what_is_not_offered_is_refused_by_name():
     for name, value in (("split_merges", -1), ("local_sweeps", 0), ("sample_prior", "no")):
         with pytest.raises(ValueError, match=name):
             bnp.HybridGibbs(**{name: value})
+
+
+@pytest.mark.parametrize("kind", ["one is wider", "one is shifted", "heavy tails", "ties", "an odd length"])
+def test_r_hat_is_that_of_arviz(kind):
+    arviz = pytest.importorskip("arviz")
+    noise = np.random.default_rng(0).normal(size=(4, 400))
+    chains = {
+        "one is wider": noise * np.c_[[1, 1, 1, 5]],
+        "one is shifted": noise + np.c_[[0, 0, 0, 1]],
+        "heavy tails": noise / noise[::-1] + np.c_[[0, 0, 3, 3]],
+        "ties": (noise + np.c_[[0, 0, 0, 1]]).round(),
+        "an odd length": noise[:, :7],
+    }[kind]
+    assert bnp.r_hat(chains) == pytest.approx(float(arviz.rhat(chains)))
+
+
+def test_a_chain_whose_rows_never_move_says_that_it_gives_no_posterior(tmp_path):
+    x = embeddings([30] * 6, 96, 0.4)[0]
+    with pytest.warns(UserWarning, match="gives no posterior"):
+        model = bnp.DPMixture().fit(x, bnp.HybridGibbs(sweeps=6), seed=0)
+    bnp.save_chain(model, tmp_path)
+    with pytest.warns(UserWarning, match="gives no posterior"):
+        bnp.load_chain(tmp_path).trace.n_components_posterior()
+
+
+def test_certainty_among_a_few_full_gaussians_is_no_trap():
+    assert not bnp.DPMixture().fit(blobs(40)[0], bnp.HybridGibbs(sweeps=6), seed=0).trace.stuck

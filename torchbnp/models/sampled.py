@@ -23,12 +23,12 @@ def pack(trace: Trace, draws: Draws | None) -> tuple[Tensors, dict[str, Any]]:
     for name in states[0] if states else ():
         tensors[_VALUES + name] = torch.cat([state[name].flatten() for state in states])
         tensors[_SHAPES + name] = torch.tensor([state[name].shape for state in states], dtype=torch.int64)
-    return tensors, {"burn_in": trace.burn_in, "thin": trace.thin}
+    return tensors, {"burn_in": trace.burn_in, "thin": trace.thin, "stuck": trace.stuck}
 
 
 def unpack_trace(tensors: Tensors, contents: dict[str, Any]) -> Trace:
     columns = {name: tensors[PREFIX + name] for name in TRACED}
-    return Trace(**columns, burn_in=contents["burn_in"], thin=contents["thin"])
+    return Trace(**columns, burn_in=contents["burn_in"], thin=contents["thin"], stuck=contents.get("stuck", False))
 
 
 def unpack_draws(

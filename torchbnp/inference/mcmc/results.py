@@ -1,6 +1,7 @@
 """What a sampler leaves behind."""
 
 import math
+import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -13,18 +14,27 @@ from torchbnp._state import Tensors
 from torchbnp.posterior.components import Components
 
 TRACED = ("log_joint", "n_components", "alpha")
+NO_POSTERIOR = (
+    "this chain gives no posterior: among the many small components of wide data, most rows never moved from where "
+    "they started, so its draws repeat one answer and more sweeps will not help. For embeddings use the default "
+    "fit, with its levels and predict_proba; to sample, reduce the data to a few columns"
+)
 _CANDIDATES = 200  # draws, evenly spaced, that a point estimate compares
 
 
 @dataclass(frozen=True)
 class Trace:
-    """One value for each sweep, burn-in included: (sweeps,)."""
+    """One value for each sweep, burn-in included: (sweeps,).
+
+    ``stuck`` says that the chain did not mix, and that its draws are not from the posterior.
+    """
 
     log_joint: Tensor
     n_components: Tensor
     alpha: Tensor
     burn_in: int
     thin: int
+    stuck: bool = False
 
     def kept(self, name: str) -> Tensor:
         """The trace "log_joint", "n_components" or "alpha" at the kept sweeps: (draws,)."""
@@ -32,6 +42,8 @@ class Trace:
 
     def n_components_posterior(self) -> dict[int, float]:
         """The share of the kept sweeps that had each number of components."""
+        if self.stuck:
+            warnings.warn(NO_POSTERIOR, stacklevel=2)
         sizes, counts = self.kept("n_components").unique(return_counts=True)
         return dict(zip(sizes.tolist(), (counts.double() / counts.sum()).tolist(), strict=True))
 

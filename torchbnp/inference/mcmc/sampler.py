@@ -1,5 +1,6 @@
 """What all samplers share: their settings, and the sweeps that record a chain."""
 
+import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
@@ -13,7 +14,7 @@ from torchbnp._state import Tensors
 from torchbnp.distributed.nodes import Nodes
 from torchbnp.inference.job import Inference, Job, Rounds, run_rounds
 from torchbnp.inference.mcmc.exact_moves import Moves
-from torchbnp.inference.mcmc.results import Draws, Trace
+from torchbnp.inference.mcmc.results import NO_POSTERIOR, Draws, Trace
 from torchbnp.inference.variational.streaming import StreamingVI
 from torchbnp.kernels import draws
 from torchbnp.posterior.components import Components
@@ -102,6 +103,9 @@ class Sampler(Inference):
         chain.finish(draws.generator(job.seed, 3))
         job.share_posterior()
         job.results.update(sweeps.results())
+        with job.group.together():
+            if job.results["trace"].stuck and job.group.rank == 0:
+                warnings.warn(NO_POSTERIOR, stacklevel=2)
 
     def _prepare(self, job: Job) -> None:
         """Put into the posterior the components that the chain starts from, if there are any."""
@@ -195,6 +199,10 @@ class Sweeps(Rounds):
         self._chain = chain
         self._trace: list[list[float]] = []
         self._kept: list[Tensors] = []
+        # Samplers move one row or split one component at a time. Where that cannot find the components, rows
+        # that stay put are a sign of a trap and not of certainty, so their moves are followed.
+        self._may_stick = job.engine is not None and not job.engine.grows_by_splits
+        self._unmoved: Tensor | None = None  # (N,) each row's component id, or -1 if it has moved since burn-in
 
     def finished(self) -> bool:
         return len(self._trace) >= self._settings.sweeps
@@ -206,6 +214,8 @@ class Sweeps(Rounds):
         index = len(self._trace)
         posterior = job.posterior
         generator = draws.generator(job.seed, index, job.group.rank, 4)
+        if self._may_stick and self._unmoved is None and index >= settings.discarded:
+            self._unmoved = chain.assignments()
         chain.sweep(index, generator)
         if chain.moves is not None:
             chain.moves(chain, index, generator).run()
@@ -225,6 +235,8 @@ class Sweeps(Rounds):
         if learning or settings.alpha_prior is not None or chain.has_free_concentrations:
             job.share_posterior()
         self._trace.append([chain.log_joint(), posterior.size, chain.alpha])
+        if self._unmoved is not None:
+            self._unmoved = self._unmoved.masked_fill(self._unmoved != chain.assignments(), -1)
         since_burn_in = index - settings.discarded
         if settings.keep_draws and since_burn_in >= 0 and since_burn_in % settings.thin == 0:
             self._kept.append({"assignments": chain.assignments().cpu(), **self._predictive_state()})
@@ -239,6 +251,8 @@ class Sweeps(Rounds):
 
     def state(self) -> Tensors:
         local = {name: getattr(self._chain, name) for name in self._chain.local}
+        if self._unmoved is not None:
+            local["unmoved"] = self._unmoved
         for index, draw in enumerate(self._kept):
             for name, value in draw.items():
                 local[f"draw.{index}.{name}"] = value
@@ -260,16 +274,25 @@ class Sweeps(Rounds):
                 if key == "assignments":
                     value = value.cpu()
                 kept.setdefault(int(index), {})[key] = value
+            elif name == "unmoved":
+                self._unmoved = value
             else:
                 setattr(self._chain, name, value)
         # Draws of an earlier release have no prior of their own; it was the one that the posterior
         # still holds.
         self._kept = [{**self._predictive_state(), **kept[draw]} for draw in sorted(kept)]
 
+    def _is_stuck(self) -> bool:
+        """Whether most rows of all ranks had one component in every sweep since burn-in."""
+        if self._unmoved is None:
+            return False
+        unmoved_rows = self._job.group.reduce((self._unmoved >= 0).sum())
+        return bool(2 * unmoved_rows > self._job.posterior.n_seen)
+
     def results(self) -> dict[str, Any]:
         settings = self._settings
         log_joint, size, alpha = torch.tensor(self._trace, dtype=torch.float64).T
-        trace = Trace(log_joint, size.long(), alpha, settings.discarded, settings.thin)
+        trace = Trace(log_joint, size.long(), alpha, settings.discarded, settings.thin, self._is_stuck())
         results: dict[str, Any] = {"trace": trace}
         if settings.keep_draws:
             results["draws"] = Draws(self._job.posterior.fork(), self._kept)
