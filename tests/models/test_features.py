@@ -190,3 +190,20 @@ def test_features_of_counts_are_recovered():
         model.partial_fit(x)
     with pytest.raises(ValueError, match="SplitMerge does not serve IBP"):
         bnp.IBP().fit(x, "split_merge")
+
+
+@pytest.mark.parametrize("offset", [0.5, -4.0, 30.0])
+@pytest.mark.parametrize("method", ["streaming", "batches", bnp.HybridGibbs(sweeps=6)])
+def test_a_constant_in_every_row_is_one_more_feature(offset, method):
+    rng = np.random.default_rng(5)
+    uses = rng.random((400, 5)) < 0.25
+    x = offset + uses @ rng.normal(size=(5, 60)) + 0.3 * rng.normal(size=(400, 60))
+    model = bnp.IBP()
+    if method == "batches":
+        for batch in np.split(x, 4):
+            model.partial_fit(batch)
+    else:
+        model.fit(x, method, seed=0)
+    agreement = (model.predict(x).numpy()[:, :, None] == uses[:, None]).mean(0)
+    assert model.n_components == 6
+    assert agreement.max(0).min() > 0.99

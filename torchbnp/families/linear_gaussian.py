@@ -21,7 +21,7 @@ class LinearGaussian(Family):
 
     adds_up = True
     learned: Tensor  # (2,) the noise's variance and the features'
-    power: Tensor  # () the mean square of the first rows, which gives the variances a scale
+    power: Tensor  # () the variance of the first rows, which gives the noise and the features a scale
 
     def __init__(self, noise_std: float | None = None, feature_std: float | None = None):
         super().__init__()
@@ -43,10 +43,13 @@ class LinearGaussian(Family):
         return self.learned[0] / self.learned[1]
 
     def calibrate(self, sample: Sample) -> None:
-        power = sample.mean(sample.x.square()).mean()
-        self.power = power + (power == 0)
+        # A constant that all rows have is one more feature, so it widens the features' prior but is no noise.
+        mean_square = sample.mean(sample.x.square()).mean()
+        mean_square = mean_square + (mean_square == 0)
+        variance = sample.mean((sample.x - sample.mean(sample.x)).square()).mean()
+        self.power = torch.where(variance > 1e-12 * mean_square, variance, mean_square)
         self.learned = self.power.new_tensor([(std or 0) ** 2 for std in (self.noise_std, self.feature_std)])
-        self.set_variances(self.power, self.power)
+        self.set_variances(self.power, mean_square)
 
     def set_variances(self, noise: Tensor | None, features: Tensor | None) -> None:
         """Take new values for those that the user has not fixed. None keeps the present one."""

@@ -21,9 +21,9 @@ class PoissonBuffetChain(BuffetChain[CountFeatures]):
             x = self.x[:: max(1, len(self.x) // _START_ROWS)].double()
             uses = x.new_ones(len(x), 1)
             if self.settings.init != "one" and len(x) > 8:
-                found = proposals.independent(x, x.mean(0).max(), generator)
-                if found.shape[1]:
-                    uses = found
+                guesses = proposals.independent(x, x.mean(0).max(), generator)
+                if guesses:
+                    uses = guesses[0]
             slopes = torch.linalg.solve(uses.T @ uses + torch.eye(uses.shape[1]).to(x), uses.T @ x)
             return {"features": slopes.clamp_min(posterior.family.prior[2])}
 

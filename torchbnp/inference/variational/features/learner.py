@@ -108,7 +108,7 @@ class _Minibatch:
                 noise = torch.minimum(noise, proposals.noise_guess(residuals))
             n_before = local.size
             uses = self._try_births(uses, proposals.independent(residuals, noise, generator))
-            uses = self._try_births(uses, proposals.outstanding(x - uses @ local.means))
+            uses = self._try_births(uses, [proposals.outstanding(x - uses @ local.means)])
             if local.size == n_before:
                 break
 
@@ -142,19 +142,23 @@ class _Minibatch:
             else:
                 uses = local.uses(self._x)
 
-    def _try_births(self, uses: Tensor, guessed_uses: Tensor) -> Tensor:
-        """Add features with these (N, r) guessed uses, if that raises the bound. Returns the uses of all."""
+    def _try_births(self, uses: Tensor, guesses: list[Tensor]) -> Tensor:
+        """Add features with the (N, any) guessed uses that raise the bound most, if any do. Returns the uses of all."""
         local = self.local
-        if not guessed_uses.shape[1]:
-            return uses
-        state = local.snapshot()
-        bound = local.elbo()
-        _append_blank(local, guessed_uses.shape[1])
-        grown_uses = self._fit(torch.cat([uses, guessed_uses], 1), _ITERATIONS)
-        if local.elbo() > bound:
-            return grown_uses
-        local.restore(state)
-        return uses
+        start = local.snapshot()
+        best_state = start
+        best_bound = local.elbo()
+        best_uses = uses
+        for guess in guesses:
+            local.restore(start)
+            _append_blank(local, guess.shape[1])
+            grown_uses = self._fit(torch.cat([uses, guess], 1), _ITERATIONS)
+            if local.elbo() > best_bound:
+                best_state = local.snapshot()
+                best_bound = local.elbo()
+                best_uses = grown_uses
+        local.restore(best_state)
+        return best_uses
 
 
 def _with_births(

@@ -73,15 +73,18 @@ def _toward_two_levels(white: Tensor, rotation: Tensor) -> tuple[Tensor, float]:
     return rotation, float((agreement * rotation).sum())
 
 
-def independent(residuals: Tensor, noise: Tensor, generator: Generator) -> Tensor:
-    """(N, r) guessed uses, one for each direction that stands above the noise."""
+def independent(residuals: Tensor, noise: Tensor, generator: Generator) -> list[Tensor]:
+    """Rival (N, any) guesses at the uses of a feature for each direction that stands above the noise.
+
+    The first, if there is any, takes rows that use no feature to be zero.
+    """
     count, width = residuals.shape
     variances, directions = spectrum(residuals)
     # Just above the Marchenko-Pastur edge, which is the largest variance that noise alone would show.
     edge = 1.05 * noise * (1 + math.sqrt(width / count)) ** 2
     rank = min(int((variances > edge).sum()), _MOST_DIRECTIONS, count // _ROWS_A_DIRECTION)
     if not rank:
-        return residuals[:, :0]
+        return []
     whitener = directions[:rank].T / variances[:rank].sqrt()
     white = (residuals - residuals.mean(0)) @ whitener
 
@@ -99,7 +102,21 @@ def independent(residuals: Tensor, noise: Tensor, generator: Generator) -> Tenso
     levels = _two_levels(white @ best_rotation)
     # An unused feature adds nothing, so the level nearer to zero is "off".
     source_means = residuals.mean(0) @ whitener @ best_rotation
-    return torch.where(source_means > 0, levels, 1 - levels)
+    uses = torch.where(source_means > 0, levels, 1 - levels)
+    if not _leaves_offset(residuals, uses, noise):
+        return [uses]
+    # Zero then says nothing. The rarer level is "on", and a feature that every row uses takes the offset.
+    rarer = torch.where(levels.mean(0) < 0.5, levels, 1 - levels)
+    return [uses, torch.cat([rarer, torch.ones_like(levels[:, :1])], 1)]
+
+
+def _leaves_offset(residuals: Tensor, uses: Tensor, noise: Tensor) -> bool:
+    """Whether rows that use none of these (N, r) guesses would have a mean that stands above the noise."""
+    shares = uses.mean(0)
+    inverse = torch.linalg.pinv((uses - shares).T @ (uses - shares), hermitian=True)
+    offset = residuals.mean(0) - shares @ inverse @ (uses - shares).T @ residuals
+    variance = noise * (1 / len(uses) + shares @ inverse @ shares)
+    return bool(offset.square().mean() > math.log(len(uses)) * variance)
 
 
 def outstanding(residuals: Tensor) -> Tensor:
