@@ -3,13 +3,17 @@
 Copies are not new evidence. Counted as such, they pay for a component round every distinct row.
 """
 
+import warnings
+from collections.abc import Iterator, Set
+
 import torch
 from torch import Tensor
 
-from torchbnp._source import Held, Source
+from torchbnp._source import Batch, Held, Source
 from torchbnp.distributed.group import Group
 from torchbnp.families.base import Sample
 from torchbnp.kernels import draws, repeats
+from torchbnp.models.first_sample import first_sample
 
 _FEWEST_DISTINCT = 32  # rows. Fewer that are repeated are the clusters themselves
 _CHEAP_VALUES = 2**24  # that are read to count copies when the sample shows none
@@ -54,3 +58,47 @@ def usual_copies(sample: Sample, source: Source, group: Group) -> float:
             totals.index_add_(0, places, weights.to(totals) * (probes[places] == keys))
     usual = float(group.reduce(totals).median())
     return usual if usual >= 1.5 else 1.0
+
+
+class _Scaled(Source):
+    """The rows of ``source``, with their weights times ``factor``."""
+
+    def __init__(self, source: Source, factor: float):
+        self._source = source
+        self._factor = factor
+        self.repeatable = source.repeatable
+        self.n_rows = source.n_rows
+
+    def _scaled(self, batch: Batch) -> Batch:
+        return batch._replace(weights=batch.weights * self._factor)
+
+    def head(self, rows: int, seed: int) -> Batch | None:
+        batch = self._source.head(rows, seed)
+        return None if batch is None else self._scaled(batch)
+
+    def batches(self, size: int, seed: int | None = None, skip: Set[int] = frozenset()) -> Iterator[Batch]:
+        return map(self._scaled, self._source.batches(size, seed, skip))
+
+
+def as_usual_rows(source: Source, copies: float, group: Group) -> Source:
+    """The rows of an update, for a model whose usual row has had the weight ``copies``.
+
+    Weights compare rows with each other, so those that are given keep their meaning. A row that comes with none is
+    a usual row, and shares that weight with its copies in the batch.
+    """
+    if copies == 1:
+        return source
+    with group.together():
+        head = source.head(_FEWEST_DISTINCT, 0)
+    if not group.reduce(torch.tensor(0 if head is None else int(head.weights.any()))):
+        return source
+    sample, _ = first_sample(source, group, 0)
+    if not group.reduce((sample.weights != 1).sum()):
+        return _Scaled(source, copies / min(usual_copies(sample, source, group), copies))
+    if len(sample.weights) >= _FEWEST_DISTINCT and 2 * float(sample.weights.max()) < copies:
+        warnings.warn(
+            f"the usual row of this model has had the weight {copies:g}, so these lighter rows each count for less "
+            "than half a row; scale their sample_weight up, or leave it out",
+            stacklevel=2,
+        )
+    return source

@@ -23,7 +23,7 @@ from torchbnp.io.sources import Matrix
 from torchbnp.kernels import draws, sparse
 from torchbnp.models import warm_up
 from torchbnp.models.clustered import ClusteredModel
-from torchbnp.models.copies import usual_copies
+from torchbnp.models.copies import as_usual_rows, usual_copies
 from torchbnp.models.frozen import FrozenMixture
 from torchbnp.models.stored import eager
 from torchbnp.posterior.mixture import Mixture
@@ -209,6 +209,7 @@ class DPMixture(ClusteredModel):
         return self.component_clusters, self.n_clusters
 
     def _update(self, source: Source, group: Group) -> None:
+        source = as_usual_rows(source, float(self.posterior.copies), group)
         is_past_warm_up = self.posterior.size and not self._early.started_with
         with self._keeping_clusters(group) as flows:
             if is_past_warm_up or not self._needs_warm_up():
