@@ -34,6 +34,7 @@ from torchbnp.kernels.draws import log_gamma as log_gamma_draws
 from torchbnp.models import HDP, IBP, DPMixture, GammaPoisson, load
 from torchbnp.models import old_pickles as _old_pickles
 from torchbnp.models.chains import load_chain, save_chain, to_arviz
+from torchbnp.models.merging import merge
 from torchbnp.monitor import TensorBoard
 from torchbnp.report import plots
 
@@ -77,6 +78,7 @@ __all__ = [
     "load",
     "load_chain",
     "log_gamma_draws",
+    "merge",
     "plots",
     "r_hat",
     "save_chain",
