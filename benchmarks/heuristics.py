@@ -1,9 +1,11 @@
-"""The cases that each heuristic of the mixture and of the cut is judged by. Switch one off, and compare two runs."""
+"""The cases that the heuristics are judged by. The part "rules" scores each rule's case with it and without it."""
 
+import contextlib
 import functools
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
+from unittest import mock
 
 import numpy as np
 from sklearn.datasets import make_circles, make_moons
@@ -27,6 +29,7 @@ NARROW: dict[str, Maker] = {
     "a grid of 2,500": functools.partial(shapes.grid, 50, 70_000),
     "ten in a row": functools.partial(shapes.grid, 10, 400, lines=1),
     "a line in 30 columns": functools.partial(shapes.line, 15 * np.eye(30)[0]),
+    "two modes in one column": functools.partial(shapes.blobs, 3000, 1, 2, 3 * 2**0.5),
     "a flat square": functools.partial(shapes.blobs, 2000, 2, 1, 0, "flat"),
     "flat blobs": functools.partial(shapes.blobs, 6000, 10, 2, 9, "flat"),
     "heavy tails": functools.partial(shapes.blobs, 5000, 5, 4, 8, "heavy"),
@@ -132,12 +135,99 @@ def wide(folder: Path) -> Iterator[Case]:
             yield f"{name}, {kind}", fitted(dirty(real(folder, name), kind))
 
 
-PARTS = {"narrow": narrow, "streams": streams, "splits": splits, "wide": wide}
+def zigzag(seed: int) -> float:
+    """Five blobs in a zigzag among 20 columns, sampled from one component. The figure is the components' ARI."""
+    rng = np.random.default_rng(seed)
+    y = rng.permutation(500) % 5
+    x = rng.normal(size=(500, 20))
+    x[:, 0] += 12 * y
+    x[:, -1] -= 12 * (y % 2)
+    model = bnp.DPMixture().fit(x, bnp.HybridGibbs(sweeps=40, init="one"), seed=seed, progress=False)
+    return ari(y, model.predict(x, "component"))
+
+
+def sampled(folder: Path) -> Iterator[Case]:
+    yield "a zigzag of five blobs, sampled", zigzag
+
+
+PARTS = {"narrow": narrow, "streams": streams, "splits": splits, "wide": wide, "sampled": sampled}
+
+
+class Rule(NamedTuple):
+    name: str
+    case: str  # of any part
+    off: dict[str, Any]  # what to put in the place of which constants and functions of the package, to switch it off
+
+
+def nothing(*arguments: Any, **options: Any) -> None:
+    return None
+
+
+_VALLEYS = "engines.top_down.valleys"
+_DISCOVERY = "engines.top_down.discovery"
+_LEARNER = "engines.top_down.learner"
+_GRID = "a grid of 2,500"
+_LINE = "a line in 30 columns"
+_ONE_PASS = "density of mnist_pca20, one pass"
+_SMALL = "minibatches of 20"
+RULES = [
+    Rule("Thin components may have a deeper dip", "spirals", {f"{_VALLEYS}._RIPPLE_PER_ELONGATION": 0}),
+    Rule("Many rows show a shallower valley", "two modes in one column", {f"{_VALLEYS}._RIPPLE_OF_ONE_ROW": np.inf}),
+    Rule("Groups must also overlap", "fashion_embed", {f"{_VALLEYS}._LIFT": 1e-300}),
+    Rule("Thin components need less overlap", "tables/pendigits", {f"{_VALLEYS}._LIFT_PER_ELONGATION": 0}),
+    Rule("A valley counts from halfway between the peaks", "battery/jain", {f"{_VALLEYS}._TOWARD_HIGHER_PEAK": 0}),
+    Rule("Narrow rows get more seeds", "density of sda_synthetic, one pass", {f"{_DISCOVERY}._CHEAP_VALUES": 0}),
+    Rule("New components are swept twice", _ONE_PASS, {f"{_DISCOVERY}._LOCAL_PASSES": 0}),
+    Rule("Clumped seeds give way to Ward's", _GRID, {f"{_DISCOVERY}._CLUMPED": np.inf}),
+    Rule("Ward's seeds try many sizes", _GRID, {f"{_DISCOVERY}._WARD_SCALES": 1}),
+    Rule("A second start has large seeds", _LINE, {f"{_DISCOVERY}._MOST_LARGE_SEEDS": 0}),
+    Rule("The first components are coarsened", _LINE, {f"{_DISCOVERY}._coarsen": nothing}),
+    Rule("The first minibatch is several batches", _GRID, {f"{_LEARNER}._MOST_FIRST_BATCHES": 1}),
+    Rule("The first prior is fitted until it settles", _GRID, {"posterior.mixture._PRIOR_ROUNDS": 1}),
+    Rule(
+        "Novel rows are confirmed by the predictive density",
+        "density of mnist_pca20, minibatches of 200",
+        {f"{_LEARNER}._confirmed": lambda posterior, rows, suspects: suspects.clone()},
+    ),
+    Rule("A component's new rows may part from it", "mnist_embed, sorted", {f"{_LEARNER}._better_apart": nothing}),
+    Rule("A young posterior iterates", "close blobs, minibatches of 50", {f"{_LEARNER}._YOUNG_SHARE": np.inf}),
+    Rule("A trial that has not paid begins again", _SMALL, {"engines.top_down.trials._TRIAL_ROUNDS": np.inf}),
+    Rule("Proposals outweigh a strong prior", _SMALL, {"posterior.mixture._OVER_PRIOR": 0}),
+    Rule(
+        "A stream starts again from its early rows", "two rows at a time", {"models.warm_up.rows_needed": lambda _: 0}
+    ),
+    Rule(
+        "Burn-in judges a split with refitted priors",
+        "a zigzag of five blobs, sampled",
+        {"inference.mcmc.exact_moves.Moves._pays_after_refitting": nothing},
+    ),
+]
+
+
+def rules(folder: Path) -> None:
+    """Each rule's case on the first seed."""
+    cases = {name: figure for part in PARTS.values() for name, figure in part(folder)}
+    with_rules = functools.cache(lambda case: cases[case](SEEDS[0]))
+    header("Rule", "Case", "ARI or density", "Without the rule")
+    for rule in RULES:
+        with contextlib.ExitStack() as patches:
+            for name, replacement in rule.off.items():
+                patches.enter_context(mock.patch(f"torchbnp.{name}", replacement))
+            without = cases[rule.case](SEEDS[0])
+        row(rule.name, rule.case, with_rules(rule.case), without)
+
+
+def spreads(part: str, folder: Path) -> None:
+    header(part, "ARI or density: mean", "Lowest", "Highest")
+    for case, score in PARTS[part](folder):
+        scores = [score(seed) for seed in SEEDS]
+        row(case, float(np.mean(scores)), min(scores), max(scores))
+
 
 if __name__ == "__main__":
-    options = arguments(__doc__, list(PARTS))
+    options = arguments(__doc__, [*PARTS, "rules"])
     for part in options.only:
-        header(part, "ARI or density: mean", "Lowest", "Highest")
-        for case, score in PARTS[part](options.data):
-            scores = [score(seed) for seed in SEEDS]
-            row(case, float(np.mean(scores)), min(scores), max(scores))
+        if part == "rules":
+            rules(options.data)
+        else:
+            spreads(part, options.data)

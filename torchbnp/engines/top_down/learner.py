@@ -20,6 +20,7 @@ from torchbnp.posterior.mixture import OWN, PARTS, Mixture
 # The first minibatch is as many batches as cost no more than one of rows with so many features.
 _FIRST_FEATURES = 512
 _MOST_FIRST_BATCHES = 16
+_YOUNG_SHARE = 0.5  # a minibatch of this share of the rows so far can move the posterior that it started from
 _LOCAL_STEPS = 2
 _PASSES_PER_OVERLAPS = 4
 _OVERLAP_ROWS = 2**14  # overlaps cost several passes, so they are measured on no more rows than this
@@ -48,7 +49,7 @@ class TopDownLearner(MixtureLearner):
         with torch.inference_mode():  # which is faster, and none of these tensors becomes a buffer
             swept = self._sweep_minibatch(sweep, rows, weights)
             splitting = _better_apart(posterior, swept.sums, sweep)
-        is_young = float(weights.sum()) > 0.5 * float(posterior.counts.sum())
+        is_young = float(weights.sum()) > _YOUNG_SHARE * float(posterior.counts.sum())
         if not is_young and splitting is None and swept.set_aside is None:
             return Update(_with_proposals(swept.sums), {}, constant)
 

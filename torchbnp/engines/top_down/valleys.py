@@ -17,6 +17,8 @@ _RIPPLE_OF_ONE_ROW = 9.0
 _LEAST_RIPPLE = 0.15
 # Thin components laid along a curve miss each other at the joints, so allow a deeper dip.
 _RIPPLE_PER_ELONGATION = 5.0
+# A valley counts from halfway between the peaks, or a sparse cluster would join any dense one beside it.
+_TOWARD_HIGHER_PEAK = 0.5
 # In many dimensions valleys are shallow even between real clusters, so two groups must also overlap
 # as much as their sizes lead one to expect. Their overlap over that expectation is their lift.
 _LIFT = 1.4
@@ -51,9 +53,8 @@ def _join_across_ripples(borders: Borders, counts: np.ndarray) -> np.ndarray:
         lift = borders.log_overlap - np.log(weights[borders.first]) - np.log(weights[borders.second])
         lift += _LIFT_PER_ELONGATION * borders.elongation
         depth = np.minimum(first_peaks, second_peaks) - borders.saddle
-        # A valley counts from halfway between the peaks, or a sparse cluster would join any dense one
-        # beside it. A faint halo, which has no valley, still does.
-        depth += np.minimum(depth, np.abs(first_peaks - second_peaks) / 2)
+        # A faint halo has no valley, and so joins however high the other peak is.
+        depth += np.minimum(depth, _TOWARD_HIGHER_PEAK * np.abs(first_peaks - second_peaks))
         eligible = (lift > needed_lift) & (depth < _ripples(borders))
         if not eligible.any():
             return roots(len(counts), np.concatenate(made))
