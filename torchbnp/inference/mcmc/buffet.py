@@ -86,6 +86,7 @@ class BuffetChain(Chain[F]):
         size = posterior.size
         rows, columns = self.uses.nonzero().T
         anchors = leaders.anchors(turn, columns, turn.priority[rows], size, self.group)
+        anchors[: self.n_earlier] = -1
 
         def weights() -> Tensors:
             return {"logits": posterior.process.draw_logits(posterior.counts, self.count, generator)}
@@ -120,6 +121,7 @@ class BuffetChain(Chain[F]):
         """Update the posterior from ``uses``, whose columns past its end are new features."""
         posterior = self.posterior
         used = self.total(self.uses.sum(0).double()) > 0
+        used[: self.n_earlier] = True
         new = int(used[posterior.size :].sum())
         posterior.keep(used[: posterior.size])
         blank = posterior.statistics.new_zeros(new, posterior.statistics.shape[1])

@@ -106,7 +106,11 @@ class PoissonBuffetChain(BuffetChain[CountFeatures]):
                 sums[k, 1:] += taken.sum(0)
                 left = left - taken
                 rates = torch.maximum(rates - feature_rates, background)
-        sums = self.total(sums)
+        self.take_sums(self.total(sums), generator)
+
+    def take_sums(self, sums: Tensor, generator: Generator) -> None:
+        """All ranks' (K + 1, 1 + D) statistics. The last line starts with the rows' log likelihood."""
+        posterior = self.posterior
         posterior.statistics = sums[:-1]
         posterior.constant = sums.new_tensor([self.count, 0.0])
         # Given the features, which cannot be integrated out.

@@ -90,6 +90,7 @@ class FranchiseChain(Chain[Any]):
             generator,
         )
         anchors = leaders.anchors(turn, self.labels, turn.priority[self.restaurant], size, group)
+        anchors[: self.n_earlier] = -1
         instantiated = (anchors < leaders.LAST).nonzero()[:, 0]
         tail = (anchors == leaders.LAST).nonzero()[:, 0]
         order = torch.cat([instantiated, tail])

@@ -134,6 +134,7 @@ class Chain(ABC, Generic[P]):
 
     local: ClassVar[tuple[str, ...]]  # the attributes that hold this rank's state, all tensors
     moves: ClassVar[type[Moves] | None] = None  # its exact splits and merges
+    n_earlier = 0  # the first components, which earlier rows anchor for good (see ``continued``)
     posterior: P
 
     def __init__(self, job: Job, settings: Any, batch: Any):
