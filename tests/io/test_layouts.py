@@ -136,6 +136,12 @@ def test_nested_numbers_are_learned_from_if_they_are_most(tmp_path, name):
     assert read(path).schema.n_columns == 3 and read(path, columns=["meta.page"]).read()[0].tolist() == [3]
 
 
+def test_a_nested_field_may_be_quoted_or_have_a_gap(tmp_path):
+    rows = [{"stats": {"a": a, "b": str(b)}} for a, b in [("n/a", 2), *X[:, :2].tolist()]]
+    (tmp_path / "rows.jsonl").write_text("\n".join(map(json.dumps, rows)))
+    np.testing.assert_array_equal(read(tmp_path / "rows.jsonl", missing=True).read(), [[np.nan, 2], *X[:, :2]])
+
+
 def test_a_delta_table_gives_its_live_rows(tmp_path):
     FRAME[:10].to_parquet(tmp_path / "old.parquet")
     FRAME.to_parquet(tmp_path / "new part.parquet")

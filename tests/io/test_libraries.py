@@ -10,6 +10,7 @@ import torch
 import torchbnp as bnp
 from tests.helpers import blobs
 from torchbnp.io.arrays import as_tensor
+from torchbnp.io.layout import Layout
 from torchbnp.io.opening import read_matrix
 from torchbnp.io.tables import ReadOptions
 
@@ -52,7 +53,6 @@ HELD = {
     "dataset": lambda: dataset(FRAME[::-1].to_dict("list")).select(range(59, -1, -1)),
     "column of a dataset": lambda: dataset({"e": X[::-1].tolist()}).select(range(59, -1, -1))["e"],
     "AnnData": lambda: cells(X),
-    "sparse AnnData": lambda: cells(scipy.sparse.csr_matrix(X)),
 }
 
 
@@ -75,6 +75,11 @@ def test_it_gives_its_rows(model, name):
 def test_a_column_of_texts(make):
     counts = read_matrix(make(), ReadOptions(documents=True, vocabulary=["late", "login"]))
     assert counts.to_dense().tolist() == [[0, 0], [1, 0], [0, 1]]
+
+
+def test_sparse_cells_stay_sparse_and_genes_are_matched_by_name():
+    rows = read_matrix(cells(scipy.sparse.csr_matrix(X)), ReadOptions(expected=Layout(["v", "u"])))
+    assert rows.is_sparse_csr and rows.to_dense().tolist() == X[:, ::-1].tolist()
 
 
 def test_two_tensors_warn_and_say_how_to_ask_for_each_reading(model):

@@ -76,6 +76,7 @@ def test_text_that_stands_for_numbers_is_learned_from(read, meanings):
         ("v", ["2024-03-01", "2024-03-02"], "dates.*data.columns"),
         ("v", ["02434", "14003"], "code|text"),
         ("v", ["+15555096182", "+15558557160"], "code|text"),
+        ("joined", [45300, 45412], "dates"),
         ("Postal Code", [14003, 97350], "postcode"),
         ("phone_number", [5555096182, 5558557160], "phone"),
     ],

@@ -5,16 +5,15 @@ Such a line is left out only if it could not be a row, or if its numbers bear it
 
 import re
 from collections import deque
-from typing import Any
 
 import numpy as np
-import pyarrow.compute as pc
 
 from torchbnp.io.dialect import Dialect, is_number
+from torchbnp.io.records import Record
 
 _SUM = r"(grand |sub[- ]?)?totals?|(zwischen|gesamt)?summe|gesamt(ergebnis)?|sous-total"
 _TOTAL = re.compile(rf"({_SUM}|sum|average|mean):?", re.IGNORECASE)
-_TOTAL_OF = rf"^({_TOTAL.pattern}|({_SUM})[: ].{{0,40}}|.{{1,40}} ({_SUM}):?)$"  # also "East Total"
+_TOTAL_OF = re.compile(rf"{_TOTAL.pattern}|({_SUM})[: ].{{0,40}}|.{{1,40}} ({_SUM}):?", re.IGNORECASE)  # "East Total"
 _PLAIN_TOTAL = re.compile(r"(Sub[- ]?[tT]otal|SUB[- ]?TOTAL|Grand [tT]otal|GRAND TOTAL|Zwischensumme):?")
 _FOOTNOTE = re.compile(r"[*†©(#]|.*\w:( |$)|(\S+ +){3}")
 _MOST_SECTIONS = 100  # that one total may sum
@@ -37,10 +36,9 @@ def total_name(row: list[str]) -> str | None:
 
 def is_footnote(row: list[str], width: int) -> bool:
     """Whether a line is a remark such as "Source: the shop's own books", given that no row follows it."""
-    written = [cell for cell in row if cell]
-    if not row[0] or any(map(is_number, written)) or (len(row) == width and len(written) > 1):
+    if not row[0] or (len(row) == width and any(row[1:])) or any(map(is_number, row)):
         return False
-    return _FOOTNOTE.match(", ".join(written)) is not None
+    return _FOOTNOTE.match(", ".join(filter(None, row))) is not None
 
 
 def surely_data(found: Dialect) -> list[list[str]]:
@@ -50,8 +48,15 @@ def surely_data(found: Dialect) -> list[list[str]]:
     return [row for row in rows if not (row == found.header or total_name(row) or is_footnote(row, width))] or rows
 
 
-def named_like_totals(first_cells: Any) -> np.ndarray:
-    return pc.match_substring_regex(first_cells, _TOTAL_OF, ignore_case=True).to_numpy(zero_copy_only=False)
+def named_like_totals(block: list[Record]) -> list[int]:
+    """The places of the rows that have such a name in their first two cells."""
+    # Nearly every block has none, which one search of all those cells shows.
+    firsts = [row[0] for _, row in block]
+    seconds = [row[1] for _, row in block if len(row) > 1]
+    together = "".join(firsts + seconds).lower()
+    if not any(stem in together for stem in ("total", "sum", "gesamt", "average", "mean")):
+        return []
+    return [index for index, (_, row) in enumerate(block) if any(map(_TOTAL_OF.fullmatch, row[:2]))]
 
 
 class Sums:
@@ -63,7 +68,7 @@ class Sums:
 
     def add(self, values: np.ndarray) -> None:
         finite = np.isfinite(values)
-        self._now = self._now + np.stack([values.sum(0, where=finite), finite.sum(0)])
+        self._now = self._now + np.stack([np.where(finite, values, 0).sum(0), finite.sum(0)])
 
     def close_section(self) -> None:
         self._starts.append(self._now)

@@ -209,6 +209,11 @@ def from_objects(values: Sequence[Any], as_text: bool = False) -> Any:
             return pa.array(values, from_pandas=True)
         except (pa.ArrowException, OverflowError, TypeError):
             pass
+        keys = list(dict.fromkeys(key for value in values if isinstance(value, dict) for key in value))
+        if keys and all(value is None or isinstance(value, dict) for value in values):
+            # One field of mixed types does not make text of the others.
+            fields = [from_objects([(value or {}).get(key) for value in values]) for key in keys]
+            return pa.StructArray.from_arrays(fields, list(map(str, keys)))
     return pa.array([_shown(value) for value in values], pa.string())
 
 
@@ -224,10 +229,20 @@ def _holds_numerals(head: Any) -> bool:
     return bool(np.isfinite(values).all() and (values % 1).any())
 
 
+def unquoted(column: Column) -> Column:
+    """In JSON numbers are often quoted, and one stray "n/a" among them makes the column one of strings."""
+    if column.kind not in ("text", "amount") or column.cells is None:
+        return column
+    values = numbers(column.cells)
+    if np.isfinite(values).sum() <= np.isinf(values).sum():
+        return column
+    return replace(number_column(column.name, values), cells=column.cells)
+
+
 def _nested_numbers(name: str, head: Any) -> tuple[Column, ...]:
     found: list[Column] = []
     for member, values in zip(head.type, head.flatten(), strict=True):
-        inner = describe(f"{name}.{member.name}", values)
+        inner = unquoted(describe(f"{name}.{member.name}", values))
         leaves = [inner] if inner.kind == "number" else inner.fields
         found += [replace(leaf, path=(member.name, *leaf.path)) for leaf in leaves]
     return tuple(found)

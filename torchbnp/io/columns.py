@@ -19,6 +19,7 @@ VECTOR_WORDS = {"embedding", "embeddings", "emb", "embed", "vector", "vectors", 
 _TOKENS_NAME = re.compile(r"(.*_)?(ids|mask|tokens|labels?|targets?|tags)")
 _POSTCODE_NAME = re.compile(r"(.* )?(zip|zip ?code|zip5|post ?code|postal( ?code)?|plz|postleitzahl|pin ?code)")
 _PHONE_NAME = re.compile(r"(.* )?((tele|cell)?phone|tel|telefon|mobile|fax)( ?(number|no|nr))?")
+_EVENT_WORDS = {"joined", "created", "updated", "modified", "registered", "signup", "dob", "birthday", "since", "on"}
 _MOST_CATEGORIES = 50
 FEW_WORDS = 8  # fewer columns of numbers than this, beside a text, are no plain table of word counts
 
@@ -69,7 +70,7 @@ class Column:
         if self.n_distinct is None:
             return True
         if self.kind == "date":
-            return self.n_distinct == len(self.cells)
+            return self.n_distinct >= len(self.cells)
         return 2 * self.n_distinct > len(self.cells)
 
     @property
@@ -101,11 +102,13 @@ def _is_id(column: Column) -> bool:
     return column.distinct and (joined or words[-1] in _SERIAL_WORDS)
 
 
-def _is_date(column: Column) -> bool:
+def _is_date(column: Column, rules: int) -> bool:
     """Dates as numbers: 20240301, a spreadsheet's count of days, or a Unix time."""
     words = column.words
     sample = column.sample
     named = {"date", "datetime", "timestamp", "datum"} & set(words) or words[-1] in ("at", "ts")
+    if rules > 2:
+        named = named or words[-1] in _EVENT_WORDS
     return bool(named) and len(sample) > 0 and max(1e4, sample.max() / 3) < sample.min()
 
 
@@ -144,7 +147,7 @@ def guess_kind(column: Column, first: bool, rules: int = LATEST_RULES) -> str:
         return "index"
     if rules == 1:
         return _kind_by_first_rules(column)
-    if column.kind == "number" and _is_date(column):
+    if column.kind == "number" and _is_date(column, rules):
         return "date"
     return "code" if column.kind == "number" and rules > 2 and _is_code(column) else column.kind
 

@@ -115,20 +115,15 @@ def read_json_lines(name: str, path: Path, options: ReadOptions) -> Table:
         except (ValueError, RecursionError) as error:
             if options.bad_rows == "skip":
                 return None
-            raise DataError(f"{name}: line {number} is not JSON ({error}); {SKIP_ADVICE}") from error
+            advice = f"; {SKIP_ADVICE}" if number > 1 else ""  # the first line may begin one whole document
+            raise DataError(f"{name}: line {number} is not JSON ({error}){advice}") from error
         return value if isinstance(value, dict) else {"vector" if isinstance(value, list) else "text": value}
 
     first = itertools.islice(lines.block(next(index for index, n in enumerate(lines.sizes) if n)).items(), HEAD_ROWS)
     head = [row for row in itertools.starmap(record, first) if row is not None]
     keys = list(dict.fromkeys(key for row in head for key in row))
     arrays = [cells.from_objects([row.get(key) for row in head]) for key in keys]
-    columns = [cells.describe(key, array) for key, array in zip(keys, arrays, strict=True)]
-    for index, key in enumerate(keys):
-        # Numbers are often quoted, and one stray "n/a" among them makes the column one of strings.
-        if columns[index].kind in ("text", "amount"):
-            values = cells.numbers(arrays[index])
-            if np.isfinite(values).sum() > np.isinf(values).sum():
-                columns[index] = replace(cells.number_column(key, values), cells=arrays[index])
+    columns = [cells.unquoted(cells.describe(key, array)) for key, array in zip(keys, arrays, strict=True)]
     conversion = Conversion(name, columns, options)
     schema = pa.schema([(keys[index], arrays[index].type) for index in conversion.wanted])
     parsing = pyarrow.json.ParseOptions(explicit_schema=schema, unexpected_field_behavior="ignore")

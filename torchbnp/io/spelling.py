@@ -27,6 +27,7 @@ _AMOUNT = (
     rf"(?P<scale>(?:[kKMB]|mn|bn)\b)?(?P<close>\)?) ?(?P<after>{_CURRENCY}|%|°[CF]?|[a-zA-Zµ]{{1,5}}[23²³]?)?"
     r"(?P<per>/\w+)?(?P<end>[-)]?)$"
 )
+_STARTS_LIKE_NUMBER = re.compile(rf"\W*({_CURRENCY}|PT?)?\W*\d")
 _SIGNS = {"": 1.0, "+": 1.0, "-": -1.0, "()": -1.0}
 
 _FLAGS = ["true/false", "yes/no", "y/n", "t/f", "on/off", "wahr/falsch", "ja/nein", "ja/nee", "vrai/faux", "oui/non"]
@@ -253,6 +254,12 @@ def _amount(cells: Any) -> Spelling | None:
 
 def is_money(unit: str) -> bool:
     return re.fullmatch(rf"({_CURRENCY})(/\w+)?", unit) is not None
+
+
+def may_be_numbers(cells: Any) -> bool:
+    """A glance at some cells, which spares plain text the full search."""
+    some = [cell.strip() for cell in cells[:: max(1, len(cells) // 30)].to_pylist() if cell]
+    return any(_STARTS_LIKE_NUMBER.match(cell) or cell.lower() in _FLAG_VALUES for cell in some)
 
 
 def find(cells: Any, name: Sequence[str]) -> Spelling | None:

@@ -28,20 +28,30 @@ def studied(columns: Sequence[Column], options: ReadOptions) -> list[Column]:
     for column in columns:
         if column.cells is not None:
             column = _counted(column)
-            if column.spelling is None and (not by_name or column.name.strip().casefold() in wanted):
-                column = _spelled(column, options)
-        if column.spelling is not None and column.kind != "number":
-            column = replace(column, objection=_objection(column, column.spelling, options))
+        if not by_name or column.name.strip().casefold() in wanted:
+            column = _looked_at(column, options)
         found.append(column)
     return found + _nested_numbers(found, options)
 
 
 def _counted(column: Column) -> Column:
-    cells = spelling.filled(column.cells)
+    cells = column.cells.filter(pc.not_equal(column.cells, ""))
     return replace(column, cells=cells, n_gaps=len(column.cells) - len(cells), n_distinct=len(cells.unique()))
 
 
-def _spelled(column: Column, options: ReadOptions) -> Column:
+def _looked_at(column: Column, options: ReadOptions) -> Column:
+    # Dates are read only by name, and so need no look unless some columns are named.
+    if column.kind == "date" and options.columns is None and options.expected is None:
+        return column
+    if column.cells is not None and column.spelling is None and spelling.may_be_numbers(column.cells):
+        cells = spelling.filled(column.cells)
+        column = _spelled(replace(column, cells=cells, n_gaps=column.n_gaps + len(column.cells) - len(cells)))
+    if column.spelling is None or column.kind == "number":
+        return column
+    return replace(column, objection=_objection(column, column.spelling, options))
+
+
+def _spelled(column: Column) -> Column:
     cells = column.cells
     if column.kind == "number" and column.whole and pc.any(pc.match_substring_regex(cells, CODE)).as_py():
         return replace(column, is_code=True)
@@ -51,7 +61,7 @@ def _spelled(column: Column, options: ReadOptions) -> Column:
         return replace(column, spelling=found if has_unit else None)
     if found is None:
         is_number = np.isfinite(spelling.plain_numbers(cells, "."))
-        if is_number.mean() < 0.2 or is_number.all():
+        if is_number.all() or is_number.mean() < 0.2:
             return column
         return replace(column, objection=_unreadable(cells.filter(~is_number).to_pylist()))
     return replace(column, spelling=found)

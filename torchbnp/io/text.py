@@ -41,7 +41,9 @@ def _columns(found: dialect.Dialect, options: ReadOptions) -> list[Column]:
     values = cells.numbers(together)
     if np.isinf(values).any():  # the decimal mark is not known yet
         values = np.where(np.isinf(values), cells.numbers(together, ","), values)
-    not_plain = pc.match_substring_regex(together, _NOT_PLAIN).to_numpy(zero_copy_only=False) & ~np.isnan(values)
+    # Fractions that were read need no closer look, and wide files hold little else.
+    not_plain = np.isinf(values) | (values == np.floor(values))
+    not_plain[not_plain] = pc.match_substring_regex(together.filter(not_plain), _NOT_PLAIN)
     worth_study = not_plain.reshape(width, -1).any(1)
     columns = []
     for index, (name, numbers) in enumerate(zip(found.names, values.reshape(width, -1), strict=True)):
@@ -104,12 +106,8 @@ class _BlockReader:
 
     def _without_subtotals(self, block: list[Record]) -> Block:
         """Converted, and added to the sums."""
-        named = np.zeros(len(block), bool)
-        if self._n_features and not self._as_before:
-            for index in range(min(self._width, 2)):
-                first_cells = [row[index] if index < len(row) else "" for _, row in block]
-                named |= asides.named_like_totals(pa.array(first_cells, pa.string()))
-        if not named.any():
+        named = asides.named_like_totals(block) if self._n_features and not self._as_before else []
+        if not named:
             converted = self._converted(block)
             self._sums.add(converted[0])
             return converted
@@ -117,7 +115,7 @@ class _BlockReader:
         values = self._values([row for _, row in block])
         kept = np.ones(len(block), bool)
         start = 0
-        for index in np.flatnonzero(named).tolist():
+        for index in named:
             self._sums.add(values[start:index])
             start = index
             if self._sums.bear_out(block[index][1], values[index]):
