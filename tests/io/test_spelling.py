@@ -134,6 +134,17 @@ def test_later_rows_are_read_as_the_first_were(read):
     assert read(frame_with(["f"]), expected=flags).read()[0, 3] == 0
 
 
+def test_the_parts_of_a_table_agree_on_what_is_left_out(tmp_path):
+    FRAME.assign(member="yes", area="14003", price="$1.50").to_csv(tmp_path / "0.csv", index=False)
+    frame_with(["no", None], "member").assign(area="02434", price="$2").to_csv(tmp_path / "1.csv", index=False)
+    table = open_table(tmp_path, ReadOptions())
+    np.testing.assert_array_equal(table.read(), np.c_[np.r_[X, X], [1.5] * 30 + [2] * 30])
+    assert "gaps" in table.schema.left_out["member"] and "code" in table.schema.left_out["area"]
+    FRAME.assign(member="yes", area="14003", price="€1.50").to_csv(tmp_path / "2.csv", index=False)
+    with pytest.raises(bnp.DataError, match="'price' is in '€'"):
+        open_table(tmp_path, ReadOptions())
+
+
 def test_text_is_no_rival_to_a_vector_or_a_document(tmp_path):
     frame = pd.DataFrame({"v": list(X), "price": "$2.50", "member": "yes"})
     np.testing.assert_array_equal(open_frame(frame, ReadOptions()).read(), X)

@@ -67,6 +67,8 @@ class Column:
     @property
     def could_name_rows(self) -> bool:
         """Names may repeat now and then. A date that repeats is plainly no row's own."""
+        if self.kind == "number":
+            return len(np.unique(self.sample)) == len(self.sample)
         if self.n_distinct is None:
             return True
         if self.kind == "date":

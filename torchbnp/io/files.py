@@ -14,6 +14,7 @@ from torchbnp.io import documents, views
 from torchbnp.io.folders import DOCUMENTS, find
 from torchbnp.io.formats import open_file, suffix
 from torchbnp.io.layout import matching
+from torchbnp.io.roles import IS_CODE
 from torchbnp.io.tables import Concatenation, NoRows, ReadOptions, Schema, Table
 
 _SHARD_NAME = re.compile(r"(part|shard|batch|split|rank)[-_ .]?\d", re.IGNORECASE)
@@ -64,17 +65,31 @@ def _joined(name: str, files: Sequence[Path], schemas: Sequence[Schema], opened:
         ]
         return Concatenation(name, listing, lambda index: _Item(opened(index), item, ids[index]))
 
-    def is_reordered(schema: Schema) -> bool:
-        return schema.names != first.names and sorted(schema.names or ()) == sorted(first.names or ())
+    doubtful = _left_out_of_some(schemas)
+    wanted = [column for column in first.names or () if column not in doubtful]
+
+    def needs_selection(schema: Schema) -> bool:
+        own = [column for column in schema.names or () if column not in doubtful]
+        return bool(wanted) and schema.names != wanted and sorted(own) == sorted(wanted)
 
     @functools.cache
     def piece(index: int) -> Table:
-        if is_reordered(schemas[index]):
-            return views.Selection(opened(index), matching(first.names or (), schemas[index].names or ())[0])
+        if needs_selection(schemas[index]):
+            return views.Selection(opened(index), matching(wanted, schemas[index].names or ())[0])
         return opened(index)
 
-    aligned = [piece(index).schema if is_reordered(schema) else schema for index, schema in enumerate(schemas)]
-    return Concatenation(name, list(zip(map(str, files), aligned, strict=True)), piece)
+    aligned = [piece(index).schema if needs_selection(schema) else schema for index, schema in enumerate(schemas)]
+    table = Concatenation(name, list(zip(map(str, files), aligned, strict=True)), piece)
+    table.schema.left_out = {**table.schema.left_out, **doubtful}
+    table.schema.notes = [note for note in first.notes if not any(repr(column) in note for column in doubtful)]
+    return table
+
+
+def _left_out_of_some(schemas: Sequence[Schema]) -> dict[str, str]:
+    """Codes, and numbers written as text, are judged by their cells. What one part shows to be unfit is so in all."""
+    spelled = {column for schema in schemas for column in schema.spellings or ()}
+    reasons = [pair for schema in schemas for pair in schema.left_out.items()]
+    return {column: reason for column, reason in reasons if column in spelled or reason == IS_CODE}
 
 
 def finished(table: Table, options: ReadOptions) -> Table:

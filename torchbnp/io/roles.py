@@ -14,11 +14,12 @@ from torchbnp.io.columns import FEW_WORDS, VECTOR_WORDS, Column, Kinds, guess_ki
 from torchbnp.io.layout import Layout, is_numbering, lacking, listed, matching, position
 from torchbnp.io.tables import ROLE_OPTIONS, ReadOptions, Schema, category_role
 
+IS_CODE = "it looks like a code, such as a postcode or a phone number; naming it in data.columns would bring it in"
 _REASONS = {
     "text": "it holds text; data.categorical would bring it in, by name or, if it has few values, with auto",
     "prose": "it holds text",
     "amount": "it holds numbers as text, or with a unit or a currency",
-    "code": "it looks like a code, such as a postcode or a phone number; naming it in data.columns would bring it in",
+    "code": IS_CODE,
     "buried": "it holds lists of numbers that are cut short or inside other text",
     "date": "it holds dates; naming it in data.columns would bring it in",
     "empty": "it is empty",
