@@ -141,3 +141,23 @@ def test_values_clipped_at_zero_make_no_clusters_of_their_own(seed):
     model = bnp.DPMixture().fit(x, seed=seed)
     assert ari(labels, model.predict(x)) > 0.99
     assert model.variances.min() > 1e-3
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_table_of_customers_gives_its_segments(seed):
+    rng = np.random.default_rng(seed)
+    segment = rng.integers(4, size=2000)
+    frame = pd.DataFrame(
+        {
+            "income": rng.lognormal(np.array([9.5, 10.5, 11.5, 10.5])[segment], 0.15).round(2),
+            "age": rng.normal(np.array([24, 38, 52, 70])[segment], 3).round(),
+            "visits": rng.normal(np.array([40, 12, 25, 55])[segment], 3).round(),
+            "refunds": rng.lognormal(3, 1, 2000).round(2) * (rng.random(2000) < 0.3),
+            "newsletter": 1.0 + (rng.random(2000) < 0.5),
+            "member": 1.0 * (rng.random(2000) < np.array([0.1, 0.9, 0.9, 0.2])[segment]),
+            "joined": rng.integers(2020, 2024, 2000).astype(float),
+            "region": pd.Categorical(rng.choice(list("NESW"), 2000)),
+            "plan": pd.Categorical(np.where(rng.random(2000) < 0.8, segment, rng.integers(4, size=2000))),
+        }
+    ).mask(rng.random((2000, 9)) < 0.05)
+    assert ari(segment, bnp.DPMixture(missing="marginalize").fit(frame, seed=seed).predict(frame)) > 0.97

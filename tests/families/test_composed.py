@@ -11,6 +11,7 @@ from tests.families.test_mixed import table
 from tests.helpers import blobs, calibrated, mixture_of, statistics_of
 from torchbnp.engines.top_down.shortlist import ShapedShortlist
 from torchbnp.engines.top_down.sweep import Sweep
+from torchbnp.families.freezing import FrozenDensity
 from torchbnp.families.marginalized import Marginalized
 from torchbnp.io.arrays import as_tensor
 from torchbnp.kernels import draws
@@ -74,8 +75,8 @@ def test_the_three_forms_of_a_density_agree(name):
     torch.testing.assert_close(density(rows), scores)
     positions = torch.rand(len(rows), 3, generator=draws.generator(0)).argsort(1)[:, :2]
     torch.testing.assert_close(density.shortlisted()(rows, positions), scores.gather(1, positions))
-    traced_rows, log_base = family._encode_for_tracing(torch.as_tensor(x))
-    torch.testing.assert_close((traced_rows, log_base), (rows, family.log_base(rows)))
+    frozen = FrozenDensity(family, statistics)
+    torch.testing.assert_close(frozen(torch.as_tensor(x)), scores + family.log_base(rows)[:, None])
 
 
 @pytest.mark.parametrize("kind", ["flags", "gaps", "projected"])

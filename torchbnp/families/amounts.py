@@ -10,6 +10,7 @@ from torchbnp.families.base import Sample
 from torchbnp.families.continuous import resolution
 from torchbnp.families.density import Density
 from torchbnp.families.diagonal_gaussian import DiagonalGaussian
+from torchbnp.families.exportable import asinh, hypot
 from torchbnp.families.product import Factor
 from torchbnp.families.student import StudentT
 
@@ -32,8 +33,8 @@ class LogScale(Stateful):
         """(N, D) to the (N, D) values and their (N, W) log derivatives. NaN stays NaN."""
         cells = x[:, self.columns]
         finite = cells.nan_to_num()
-        y = (self.stretches * (finite / self.knees).asinh()).masked_fill(cells.isnan(), torch.nan)
-        log_slopes = (self.stretches / finite.hypot(self.knees)).log()
+        y = (self.stretches * asinh(finite / self.knees)).masked_fill(cells.isnan(), torch.nan)
+        log_slopes = (self.stretches / hypot(finite, self.knees)).log()
         return x.index_copy(1, self.columns, y), log_slopes
 
     def _unstretched(self, means: Tensor, variances: Tensor) -> tuple[Tensor, Tensor, Tensor]:

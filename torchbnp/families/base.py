@@ -44,6 +44,7 @@ class Family(ReleasedMethods, Stateful, ABC):
 
     accepts_sparse: ClassVar[bool] = False
     adds_up: ClassVar[bool] = False  # a likelihood of the feature models, whose rows are sums of components
+    _is_frozen = False  # in a copy for serving, whose ``encode`` and ``log_base`` must not branch on their dense data
 
     @property
     def _title(self) -> str:
@@ -83,11 +84,6 @@ class Family(ReleasedMethods, Stateful, ABC):
     def log_base(self, rows: Tensor) -> Tensor:
         """The part of each row's log density that no parameter touches: (N,)."""
         return torch.zeros(rows.shape[0], dtype=rows.dtype, device=rows.device)
-
-    def _encode_for_tracing(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """``encode`` and ``log_base`` of dense data, for a family to override if those branch on the data."""
-        rows = self.encode(x)
-        return rows, self.log_base(rows)
 
     # Posteriors
 

@@ -12,6 +12,7 @@ from torch.nn.functional import pad
 
 from torchbnp.families.axis_aligned import AxisAligned
 from torchbnp.families.density import Density, ShortlistScorer
+from torchbnp.families.exportable import inverse_forms
 from torchbnp.families.gaussian import Gaussian
 from torchbnp.families.student import AlignedStudent, FullStudent, StudentT
 from torchbnp.kernels import gaps, quadratic, sparse
@@ -74,10 +75,8 @@ class _FullWithGaps(Density):
         slopes = torch.einsum("kij,nj->nki", forms, z)
         # Each form's block on the gaps is filled out with the identity, so that all rows have one shape.
         gap_blocks = forms * mask[..., None] * mask[..., None, :] + torch.diag_embed(1 - mask)
-        factors, _ = torch.linalg.cholesky_ex(gap_blocks)
-        whitened = torch.linalg.solve_triangular(factors, (slopes * mask)[..., None], upper=False)
-        distances = (slopes * z[:, None]).sum(2) - whitened.square().sum((2, 3))
-        log_dets = 2 * factors.diagonal(dim1=2, dim2=3).log().sum(2)
+        falls, log_dets = inverse_forms(gap_blocks, slopes * mask)
+        distances = (slopes * z[:, None]).sum(2) - falls
         return self._log_density(distances, hidden, log_dets)
 
 

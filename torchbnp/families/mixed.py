@@ -186,22 +186,20 @@ class Mixed(Wrapper, WithLaterBuffers):
         return scaled[:, self.continuous], rest, unexpected
 
     def encode(self, x: Tensor) -> Tensor:
-        continuous, rest, unexpected = self._separate(x.double())
-        # A row of zeros is no news about any column, and it is how the number of features is found.
-        unexpected = unexpected & (x != 0).any(1, keepdim=True)
+        continuous, rest, unexpected = self._separate(x.to(self.levels.strengths.dtype))
+        if not self._is_frozen:
+            # A row of zeros is no news about any column, and it is how the number of features is found.
+            self._warn_of(unexpected & (x != 0).any(1, keepdim=True))
+        return torch.cat([self._head.encode(continuous).to(rest.dtype), rest], 1)
+
+    def _warn_of(self, unexpected: Tensor) -> None:
         columns = self.coding.columns[unexpected.any(0)].tolist()
         if columns:
             warnings.warn(
                 f"columns {columns} were taken for flags or categories, but now have other values, which "
                 "count as rare and do not affect a row's cluster; to learn from them, fit again on such rows",
-                stacklevel=2,
+                stacklevel=3,
             )
-        return torch.cat([self._head.encode(continuous), rest], 1)
-
-    def _encode_for_tracing(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        continuous, rest, _ = self._separate(x)
-        head_rows, log_base = self._head._encode_for_tracing(continuous)
-        return torch.cat([head_rows, rest], 1), log_base + self._log_jacobian(rest)
 
     def _log_jacobian(self, rows: Tensor) -> Tensor:
         return rows[:, -1]

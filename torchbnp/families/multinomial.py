@@ -10,6 +10,7 @@ from torchbnp.families.aspects import Geometry, Kernels, Splitter, add_remainder
 from torchbnp.families.base import Sample
 from torchbnp.families.density import Density
 from torchbnp.families.discrete import Discrete, not_counts
+from torchbnp.families.exportable import lgamma
 from torchbnp.kernels import blocks, draws, forms, pairs, sparse
 
 _ROWS_OF_PRIOR = 30.0
@@ -53,13 +54,11 @@ class Multinomial(Discrete):
         return not_counts(values)
 
     def log_base(self, rows: Tensor) -> Tensor:
+        if self._is_frozen:
+            return lgamma(rows.sum(1) + 1) - lgamma(rows + 1).sum(1)
         rows = sparse.to_csr(rows)
         log_factorials = sparse.with_values(rows, (rows.values() + 1).lgamma())
         return (sparse.row_sums(rows) + 1).lgamma() - sparse.row_sums(log_factorials)
-
-    def _encode_for_tracing(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        rows = self.encode(x)
-        return rows, (rows.sum(1) + 1).lgamma() - (rows + 1).lgamma().sum(1)
 
     def _posterior(self, statistics: Tensor) -> Tensor:
         return self.prior + statistics[..., 1:].clamp_min(0)
@@ -124,10 +123,10 @@ class _DirichletMultinomial(Density):
 
     def _with_lengths(self, word_scores: Tensor, lengths: Tensor) -> Tensor:
         totals = self.posterior.T.sum(0)
-        return word_scores + totals.lgamma() - (totals + lengths[:, None]).lgamma()
+        return word_scores + lgamma(totals) - lgamma(totals + lengths[:, None])
 
     def forward(self, rows: Tensor) -> Tensor:
-        word_scores = ((rows[:, None] + self.posterior).lgamma() - self.posterior.lgamma()).sum(2)
+        word_scores = (lgamma(rows[:, None] + self.posterior) - lgamma(self.posterior)).sum(2)
         return self._with_lengths(word_scores, rows.sum(1))
 
     def scores(self, rows: Tensor) -> Tensor:

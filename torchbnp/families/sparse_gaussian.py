@@ -42,6 +42,8 @@ class SparseGaussian(ProjectedGaussian):
         self.head.calibrate(sample._replace(x=projected))
 
     def _project(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        if self._is_frozen:
+            return super()._project(x)
         # Subtracting the centre would make the rows dense, so it is taken out of the products afterwards.
         x = sparse.to_csr(x).double()
         center = self.center
@@ -49,10 +51,6 @@ class SparseGaussian(ProjectedGaussian):
         projected = x @ self.basis - center @ self.basis
         squares = sparse.row_sums(x * x) - 2 * (x @ center[:, None])[:, 0] + center @ center
         return projected / unit, squares / unit.square()
-
-    def _encode_for_tracing(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        rows = self._encode_projected(*super()._project(x))
-        return rows, self.log_base(rows)
 
     def geometry(self) -> Geometry:
         return _SparseGeometry(self)

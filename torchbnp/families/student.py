@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchbnp.families.density import Density, ShortlistScorer
+from torchbnp.families.exportable import lgamma
 from torchbnp.kernels import blocks, neighbors, quadratic, sparse
 
 LOG_PI = math.log(math.pi)
@@ -26,7 +27,7 @@ class StudentT(NamedTuple):
     def of(dof: Tensor, dimensions: Tensor | int, log_det: Tensor) -> "StudentT":
         """``log_det`` is the log determinant of the spread."""
         power = (dof + dimensions) / 2
-        constant = power.lgamma() - (dof / 2).lgamma() - (dimensions * LOG_PI + log_det) / 2
+        constant = lgamma(power) - lgamma(dof / 2) - (dimensions * LOG_PI + log_det) / 2
         return StudentT(constant, power)
 
     def take(self, positions: Tensor) -> "StudentT":
