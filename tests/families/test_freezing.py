@@ -85,3 +85,11 @@ def test_onnx_gives_the_models_answers(name):
     labels, _, log_density = session.run(None, {"x": x.numpy()})
     np.testing.assert_array_equal(labels, model.predict(x))
     np.testing.assert_allclose(log_density, model.log_prob(x), atol=0.02)
+
+
+def test_a_frozen_model_in_a_bfloat16_parent_gives_the_models_answers():
+    x = torch.as_tensor(table()[0]).bfloat16()
+    model = bnp.DPMixture().fit(x.float(), seed=0)
+    _, probabilities, log_density = torch.nn.Sequential(model.freeze()).to(torch.bfloat16)(x)
+    torch.testing.assert_close(probabilities, model.predict_proba(x.float()), atol=1e-3, rtol=0)
+    torch.testing.assert_close(log_density, model.log_prob(x.float()), atol=1e-2, rtol=0)

@@ -1,13 +1,13 @@
 """A fitted mixture for serving."""
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from torchbnp.families.freezing import FrozenDensity
+from torchbnp.families.freezing import AtLeastSingle, FrozenDensity
 from torchbnp.posterior.mixture import Mixture
 
 
-class FrozenMixture(nn.Module):
+class FrozenMixture(AtLeastSingle):
     """What ``DPMixture.freeze`` returns. It takes dense tensors of any leading shape, and checks no values."""
 
     seating: Tensor  # (K + 1,) the log weight of each component, and last of a new one
