@@ -46,3 +46,14 @@ def test_revising_merges_the_pieces_of_a_component(merges, size):
     BottomUpLearner(Moves(merges=merges)).revise(posterior, torch.Generator())
     assert posterior.size == size
     assert float(posterior.counts.sum()) == len(x)
+
+
+@pytest.mark.parametrize(("splits", "size"), [(True, 2), (False, 1)])
+def test_a_component_that_took_in_a_second_group_row_by_row_splits(splits, size):
+    x = np.random.default_rng(0).normal(size=(2100, 200))
+    x[1500:] += 5 / 200**0.5
+    model = bnp.DPMixture(inference=bnp.StreamingVI(splits=splits)).fit(x[:1500], seed=0)
+    for batch in np.split(x[1500:], 300):
+        model.partial_fit(batch)
+    assert int((model.counts > 100).sum()) == size
+    assert float(model.counts.sum()) == pytest.approx(2100)

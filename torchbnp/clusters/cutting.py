@@ -54,9 +54,10 @@ def best_count(level: Level, hierarchy: Hierarchy) -> int:
     most = level.most or size
     if fewest <= hierarchy.automatic <= most:
         return hierarchy.automatic
-    inside = [count for count in hierarchy.scores if fewest <= count <= most]
+    scores = hierarchy.scores or {}
+    inside = [count for count in scores if fewest <= count <= most]
     nearest = min(max(hierarchy.automatic, fewest), most)
-    return max(inside, key=hierarchy.scores.__getitem__, default=nearest)
+    return max(inside, key=scores.__getitem__, default=nearest)
 
 
 def row_counts(posterior: Mixture) -> np.ndarray:

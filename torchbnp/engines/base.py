@@ -42,6 +42,14 @@ class Engine(ABC):
     def hierarchy(self, posterior: Mixture) -> Hierarchy:
         """The cluster tree of two or more components, none of them remote."""
 
+    @abstractmethod
+    def left_out(self, posterior: Mixture, rows: Tensor, homes: Tensor, learned: Tensor) -> tuple[Tensor, Tensor]:
+        """For N encoded rows under the components at the (N,) positions ``homes``, two (N,) results.
+
+        The first is the nats that a row's score owes to the row itself, if the mask ``learned`` has it. The
+        second is ``Judged.distance``.
+        """
+
     def novelty_margin(self, posterior: Mixture, outlying: Tensor) -> float:
-        """The nats by which a new component must explain a row better, for the row to be an outlier."""
+        """The nats by which a new component must explain a row better, for a model of format 1 or 2 to mark it."""
         return 0.0

@@ -66,6 +66,13 @@ class Grouping(NamedTuple):
                 concentration = min((groups - 1) / math.log1p(rows / concentration), rows)
         return cls(sphere, groups, concentration)
 
+    def scores(self, process: PitmanYor, groups: Groups) -> Tensor:
+        """Each of G groups' share of the log probability of a partition that has it: (G,)."""
+        discount = process.discount
+        opening = math.log(process.alpha + discount * max(self.groups, 1) + self.concentration)
+        seats = (groups.counts.clamp_min(1.0) - discount).lgamma() - math.lgamma(1 - discount)
+        return self.sphere.log_evidence(groups) + seats + opening
+
 
 class Forest(NamedTuple):
     """M items, and J merges of the groups that they form. It is on the CPU."""
@@ -84,7 +91,7 @@ class Forest(NamedTuple):
         """
         from torchbnp.kernels import ward
 
-        scores = self._scores(process, prior)
+        scores = prior.scores(process, self.nodes).numpy()
         labels, chosen = ward.best_cut(self.joins, scores)
         if most is not None and len(chosen) > most:
             labels = ward.best_cut(self.joins, scores - self._price(scores, most))[0]
@@ -112,19 +119,12 @@ class Forest(NamedTuple):
         """The log probability of the rows in their best groups, less a constant for each row, and those groups."""
         from torchbnp.kernels import ward
 
-        scores = self._scores(process, prior)
+        scores = prior.scores(process, self.nodes).numpy()
         chosen = ward.best_cut(self.joins, scores)[1]
         groups = self.nodes.take(torch.from_numpy(chosen))
         alpha = process.alpha + prior.concentration + 1
         normalizer = math.lgamma(alpha + float(groups.counts.sum())) - math.lgamma(alpha)
         return scores[chosen].sum() - normalizer, groups
-
-    def _scores(self, process: PitmanYor, prior: Grouping) -> np.ndarray:
-        """Each node's share of the log probability of a partition in which it is a group."""
-        discount = process.discount
-        opening = math.log(process.alpha + discount * max(prior.groups, 1) + prior.concentration)
-        seats = (self.nodes.counts.clamp_min(1.0) - discount).lgamma() - math.lgamma(1 - discount)
-        return (prior.sphere.log_evidence(self.nodes) + seats).numpy() + opening
 
     def _price(self, scores: np.ndarray, most: int) -> float:
         """The least charge on each group that leaves no more than ``most`` of them."""

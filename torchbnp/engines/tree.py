@@ -27,7 +27,8 @@ def build_hierarchy(posterior: Mixture, engine: Engine) -> Hierarchy:
     first_joins = np.stack([kept[homes], np.flatnonzero(outlying)], 1)
     joins = np.concatenate([first_joins, kept[hierarchy.tree.joins]])
     outlying[kept] = hierarchy.outlying
-    return hierarchy._replace(tree=Tree(joins), outlying=outlying)
+    placement = hierarchy.placement and hierarchy.placement._replace(positions=kept)
+    return hierarchy._replace(tree=Tree(joins), outlying=outlying, placement=placement)
 
 
 def _of_inliers(posterior: Mixture, engine: Engine) -> Hierarchy:

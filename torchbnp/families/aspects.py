@@ -101,6 +101,10 @@ class Geometry(Aspect):
         """In those columns, the (K, d) mean of each component's rows and the (K,) sum of squared distances."""
         raise NotImplementedError
 
+    def optimism(self) -> float:
+        """The nats that every score of a row gains because the coordinates were fitted to it, among others."""
+        return 0.0
+
     def residual_moments(self, residuals: Tensor, rows: Tensor) -> Tensor | None:
         """What ``reframe`` needs of (N, d) residuals in those columns, as a vector that adds up.
 

@@ -32,7 +32,7 @@ _WIDEST = 1e4
 _CLUMPIEST = 9.0
 _BINS = 48
 _BIN_WIDTH = 0.25  # standard deviations
-_PROBES = 128
+_PROBES = 160
 _NEIGHBOR_ROUNDS = 3
 _NEIGHBORS = 2
 
@@ -72,7 +72,8 @@ def estimate(rows: Tensor, units: Tensor, columns: Columns, total: Total, *, rot
 
     ``total`` sums over the ranks.
     """
-    rows = rows[:_ROWS].float()
+    all_rows = rows.float()
+    rows = all_rows[:_ROWS]
     probes = units.new_zeros(len(units), 0)
     # A column may show that it holds clusters by being wide, if the columns share a unit, or by being clumpy.
     by_width = (units / units.median()).square().clamp(1 / _WIDEST, _WIDEST)
@@ -83,7 +84,7 @@ def estimate(rows: Tensor, units: Tensor, columns: Columns, total: Total, *, rot
         return FirstEstimate(probes, moments)
 
     scales = columns.variances(moments).sqrt()
-    basis = directions.rough_span(rows / scales.float(), min(_PROBES, len(scales)), total)
+    basis = directions.rough_span(all_rows / scales.float(), min(_PROBES, len(scales)), total)
     probes = basis.double() / scales[:, None]
     points = rows @ probes.float()
     for round_ in range(_NEIGHBOR_ROUNDS):

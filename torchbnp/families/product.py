@@ -257,6 +257,9 @@ class ProductGeometry(Geometry):
     def centers(self, statistics: Tensor) -> tuple[Tensor, Tensor]:
         return self.head.centers(self.family._parts(statistics)[0])
 
+    def optimism(self) -> float:
+        return self.head.optimism()
+
     def residual_moments(self, residuals: Tensor, rows: Tensor) -> Tensor | None:
         return self.head.residual_moments(residuals, rows)
 

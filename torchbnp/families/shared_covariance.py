@@ -10,6 +10,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+_RIDGE = 0.8
+_FITTED_SHARE = 0.35  # of the axes' parameters, given the ridge
+
 
 class Moments(NamedTuple):
     """Sums over residuals in D columns, with M probes. They are in units that never change."""
@@ -60,6 +63,7 @@ class Whitening(NamedTuple):
     scales: Tensor  # (D,)
     axes: Tensor  # (D, M) orthonormal
     stretches: Tensor  # (M,) the spread along each axis, over that along all other directions
+    optimism: float = 0.0  # the nats that a row gains from having helped to fit this map, as in Akaike's criterion
 
     @classmethod
     def fit(cls, moments: Moments, probes: Tensor, columns: Columns) -> "Whitening":
@@ -70,15 +74,20 @@ class Whitening(NamedTuple):
         basis, triangle = torch.linalg.qr(probes * scales[:, None])
         half = torch.linalg.solve_triangular(triangle.T, moments.products, upper=False)
         variances, turn = torch.linalg.eigh(torch.linalg.solve_triangular(triangle.T, half.T, upper=False))
-        variances = variances.clamp_min(0)
-        total = (moments.squares / scales.square()).sum()
+        # In units of the mean variance, with as much of each departure from it as sampling does not explain.
+        variances = variances.clamp_min(0) / (moments.squares / scales.square()).mean()
         rest = variances.median()
         if rank < width:
-            rest = (total - variances.sum()).clamp_min(0) / (width - rank)
+            rest = (width - variances.sum()).clamp_min(0) / (width - rank)
+        rows = moments.rows.clamp_min(1.0)
+        departures = (variances - 1).square().sum() + (width - rank) * (rest - 1).square()
+        belief = (1 - width**2 / rows / departures.clamp_min(1e-12)).clamp_min(0)  # Ledoit and Wolf (2004)
         # The widest directions within components are also those along which clusters differ, so they are
-        # whitened only in part; and less so the fewer the rows, whose own directions would seem wide.
-        ridge = total / width * (1 + width / moments.rows.clamp_min(1.0))
-        return cls(scales, basis @ turn, ((variances + ridge) / (rest + ridge)).sqrt())
+        # whitened only in part.
+        ridge = _RIDGE + 1 - belief
+        stretches = ((belief * variances + ridge) / (belief * rest + ridge)).sqrt()
+        optimism = (_FITTED_SHARE * belief * rank * (width - rank / 2) + width) / rows
+        return cls(scales, basis @ turn, stretches, float(optimism))
 
     def along_axes(self, rows: Tensor, factors: Tensor) -> Tensor:
         """Multiply (N, D) rows by the (M,) ``factors`` along the axes."""

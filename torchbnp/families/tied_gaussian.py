@@ -16,7 +16,7 @@ from torchbnp.families.sphere import STRENGTH, Groups, Sphere
 from torchbnp.kernels import repeats
 
 _ENOUGH_ROWS = 1000  # for a new estimate to replace one from more rows, as it must if rows are forgotten
-_SINCE_FORMAT_2 = ("axes", "stretches", "first_unit", "shares", "floors", "probes", "frame_rows")
+_SINCE_FORMAT_2 = ("axes", "stretches", "first_unit", "shares", "floors", "probes", "frame_rows", "optimism")
 
 
 class TiedGaussian(IsotropicGaussian):
@@ -36,6 +36,7 @@ class TiedGaussian(IsotropicGaussian):
     floors: Tensor  # (D,)
     probes: Tensor  # (D, M)
     frame_rows: Tensor  # () the degrees of freedom behind the present covariance
+    optimism: Tensor  # () that of its ``Whitening``
 
     _resolution_rows = 256
     _learns_covariance = True
@@ -84,6 +85,7 @@ class TiedGaussian(IsotropicGaussian):
         self.axes = whitening.axes
         self.stretches = whitening.stretches
         self.frame_rows = moments.rows
+        self.optimism = moments.rows.new_tensor(whitening.optimism)
 
     @property
     def _whitening(self) -> Whitening:
@@ -181,6 +183,9 @@ class _RoundGeometry(AlignedGeometry):
         centers = statistics[:, 1:-1] / statistics[:, :1].clamp_min(1e-300)
         scatters = statistics[:, -1] - statistics[:, 0] * centers.norm(dim=1).square()
         return centers, scatters.clamp_min(0)
+
+    def optimism(self) -> float:
+        return float(self.family.optimism.sum())
 
     def residual_moments(self, residuals: Tensor, rows: Tensor) -> Tensor | None:
         family = self.family

@@ -16,6 +16,7 @@ from torchbnp.clusters.flow import Flow
 from torchbnp.clusters.hierarchy import Hierarchy
 from torchbnp.clusters.state import ClusterState, Level
 from torchbnp.engines import engine_for
+from torchbnp.engines.judging import Judge
 from torchbnp.engines.tree import build_hierarchy
 from torchbnp.models.base import without_autocast
 from torchbnp.posterior.mixture import Mixture
@@ -112,8 +113,18 @@ class Clustering:
         with _plain_torch(self._posterior.device):
             return Scorer(self._posterior, self._engine.shortlist(self._posterior))
 
+    @functools.cached_property
+    def judge(self) -> Judge:
+        with _plain_torch(self._posterior.device):
+            return Judge(self._posterior, self._engine)
+
+    def are_noise(self, scores: Scores) -> Tensor:
+        """(N,) booleans: whether outlying components of several rows explain a row better than all the others."""
+        noise = self.outlying.to(self._posterior.device) & (self._posterior.counts >= 1.5)
+        return (scores.joint[:, :-1].softmax(1) * noise[scores.components]).sum(1) > 0.5
+
     def are_outliers(self, scores: Scores) -> Tensor:
-        """(N,) booleans: whether outlying and new components explain a row better than all the others."""
+        """The rule for models without a calibration: outlying and new components explain a row best. (N,) booleans."""
         outlying = self.outlying.to(self._posterior.device)
         is_outlying = outlying[scores.components]
         joint = scores.joint[:, :-1]

@@ -4,7 +4,9 @@ import torch
 from torch import Tensor
 
 from torchbnp.families.freezing import AtLeastSingle, FrozenDensity
+from torchbnp.models.unit_rows import unit_rows
 from torchbnp.posterior.mixture import Mixture
+from torchbnp.posterior.tempering import Tempering
 
 
 class FrozenMixture(AtLeastSingle):
@@ -14,8 +16,10 @@ class FrozenMixture(AtLeastSingle):
     labels: Tensor  # (K,) each component's cluster
     cluster_ids: Tensor  # (n_clusters,)
 
-    def __init__(self, posterior: Mixture, labels: Tensor, cluster_ids: Tensor):
+    def __init__(self, posterior: Mixture, labels: Tensor, cluster_ids: Tensor, tempering: Tempering, metric: str):
         super().__init__()
+        self._tempering = tempering
+        self._metric = metric
         self.register_buffer("seating", posterior.seating().clone())
         self.register_buffer("labels", labels.clone())
         self.register_buffer("cluster_ids", cluster_ids.clone())
@@ -23,9 +27,10 @@ class FrozenMixture(AtLeastSingle):
 
     def forward(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """For (..., D) rows: the (...) clusters, the (..., n_clusters) probabilities and the (...) log densities."""
-        joint = self.components(x.to(self.seating.dtype)) + self.seating
-        shares = joint[..., :-1].softmax(-1)
+        rows = unit_rows(x) if self._metric == "cosine" else x
+        joint = self.components(rows.to(self.seating.dtype)) + self.seating
+        shares, groups = self._tempering.votes(joint, self.labels.expand(*joint.shape[:-1], -1))
         probabilities = shares.new_zeros(*shares.shape[:-1], len(self.cluster_ids))
-        probabilities = probabilities.index_add(-1, self.labels, shares)
+        probabilities = probabilities.scatter_add(-1, groups, shares)
         dtype = torch.float64 if x.dtype == torch.float64 else torch.float32
         return probabilities.argmax(-1), probabilities.to(dtype), joint.logsumexp(-1).to(dtype)

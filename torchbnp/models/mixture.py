@@ -1,6 +1,6 @@
 """The Dirichlet and Pitman-Yor process mixture."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import torch
@@ -9,6 +9,7 @@ from torch import Tensor
 from torchbnp._checks import whole
 from torchbnp._source import Source
 from torchbnp._state import Tensors
+from torchbnp.clusters.calibration import Judged
 from torchbnp.clusters.flow import Flow
 from torchbnp.distributed.group import Group
 from torchbnp.errors import DataError
@@ -19,20 +20,23 @@ from torchbnp.families.traits import learns_units
 from torchbnp.inference.job import Inference
 from torchbnp.inference.variational.streaming import StreamingVI
 from torchbnp.io.batches import keeps_order
+from torchbnp.io.dataset import Annotations
 from torchbnp.io.sources import Matrix
 from torchbnp.kernels import draws, sparse
 from torchbnp.models import warm_up
-from torchbnp.models.clustered import ClusteredModel
+from torchbnp.models.calibrated import CalibratedModel
 from torchbnp.models.copies import as_usual_rows, usual_copies
 from torchbnp.models.frozen import FrozenMixture
 from torchbnp.models.stored import eager
+from torchbnp.models.unit_rows import UnitRows, unit_rows
 from torchbnp.posterior.mixture import Mixture
 from torchbnp.posterior.scorer import Scorer, Scores
+from torchbnp.posterior.tempering import UNTEMPERED, Tempering
 from torchbnp.priors.pitman_yor import PitmanYor
 from torchbnp.report.protocol import Assignment, ModelView
 
 
-class DPMixture(ClusteredModel):
+class DPMixture(CalibratedModel):
     """A mixture with as many components as the data supports, grouped into clusters.
 
     Components model the density, and a cluster that is not Gaussian takes several. Clusters are groups of
@@ -44,6 +48,7 @@ class DPMixture(ClusteredModel):
         discount: above 0, a Pitman-Yor process, whose component sizes follow a power law.
         inference: the algorithm that ``fit`` uses by default, and the settings of ``partial_fit``.
         missing: "error" refuses NaN. "marginalize" takes NaN for a cell that was not observed.
+        metric: "cosine" scales every row to unit length first, so that only its direction counts.
     """
 
     _kind = "DPMixture"
@@ -51,6 +56,7 @@ class DPMixture(ClusteredModel):
     alpha: float
     discount: float
     missing: str
+    metric = "euclidean"
 
     def __init__(
         self,
@@ -60,10 +66,13 @@ class DPMixture(ClusteredModel):
         *,
         inference: Inference | str | None = None,
         missing: str = "error",
+        metric: str = "euclidean",
     ):
         if missing not in ("error", "marginalize"):
             raise ValueError(f"missing must be 'error' or 'marginalize'; got {missing!r}")
-        self.__dict__.update(alpha=alpha, discount=discount, missing=missing)
+        if metric not in ("euclidean", "cosine"):
+            raise ValueError(f"metric must be 'euclidean' or 'cosine'; got {metric!r}")
+        self.__dict__.update(alpha=alpha, discount=discount, missing=missing, metric=metric)
         super().__init__(likelihood, inference)
 
     def _forget(self) -> None:
@@ -71,8 +80,27 @@ class DPMixture(ClusteredModel):
         self._early = warm_up.EarlyRows.blank()
         self._early_is_shared = False
 
+    def _rebuild(self, state: Tensors, ready_made: Mapping[str, Any]) -> None:
+        self.__dict__["metric"] = "euclidean"  # which formats 1 and 2 do not state
+        super()._rebuild(state, ready_made)
+
     def _prior_settings(self) -> dict[str, Any]:
-        return {"alpha": self.alpha, "discount": self.discount, "missing": self.missing}
+        return {"alpha": self.alpha, "discount": self.discount, "missing": self.missing, "metric": self.metric}
+
+    def _open(
+        self, data: Any, annotations: Annotations, group: Group, *, fresh: bool, one_batch: bool = False
+    ) -> Source:
+        source = super()._open(data, annotations, group, fresh=fresh, one_batch=one_batch)
+        if self.metric != "cosine":
+            return source
+        if any(self._layout.categories):
+            raise DataError("metric='cosine' scales whole rows, which columns of categories do not allow")
+        return UnitRows(source)
+
+    def _by_block(self, data: Any, compute: Callable[[Tensor], Tensor], width: int) -> Tensor:
+        if self.metric != "cosine":
+            return super()._by_block(data, compute, width)
+        return super()._by_block(data, lambda block: compute(unit_rows(block)), width)
 
     def _blank(self, family: Family) -> Mixture:
         if family.adds_up:
@@ -120,18 +148,17 @@ class DPMixture(ClusteredModel):
         return self._from_scores(x, lambda scores: scores.joint[:, :-1].log_softmax(1), exact=True)
 
     def predict_proba(self, x: Any, level: str = "cluster") -> Tensor:
-        """(N, D) to (N, n_clusters), or with ``level="component"`` to (N, n_components)."""
-        labels, size = self._groups(level)
-        return self._from_scores(x, lambda scores: scores.by_group(labels, size))
+        """(N, D) to (N, n_clusters): about how likely a row is to be in each cluster if the model were fitted again.
+
+        With ``level="component"``, the model's own (N, n_components) responsibilities.
+        """
+        labels, size, tempering = self._groups(level)
+        return self._from_scores(x, lambda scores: scores.by_group(labels, size, tempering), listed=tempering.listed)
 
     def predict(self, x: Any, level: str = "cluster") -> Tensor:
         """Each row's likeliest cluster, or with ``level="component"`` its likeliest component: (N, D) to (N,)."""
-        labels, size = self._groups(level)
+        labels, size, _ = self._groups(level)  # tempering never changes the winner
         return self._from_scores(x, lambda scores: scores.best_group(labels, size)[1])
-
-    def outliers(self, x: Any) -> Tensor:
-        """Which rows belong to no cluster: (N, D) to (N,) booleans. ``predict`` gives those the nearest cluster."""
-        return self._from_scores(x, self._clusters().are_outliers)
 
     def fit_predict(self, data: Any, inference: Inference | str | None = None, **options: Any) -> Tensor:
         """``fit``, with its options, and then each of the (N, D) rows' cluster: (N,)."""
@@ -140,20 +167,23 @@ class DPMixture(ClusteredModel):
         return self.fit(data, inference, **options).predict(data)
 
     def assign(self, x: Any) -> Assignment:
-        labels, size = self._groups("cluster")
-        clusters = self._clusters()
+        labels, size, tempering = self._groups("cluster")
+        is_calibrated = self._calibration.is_known
 
-        def columns(scores: Scores) -> Tensor:
-            probability, label = scores.best_group(labels, size)
+        def columns(scores: Scores, judged: Judged) -> Tensor:
+            probability, label = scores.best_group(labels, size, tempering)
             elsewhere = labels[scores.components] != label[:, None]
             place = scores.joint[:, :-1].masked_fill(elsewhere, -torch.inf).argmax(1, keepdim=True)
             component = scores.components.gather(1, place)[:, 0]
             density = scores.joint.logsumexp(1)
-            return torch.stack([label, probability, density, clusters.are_outliers(scores), component], 1)
+            outlier = self._are_outliers(scores, judged)
+            novelty = self._calibration.novelty(judged.score) if is_calibrated else density
+            return torch.stack([label, probability, density, outlier, component, novelty], 1)
 
-        label, probability, density, outlier, component = self._from_scores(x, columns).T
+        label, probability, density, outlier, component, novelty = self._from_judged(x, columns).T
         ids = self.cluster_ids.to(label.device)[label.long()]
-        return Assignment(label.long(), ids, probability, density, outlier.bool(), component.long())
+        assignment = Assignment(label.long(), ids, probability, density, outlier.bool(), component.long())
+        return assignment._replace(novelty=novelty) if is_calibrated else assignment
 
     def impute(self, x: Any) -> Tensor:
         """(N, D) rows with each NaN replaced by its predictive mean, or in a category by the likeliest code."""
@@ -179,7 +209,9 @@ class DPMixture(ClusteredModel):
         It maps (..., D) rows to their (...) clusters, (..., n_clusters) probabilities and (...) log densities.
         """
         with torch.inference_mode(False), torch.no_grad():
-            return FrozenMixture(self._fitted(), self.component_clusters, self.cluster_ids)
+            return FrozenMixture(
+                self._fitted(), self.component_clusters, self.cluster_ids, self._tempering, self.metric
+            )
 
     def sample(self, n: int, seed: int | None = None) -> Tensor:
         """Rows from the posterior predictive: (n, D)."""
@@ -190,23 +222,25 @@ class DPMixture(ClusteredModel):
 
     def report_view(self) -> ModelView:
         impute = self.impute if self._accepts_missing else None
-        return super().report_view()._replace(clustering=self, impute=impute)
+        return super().report_view()._replace(clustering=self, impute=impute, stability=self._stability)
 
     @eager
-    def _from_scores(self, x: Any, reduce: Callable[[Scores], Tensor], *, exact: bool = False) -> Tensor:
+    def _from_scores(
+        self, x: Any, reduce: Callable[[Scores], Tensor], *, exact: bool = False, listed: int = 0
+    ) -> Tensor:
         scorer = Scorer(self._fitted()) if exact else self._clusters().scorer
-        return self._by_block(x, lambda block: scorer(block, reduce), scorer.width)
+        return self._by_block(x, lambda block: scorer(block, reduce, listed), scorer.width)
 
     def _density(self, posterior: Any, x: Any) -> Tensor:
         return self.log_prob(x) if posterior is self.posterior else super()._density(posterior, x)
 
-    def _groups(self, level: str) -> tuple[Tensor, int]:
-        """Each component's label at this level, and how many labels there are."""
+    def _groups(self, level: str) -> tuple[Tensor, int, Tempering]:
+        """Each component's label at this level, how many labels there are, and how scores become probabilities."""
         if level == "component":
-            return torch.arange(self._fitted().size, device=self.posterior.device), self.posterior.size
+            return torch.arange(self._fitted().size, device=self.posterior.device), self.posterior.size, UNTEMPERED
         if level != "cluster":
             raise ValueError(f"level must be 'cluster' or 'component'; got {level!r}")
-        return self.component_clusters, self.n_clusters
+        return self.component_clusters, self.n_clusters, self._tempering
 
     def _update(self, source: Source, group: Group) -> None:
         source = as_usual_rows(source, float(self.posterior.copies), group)

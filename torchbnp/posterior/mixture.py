@@ -37,7 +37,7 @@ class Mixture(Components):
     entropy: Tensor  # (K,) -sum r log r over the component's responsibilities r
     copies: Tensor  # () how often the usual row is repeated. All weights are divided by it
 
-    # Trial splits, which the top-down engine and the split-merge sampler run.
+    # Trial splits, as the top-down engine and the split-merge sampler run them. See also bottom_up/trials.py.
     parts: Tensor  # (K, 2, S) statistics of the rows taken since the trial began
     part_entropy: Tensor  # (K,) the entropy that sharing among the parts adds
     proposals: Tensor  # (K, 2, S) the posteriors by which rows are shared among the parts
@@ -65,10 +65,10 @@ class Mixture(Components):
             state_dict = {**{prefix + name: getattr(self, name) for name in _SINCE_FORMAT_1}, **state_dict}
         super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
 
-    def clear_trials(self, parts: int) -> None:
-        """Give every component this many empty parts."""
+    def clear_trials(self, parts: int, *, proposals: bool = True) -> None:
+        """Give every component this many empty parts, and as many empty proposals or none."""
         self.parts = self.statistics.new_zeros(self.size, parts, self.statistics.shape[1])
-        self.proposals = self.parts
+        self.proposals = self.parts if proposals else self.parts[:, :0]
 
     def start_trials(self, positions: Tensor, generator: Generator) -> None:
         """Begin new trials for the components at these positions."""

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchbnp.kernels import blocks, sparse
 from torchbnp.posterior.mixture import Mixture
+from torchbnp.posterior.tempering import UNTEMPERED, Tempering
 
 CANDIDATES = 8
 NEGLIGIBLE = 7.0  # nats below a row's total, at which its list may end
@@ -32,19 +33,21 @@ class Scores(NamedTuple):
 
     joint: Tensor  # (N, n + 1) the last column is a new component
     components: Tensor  # (N, n) the positions that the other columns stand for
+    rows: Tensor  # (N, any) encoded
+    indices: Tensor  # (N,) their places among the rows that the scorer was given
 
-    def by_group(self, labels: Tensor, size: int) -> Tensor:
+    def by_group(self, labels: Tensor, size: int, tempering: Tempering = UNTEMPERED) -> Tensor:
         """The probability of each of ``size`` groups, into which (K,) ``labels`` put the components: (N, size)."""
-        shares = self.joint[:, :-1].softmax(1)
-        return shares.new_zeros(len(shares), size).scatter_add(1, labels[self.components], shares)
+        shares, groups = tempering.votes(self.joint, labels[self.components])
+        return shares.new_zeros(len(shares), size).scatter_add(1, groups, shares)
 
-    def best_group(self, labels: Tensor, size: int) -> tuple[Tensor, Tensor]:
+    def best_group(self, labels: Tensor, size: int, tempering: Tempering = UNTEMPERED) -> tuple[Tensor, Tensor]:
         """The (N,) greatest of those probabilities and their groups, without a table of them all."""
-        if self.components.shape[1] ** 2 > size:
-            return self.by_group(labels, size).max(1)
-        groups = labels[self.components]
+        shares, groups = tempering.votes(self.joint, labels[self.components])
+        if groups.shape[1] ** 2 > size:
+            return shares.new_zeros(len(shares), size).scatter_add(1, groups, shares).max(1)
         same_group = groups[:, None] == groups[:, :, None]
-        probabilities, places = (same_group * self.joint[:, None, :-1].softmax(2)).sum(2).max(1)
+        probabilities, places = (same_group * shares[:, None]).sum(2).max(1)
         return probabilities, groups.gather(1, places[:, None])[:, 0]
 
 
@@ -62,21 +65,22 @@ class Scorer:
             self._among = density.shortlisted()
             self.width = CANDIDATES
 
-    def __call__(self, x: Tensor, reduce: Callable[[Scores], Tensor]) -> Tensor:
-        """What ``reduce`` makes of the scores of each of (N, D) rows of data. They are differentiable."""
-        return self._reduced(self._posterior.family.encode(x), reduce, self.width)
+    def __call__(self, x: Tensor, reduce: Callable[[Scores], Tensor], listed: int = 0) -> Tensor:
+        """What ``reduce`` makes of at least ``listed`` scores of each of (N, D) rows. They are differentiable."""
+        rows = self._posterior.family.encode(x)
+        return self._reduced(rows, torch.arange(rows.shape[0], device=rows.device), reduce, max(self.width, listed))
 
-    def _reduced(self, rows: Tensor, reduce: Callable[[Scores], Tensor], count: int) -> Tensor:
+    def _reduced(self, rows: Tensor, indices: Tensor, reduce: Callable[[Scores], Tensor], count: int) -> Tensor:
         size = self._posterior.size
         log_base = self._posterior.family.log_base(rows)[:, None]
         if self._shortlist is None or count == size:
             every = torch.arange(size, device=rows.device).expand(rows.shape[0], -1)
-            return reduce(Scores(self._in_full(rows) + self._seating + log_base, every))
+            return reduce(Scores(self._in_full(rows) + self._seating + log_base, every, rows, indices))
 
         positions, ceilings = self._shortlist(rows, count)
         with_new = torch.nn.functional.pad(positions, (0, 1), value=size)
         joint = self._among(rows, with_new) + self._seating[with_new]
-        result = reduce(Scores(joint + log_base, positions))
+        result = reduce(Scores(joint + log_base, positions, rows, indices))
 
         best_left_out = joint[:, :-1].amin(1)
         if ceilings is not None:
@@ -85,6 +89,6 @@ class Scorer:
         if not len(too_short):
             return result
         longer = count * _LONGER if count * _LONGER**3 < size else size
-        chunks = blocks.slices(len(too_short), longer * _LONGER + rows.shape[1])
-        again = [self._reduced(sparse.take(rows, too_short[chunk]), reduce, longer) for chunk in chunks]
+        chunks = (too_short[block] for block in blocks.slices(len(too_short), longer * _LONGER + rows.shape[1]))
+        again = [self._reduced(sparse.take(rows, some), indices[some], reduce, longer) for some in chunks]
         return result.index_put((too_short,), torch.cat(again))

@@ -25,6 +25,7 @@ class Assignment(NamedTuple):
     outlier: Tensor | None = None  # (N,) booleans
     component: Tensor | None = None  # (N,) the likeliest of that cluster's components
     amounts: Tensor | None = None  # (N, K) each topic's share, or how often each feature is used
+    novelty: Tensor | None = None  # (N,) the share of ordinary rows that are more typical
 
 
 class Clustering(Protocol):
@@ -69,6 +70,9 @@ class ModelView(NamedTuple):
     vocabulary: list[str] | None = None
     top_words: Callable[[int], list[list[str]]] | None = None  # if the noun is "topic"
     impute: Callable[[Tensor], Tensor] | None = None  # if NaN stands for an unobserved cell
+    # From the (K,) labels of the components and each cluster's mean probability, to about the Jaccard overlap
+    # that each cluster would have with its best match in another fit. It grows a few trees, so call it once.
+    stability: Callable[[Tensor, Tensor], Tensor] | None = None
     clustering: Clustering | None = None  # without it, each component stands alone
 
 

@@ -42,4 +42,6 @@ def renew(posterior: Mixture) -> None:
         return
     posterior.constant = posterior.constant + change.log_base * posterior.counts.sum()
     posterior.statistics = change.statistics(posterior.statistics)
+    if posterior.parts.numel():
+        posterior.parts = change.statistics(posterior.parts)
     posterior.residuals = change.directions(posterior.residuals)

@@ -9,6 +9,7 @@ from torchbnp.clusters.hierarchy import Hierarchy
 from torchbnp.engines.base import Engine
 from torchbnp.engines.bottom_up import geometry, hierarchy, outliers
 from torchbnp.engines.bottom_up.learner import BottomUpLearner
+from torchbnp.engines.bottom_up.left_out import left_out
 from torchbnp.engines.bottom_up.shortlist import RoundShortlist
 from torchbnp.inference.job import Labelled
 from torchbnp.inference.variational.learner import Moves
@@ -50,6 +51,9 @@ class BottomUp(Engine):
 
     def hierarchy(self, posterior: Mixture) -> Hierarchy:
         return hierarchy.build(posterior)
+
+    def left_out(self, posterior: Mixture, rows: Tensor, homes: Tensor, learned: Tensor) -> tuple[Tensor, Tensor]:
+        return left_out(posterior, rows, homes, learned)
 
     def novelty_margin(self, posterior: Mixture, outlying: Tensor) -> float:
         return outliers.novelty_margin(posterior, outlying)

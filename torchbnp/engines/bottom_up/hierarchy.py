@@ -6,7 +6,7 @@ from torch import Tensor
 
 from torchbnp.clusters import contacts, levels, outliers
 from torchbnp.clusters.contacts import Near
-from torchbnp.clusters.hierarchy import Hierarchy
+from torchbnp.clusters.hierarchy import Hierarchy, Placement
 from torchbnp.engines.bottom_up import geometry
 from torchbnp.families.sphere import Sphere
 from torchbnp.kernels import directions, neighbors
@@ -79,10 +79,11 @@ def build(posterior: Mixture) -> Hierarchy:
         gaps[island_count] = island_gap
     if use_islands:
         count = island_count
+    placement = Placement(np.arange(len(sizes)), points, sizes, islands if use_islands else None)
     if count == 1:
-        return Hierarchy(tree, 1, levels.choose(gaps, 1, noise), outlying, gaps)
+        return Hierarchy(tree, 1, levels.choose(gaps, 1, noise), outlying, gaps, placement)
     coarse = levels.widest(tree, silhouettes)
-    return Hierarchy(tree, count, levels.choose(gaps, count, noise / 2, coarse), outlying, gaps)
+    return Hierarchy(tree, count, levels.choose(gaps, count, noise / 2, coarse), outlying, gaps, placement)
 
 
 def _emphasized(means: Tensor, sizes: Tensor) -> Tensor:

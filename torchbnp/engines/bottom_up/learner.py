@@ -1,7 +1,7 @@
 """Streaming inference for many small round components.
 
-A trial split needs many rows and five times the memory, and these components have few rows and many
-columns. So a minibatch's rows group with each other, and with the components that are there.
+These components have few rows and many columns, so they are not found by splitting. A minibatch's rows
+group with each other, and with the components that are there.
 """
 
 from collections.abc import Callable
@@ -12,9 +12,10 @@ from torch import Generator, Tensor
 from torchbnp._source import Batch
 from torchbnp._state import Tensors
 from torchbnp.engines import forest
-from torchbnp.engines.bottom_up import covariance, gaps, geometry, priors
+from torchbnp.engines.bottom_up import covariance, gaps, geometry, priors, trials
 from torchbnp.engines.bottom_up.shortlist import RoundShortlist
-from torchbnp.engines.learner import MixtureLearner, encode
+from torchbnp.engines.learner import Encoded, MixtureLearner, encode
+from torchbnp.families.sphere import Sphere
 from torchbnp.inference.variational import matching
 from torchbnp.inference.variational.learner import Update
 from torchbnp.inference.variational.messages import select
@@ -25,6 +26,7 @@ _BATCH_VALUES = 2**24
 _FEWEST_BATCH_ROWS = 256
 _MOST_BATCH_ROWS = 2**16
 _UPDATES_PER_MERGE = 4  # among thousands of components, where merging costs as much as an update
+_LARGE_GROUP = 100  # rows
 _TOLERANCE_PER_COLUMN = 2e-3
 
 
@@ -38,6 +40,9 @@ class BottomUpLearner(MixtureLearner):
         if not len(posterior.residuals):
             posterior.residuals = geometry.blank_sketch(sphere)
         covariance.prepare(posterior, sphere)
+        parts = int(self.moves.splits and self.moves.thin)  # large minibatches find their groups by themselves
+        if posterior.parts.shape[1] != parts:
+            posterior.clear_trials(parts, proposals=False)
         # The more of a cluster's rows meet in one minibatch, the more surely they find each other.
         self.batch_size = min(_MOST_BATCH_ROWS, max(_FEWEST_BATCH_ROWS, _BATCH_VALUES // width))
         self.tolerance = _TOLERANCE_PER_COLUMN * width
@@ -70,6 +75,9 @@ class BottomUpLearner(MixtureLearner):
 
         # 5. Each group's rows are summed.
         sums = _sums(posterior, rows, weights, labels[row_items], len(homes))
+
+        if posterior.parts.shape[1] and len(joined):
+            sums["parts"] = _parts(posterior, sphere, Encoded(rows, weights, constant), homes[labels[row_items]], homes)
 
         # 6. How the rows lie from their means is kept, for the shared covariance and the cluster tree.
         statistics = sums["statistics"].clone()
@@ -123,12 +131,15 @@ class BottomUpLearner(MixtureLearner):
         is_due = posterior.size <= neighbors.SCANNED or int(posterior.clock) % _UPDATES_PER_MERGE == 0
         if self.moves.merges and is_due:
             self._merge(posterior)
+        if posterior.parts.shape[1] and posterior.size < self.moves.most // 2:
+            trials.split(posterior)
 
     def conclude(self, posterior: Mixture) -> None:
         covariance.renew(posterior)
 
     def is_settled(self, posterior: Mixture) -> bool:
-        return int(posterior.clock) <= 2  # nearly all rows were grouped in sight of each other
+        # Nearly all rows were grouped in sight of each other. Between large groups Ward's borders are rough.
+        return int(posterior.clock) <= 2 and int(posterior.n_seen) < _LARGE_GROUP * posterior.size
 
     def search(self, posterior: Mixture, totals: Tensors, share: slice) -> Tensors:
         if not self.moves.merges or posterior.size <= neighbors.SCANNED:
@@ -137,6 +148,10 @@ class BottomUpLearner(MixtureLearner):
         neighbor_lists = posterior.statistics.new_zeros(posterior.size, forest.NEIGHBORS)
         neighbor_lists[share] = neighbors.among(means, forest.NEIGHBORS, share).double()
         return {"neighbors": neighbor_lists}
+
+    def replace(self, posterior: Mixture, totals: Tensors, floor: float, generator: Generator) -> None:
+        posterior.clear_trials(0)  # their rows are no longer those of their components
+        super().replace(posterior, totals, floor, generator)
 
     def _move(self, posterior: Mixture, totals: Tensors, generator: Generator) -> None:
         ids = posterior.ids
@@ -166,6 +181,17 @@ def _sums(posterior: Mixture, rows: Tensor, weights: Tensor, labels: Tensor, siz
         "log_empty": counts * LOG_EMPTY_PER_ROW,
         "entropy": torch.zeros_like(counts),
     }
+
+
+def _parts(posterior: Mixture, sphere: Sphere, batch: Encoded, row_homes: Tensor, homes: Tensor) -> Tensor:
+    """What the rows add to the trial of each of the sorted ``homes``: (len(homes), 1, S). New ones have none."""
+    indices = (row_homes < posterior.size).nonzero()[:, 0]
+    points = (geometry.coordinates(posterior, sphere, batch.rows[indices]) - sphere.mean).float()
+    indices = indices[trials.choose_part(posterior, sphere, points, row_homes[indices])]
+    if not len(indices):
+        return posterior.statistics.new_zeros(len(homes), 1, posterior.statistics.shape[1])
+    labels = torch.searchsorted(homes, row_homes[indices])
+    return posterior.statistics_of(batch.rows[indices], batch.weights[indices], labels, len(homes))[:, None]
 
 
 def _fold_groups(posterior: Mixture, groups: Tensor) -> None:

@@ -22,6 +22,7 @@ class Moves(NamedTuple):
     splits: bool = True
     merges: bool = True
     most: int = 2**15  # components, beyond which the cheapest merges are made whatever they cost
+    thin: bool = False  # whether the user sets the minibatches, which may then be far smaller than a learner's own
 
 
 class Update(NamedTuple):

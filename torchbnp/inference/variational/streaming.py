@@ -84,7 +84,8 @@ class StreamingVI(Inference):
             self._further_passes(job, learner)
 
     def _learner(self, job: Job) -> Learner[Any]:
-        moves = Moves(self.splits, self.merges, self.max_components)
+        thin = job.continuing or self.batch_size is not None or self.half_life is not None
+        moves = Moves(self.splits, self.merges, self.max_components, thin)
         if job.engine is not None:
             return job.engine.learner(moves, job.memo)
         if type(job.posterior) not in _LEARNERS:
