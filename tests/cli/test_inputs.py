@@ -13,6 +13,7 @@ import pytest
 import torchbnp as bnp
 from benchmarks.harness import running
 from benchmarks.harness.running import here, labels, summary
+from tests.cli.test_failures import interrupt
 from tests.helpers import ari, blobs
 from torchbnp.cli import descriptions
 from torchbnp.cli.commands import predict, train
@@ -193,3 +194,29 @@ def test_a_run_that_the_second_release_stopped_goes_on_from_its_checkpoint(name,
     assert history[0].rows > before.n_seen
     assert (after.n_seen, type(after.likelihood)) == (240, type(before.likelihood))
     assert ari(np.load(folder / f"{name}.npz")["y"], labels("out/labels.csv")) > 0.95
+
+
+def test_categories_are_found_on_request_and_dates_count_when_named(capsys):
+    joined = pd.Timestamp("2020-01-01") + pd.to_timedelta(400 * Y + np.arange(60), "D")
+    FRAME.assign(plan=np.array(["free", "pro", "team"])[Y], joined=joined).to_csv("customers.csv", index=False)
+    assert here(train, "data.path=customers.csv", "data.categorical=auto", "run_dir=auto") == 0
+    assert summary("auto")["data"]["columns"] == ["u", "v", "plan"]
+    assert capsys.readouterr().err.count("note:") == 1
+    assert here(train, "data.path=customers.csv", "data.columns=[u,joined]", "run_dir=dates") == 0
+    assert summary("dates")["data"]["columns"] == ["u", "joined"]
+
+
+def test_a_stopped_run_goes_on_reading_its_file_as_its_release_did(monkeypatch):
+    FRAME.assign(member=np.where(Y, "yes", "no")).to_csv("members.csv", index=False)
+    run = "data.path=members.csv", "inference.batch_size=10", "checkpoint_seconds=0", "run_dir=out"
+    with monkeypatch.context() as patch:
+        patch.setattr("torchbnp.cli.training.earlier_rules", lambda *arguments: 2)
+        interrupt(monkeypatch, run, 2)
+    identity = json.loads(Path("out/run.json").read_text())
+    for key in ("rules", "model_path", "names_path"):
+        del identity[key]
+    Path("out/run.json").write_text(json.dumps(identity))
+    assert here(train, *run, "resume=true") == 0
+    assert summary("out")["data"]["columns"] == ["u", "v"]
+    assert here(train, *run, "overwrite=true") == 0
+    assert summary("out")["data"]["columns"] == ["u", "v", "member"]

@@ -168,11 +168,44 @@ def test_features_and_topics_update_and_rows_like_the_old_show_no_trend(kind):
     np.testing.assert_allclose(kept.share.sum(), kept.usual_share.sum(), rtol=0.15)
 
 
-@pytest.mark.parametrize("name", ["v1_gamma_poisson", "v1_hdp_groups"])
-def test_a_model_that_only_a_sampler_fits_is_refused(name, capsys):
-    path = Path(__file__).parents[1] / f"saved/{name}.safetensors"
-    assert here(train, *UPDATE, f"model_path={path}") == 1
-    assert "cannot be updated" in capsys.readouterr().err
+def update_sampled(kind, ranks):
+    """Both have three components at first. The new rows lack one of those, and bring a fourth."""
+    if kind == "groups":
+        old, new = (frame.assign(site=np.arange(len(frame)) % 5)[["u", "v", "site"]] for frame in (OLD, NEW))
+        earlier = bnp.HDP().fit(old[["u", "v"]], bnp.HybridGibbs(sweeps=30), group_ids=old.site, seed=0)
+        options = ["data.group_column=site"]
+    else:
+        rng = np.random.default_rng(0)
+        patterns = 0.01 + 20 * np.eye(4).repeat(2, 1)
+        old, new = (pd.DataFrame(rng.poisson(patterns[WORDS.searchsorted(frame.body)])) for frame in (OLD, NEW))
+        earlier = bnp.GammaPoisson().fit(old.to_numpy(), bnp.HybridGibbs(sweeps=30), seed=0)
+        options = []
+    earlier.save("earlier.safetensors")
+    new.to_parquet("rows.parquet")
+    options += ["model_path=earlier.safetensors", "data.path=rows.parquet", "run_dir=new"]
+    if ranks == 1:
+        assert here(train, *options) == 0
+    else:
+        running.train(".", *options, ranks=ranks)
+    return earlier, bnp.load("new/model.safetensors"), new
+
+
+@pytest.mark.parametrize("ranks", [1, pytest.param(2, marks=pytest.mark.soak)])
+@pytest.mark.parametrize("kind", ["groups", "counts"])
+def test_a_model_that_only_a_sampler_fits_adds_the_new_rows_to_the_old(kind, ranks):
+    earlier, model, new = update_sampled(kind, ranks)
+    size = earlier.n_components
+    assert model.n_seen == 820
+    assert model.component_ids[:size].equal(earlier.component_ids)
+    assert (model.counts[:size] >= earlier.counts).all()
+    if kind == "groups":
+        assert model.counts.sum() == pytest.approx(820)
+    else:
+        added = model.posterior.statistics[:, 1:].sum() - earlier.posterior.statistics[:, 1:].sum()
+        assert 0.95 * new.to_numpy().sum() < added <= new.to_numpy().sum()  # the rest is background
+    found = np.array(labels("new/labels.csv"), int)
+    assert ((found >= size) == (NEW.body == "drum")).all()
+    assert "new" in labels("new/changes.csv", "status")
 
 
 def name(**names):

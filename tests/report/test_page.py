@@ -7,6 +7,7 @@ import pytest
 
 import torchbnp as bnp
 from benchmarks.harness.running import here
+from tests.cli.test_updates import NEW, OLD, ROLES, UPDATE, name
 from tests.report.cases import HOSTILE, hostile_file, table
 from torchbnp.cli.commands import train
 from torchbnp.report import page
@@ -84,3 +85,22 @@ def test_a_page_that_had_to_be_packed_shows_in_a_notebook(browser, tmp_path, mon
     browser.switch_to.frame(0)
     browser.find_element("css selector", "body[data-ready]")
     assert "apple" in find(browser, ROWS)[-1].get_attribute("textContent")
+
+
+def test_an_update_s_changes_names_and_timeline(browser, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    OLD.to_csv("old.csv", index=False)
+    NEW.to_csv("new.csv", index=False)
+    assert here(train, "data.path=old.csv", "run_dir=old", *ROLES) == 0
+    name(boat=HOSTILE[1])
+    assert here(train, *UPDATE, "names_path=names.csv") == 0
+    browser.switch_to.default_content()
+    browser.get((tmp_path / "new/report.html").as_uri())
+    browser.find_element("css selector", "body[data-ready]")
+    assert [title.text for title in find(browser, "#changes h3")] == ["New (1)", "Grew (1)", "Shrank (1)"]
+    find(browser, "#changes button")[-1].click()
+    detail = find(browser, "#detail")[0].get_attribute("textContent")
+    assert all(text in detail for text in (HOSTILE[1], "0 rows", "earlier runboat", "2025-03-03: 200 rows"))
+    assert len(find(browser, f"{ROWS} svg")) == 4
+    assert not find(browser, "img")
+    assert [entry for entry in browser.get_log("browser") if entry["level"] == "SEVERE"] == []

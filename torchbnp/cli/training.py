@@ -112,6 +112,8 @@ def _open_inputs(settings: dict[str, Any], model: Model[Any], update: Update | N
             check = model.row_check(files)
         else:
             data_keys.check_columns(files, model)
+            if files.grouped and not model.grouped:
+                raise ValueError("the model was not fitted to groups; leave out data.group_column")
             check = update.earlier.posterior.check
         image_shape = data_keys.image_shape(config, files)
         files.part(check)  # a table that fits in memory is read and checked here
@@ -143,7 +145,7 @@ def _fit(
         updating.add_run(model, inputs.files.fingerprints, history[-1].step if history else steps_before)
     elif update.learns:
         listeners = Listeners(model, callbacks, settings["progress"])
-        update.learn(inputs.files, inputs.files.part(inputs.check), folder, listeners)
+        update.learn(inputs.files, inputs.check, folder, listeners)
     return history
 
 

@@ -1,4 +1,4 @@
-"""Going on from a saved model: ``partial_fit`` on pieces of the data, with checkpoints between them."""
+"""Going on from a saved model: it learns from the data in pieces, with checkpoints between them."""
 
 import copy
 import math
@@ -9,8 +9,8 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from torch import Tensor
 
+from torchbnp._source import Batch, Held
 from torchbnp.cli import outputs
 from torchbnp.cli.building import MODELS, build_inference
 from torchbnp.cli.run_folder import RunFolder
@@ -19,8 +19,8 @@ from torchbnp.cli.settings import defaults, flat
 from torchbnp.distributed.group import Group
 from torchbnp.inference.callback import Listeners
 from torchbnp.inference.job import Progress
-from torchbnp.io.file_source import FileSource
 from torchbnp.io.shared_files import SharedFiles
+from torchbnp.io.sources import Check
 from torchbnp.kernels import sparse
 from torchbnp.models import checkpoints, updating
 from torchbnp.models.base import Model
@@ -47,7 +47,6 @@ class Update:
         self.first_step = sum(run["steps"] for run in updating.runs(self.earlier))
         self.learns = True
         with group.together():
-            updating.check_updatable(self.earlier)
             self.model = copy.deepcopy(self.earlier)
             _check_model_keys(self.model, _given("model", settings["model"], typed), settings["model"]["name"])
             _take_inference_keys(self.model, _given("inference", settings["inference"], typed), settings["inference"])
@@ -63,7 +62,7 @@ class Update:
             text = f"warning: the model has already learned from the rows of {files.location}; they now count twice"
             outputs.say(self._group, text, sys.stderr)
 
-    def learn(self, files: SharedFiles, part: FileSource, folder: RunFolder, listeners: Listeners) -> None:
+    def learn(self, files: SharedFiles, check: Check, folder: RunFolder, listeners: Listeners) -> None:
         """Each piece is the next rows of every table, so a checkpoint can be resumed by any number of ranks."""
         group = self._group
         model = self.model
@@ -73,15 +72,18 @@ class Update:
         size = _PIECE_ROWS
         if not any(group.gather_json(schema.sparse)):
             size = max(1, min(size, _PIECE_VALUES // schema.n_columns))
-        n_pieces = math.ceil(max(group.gather_json(schema.n_rows)) / size)
+        most_rows = max(group.gather_json(schema.n_rows))
+        if model.grouped:
+            size = most_rows  # a group's rows may lie anywhere, and are learned together
+        n_pieces = math.ceil(most_rows / size)
         started = time.perf_counter()
         with listeners.started(group):
             for piece in range(folder.step, n_pieces):
                 piece_started = time.perf_counter()
                 rows_before = model.n_seen
                 with group.together():
-                    x = _share_of_piece(part, schema.n_rows, piece * size, size)
-                metrics = self._learn_piece(x)
+                    batch = _share_of_piece(files, check, piece * size, size)
+                metrics = self._learn_piece(batch)
                 now = time.perf_counter()
                 progress = Progress(
                     stage="minibatch",
@@ -101,18 +103,23 @@ class Update:
                             folder.save_checkpoint(model, {**model.state_dict(), **step})
         updating.add_run(model, files.fingerprints, n_pieces)
 
-    def _learn_piece(self, x: Tensor) -> dict[str, float]:
+    def _learn_piece(self, batch: Batch) -> dict[str, float]:
         model = self.model
         group = self._group
+        x = batch.x
         scored = torch.zeros(2, dtype=torch.float64)
         with group.together():
             if x.shape[0]:
                 sample = sparse.take(x, slice(0, None, math.ceil(x.shape[0] / _SCORED_ROWS)))
                 scored = x.shape[0] * scored.new_tensor([model.report_view().held_out(sample), 1])
         total, n_rows = group.reduce(scored).tolist()
+        metrics = {"held_out": total / n_rows}
         ids_before = set(model.component_ids.tolist())
-        model.partial_fit(x, process_group=group)
-        metrics = {"elbo": model.elbo, "held_out": total / n_rows}
+        if updating.needs_sampler(model):
+            updating.sample_on(model, Held(batch), group)
+        else:
+            model.partial_fit(x, process_group=group)
+            metrics["elbo"] = model.elbo
         if not isinstance(model, DPMixture):
             ids = set(model.component_ids.tolist())
             metrics.update(births=len(ids - ids_before), merges=len(ids_before - ids))
@@ -121,13 +128,17 @@ class Update:
         return metrics
 
 
-def _share_of_piece(part: FileSource, n_rows: int, start: int, size: int) -> Tensor:
+def _share_of_piece(files: SharedFiles, check: Check, start: int, size: int) -> Batch:
     """The ranks that have one table divide each piece of it as they divide the whole."""
+    part = files.part(check)
+    if files.grouped:
+        return next(files.source(check).blocks(size), part.read(0, 0))
+    n_rows = files.table.schema.n_rows
     start = min(start, n_rows)
     length = min(size, n_rows - start)
     first = start + length * part.rows.start // n_rows
     last = start + length * part.rows.stop // n_rows
-    return part.read(first, last).x
+    return part.read(first, last)
 
 
 def _check_folder(path: Path, run_dir: Any) -> None:
@@ -157,13 +168,15 @@ def _check_model_keys(model: Model[Any], given: dict[str, Any], name: str) -> No
 
 def _take_inference_keys(model: Model[Any], given: dict[str, Any], config: dict[str, Any]) -> None:
     build_inference(config)  # which checks the values
-    if config["name"] != "streaming":
-        if config["name"] != model.inference.name:
-            raise ValueError(f"an update is made by streaming, not by inference={config['name']}; leave that out")
+    used = "hybrid" if updating.needs_sampler(model) else "streaming"
+    if config["name"] != used:
+        # The first run's algorithm may be repeated, although it has no part in the update.
+        if given and config["name"] != model.inference.name:
+            raise ValueError(f"this model's update is made by {used}, not by inference={config['name']}")
         return
     passes = given.get("passes")
     if passes not in (None, 1, getattr(model.inference, "passes", None)):
         raise ValueError(f"an update reads its rows once, since the earlier ones are gone; leave out passes={passes}")
     changed = {key: value for key, value in given.items() if key not in ("name", "passes")}
     if changed:
-        updating.change_streaming(model, changed)
+        updating.change_inference(model, changed)

@@ -3,7 +3,12 @@
 import dataclasses
 from typing import Any
 
+from torchbnp._source import Source
+from torchbnp.distributed.group import Group
 from torchbnp.families import registry
+from torchbnp.inference.job import Job
+from torchbnp.inference.mcmc.continued import continue_chain
+from torchbnp.inference.mcmc.samplers import HybridGibbs
 from torchbnp.inference.variational.streaming import StreamingVI
 from torchbnp.io.counts import read_vocabulary
 from torchbnp.models.base import Model
@@ -11,17 +16,17 @@ from torchbnp.models.ibp import IBP, GammaPoisson
 from torchbnp.models.mixture import DPMixture
 
 
-def check_updatable(model: Model[Any]) -> None:
-    if isinstance(model, GammaPoisson):
-        kind = "a GammaPoisson model"
-    elif model.grouped:
-        kind = "an HDP of groups"
-    else:
-        return
-    raise ValueError(
-        f"{kind} cannot be updated, since its sampler needs the earlier rows too; "
-        "leave out model_path, and give data.path a folder with the old files and the new"
-    )
+def needs_sampler(model: Model[Any]) -> bool:
+    """Whether ``sample_on`` updates this model, since ``partial_fit`` cannot."""
+    return isinstance(model, GammaPoisson) or model.grouped
+
+
+def sample_on(model: Model[Any], source: Source, group: Group) -> None:
+    """Learn from more rows with the model's sampler. If that fails, the model stays as it was."""
+    assert isinstance(model.inference, HybridGibbs)
+    with model._transaction():
+        seed = (int(model.posterior.seed) + model.n_seen) % 2**63
+        continue_chain(Job(model.posterior, source, group, seed, continuing=True), model.inference)
 
 
 def has_setting(model: Model[Any], key: str, value: Any) -> bool:
@@ -39,11 +44,14 @@ def has_setting(model: Model[Any], key: str, value: Any) -> bool:
     return bool(saved.get(key) == value)
 
 
-def change_streaming(model: Model[Any], changed: dict[str, Any]) -> None:
-    """Change these settings of the ``StreamingVI`` that ``partial_fit`` uses, for this update and later ones."""
-    candidates = (model._inference, model._default, StreamingVI())
-    in_use = next(algorithm for algorithm in candidates if isinstance(algorithm, StreamingVI))
-    model._inference = dataclasses.replace(in_use, **{**changed, "passes": None})
+def change_inference(model: Model[Any], changed: dict[str, Any]) -> None:
+    """Change these settings of the algorithm that updates the model, for this update and later ones."""
+    in_use: Any = model._inference
+    if not needs_sampler(model):
+        candidates = (model._inference, model._default, StreamingVI())
+        in_use = next(algorithm for algorithm in candidates if isinstance(algorithm, StreamingVI))
+        changed = {**changed, "passes": None}
+    model._inference = dataclasses.replace(in_use, **changed)
     model._describe()
 
 
@@ -59,7 +67,7 @@ def add_run(model: Model[Any], fingerprints: list[str], steps: int) -> None:
 
 def total_size(model: Model[Any]) -> float:
     """What the sizes of ``changes`` are shares of. Features overlap, so for them it is not their sum."""
-    if isinstance(model, IBP):
+    if isinstance(model, IBP | GammaPoisson):
         return model.posterior.rows
     return float(model.counts.sum())
 

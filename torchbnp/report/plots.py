@@ -195,6 +195,7 @@ def trace(history: Sequence[Progress], ax: Any = None) -> Any:
         metric = "elbo"
         y_label = "bound, nats a row"
         x_label = "minibatch or pass"
+    history = [record for record in history if metric in record.metrics]
     steps = [record.step for record in history]
     values = [record.metrics[metric] / record.n_seen for record in history]
     n_components = [record.n_components for record in history]
