@@ -7,8 +7,8 @@ import torch
 
 import torchbnp as bnp
 from benchmarks.harness import exact
-from benchmarks.harness.running import here
-from tests.helpers import blobs
+from benchmarks.harness.running import here, summary
+from tests.helpers import blobs, embeddings
 from torchbnp.cli import chains
 from torchbnp.cli.commands import train
 
@@ -77,3 +77,14 @@ def test_arviz_reads_the_chains_and_agrees_with_the_diagnostics():
         bnp.to_arviz(models[:1] * 2)
     with pytest.raises(ValueError, match="no trace"):
         bnp.to_arviz([bnp.DPMixture()])
+
+
+def test_a_chain_that_is_stuck_reports_no_posterior(tmp_path, capsys):
+    np.save(tmp_path / "wide.npy", embeddings([40] * 5, 128, 0.5)[0])
+    options = "inference=hybrid", "inference.sweeps=20", f"run_dir={tmp_path / 'stuck'}"
+    assert here(train, f"data.path={tmp_path / 'wide.npy'}", *options) == 0
+    said = capsys.readouterr()
+    assert said.err.count("gives no posterior") == 1
+    assert "Posterior over" not in said.out
+    assert "n_components_posterior" not in summary(tmp_path / "stuck")
+    assert "gives no posterior" in (tmp_path / "stuck/report.html").read_text()

@@ -7,6 +7,7 @@ import torch
 import torchbnp as bnp
 from torchbnp._source import Batch, Held
 from torchbnp.distributed.group import Group
+from torchbnp.engines import engine_for
 from torchbnp.inference.job import Job
 from torchbnp.inference.mcmc.continued import ContinuedRowChain
 from torchbnp.kernels import draws
@@ -23,7 +24,7 @@ def test_one_new_row_visits_the_components_as_often_as_it_is_predicted_to():
     expected = (seating.log() + densities).softmax(0).numpy()
     assert np.sort(expected)[-2] > 0.1
 
-    chain = ContinuedRowChain(Job(posterior, Held(row), Group(), 0), settings, row)
+    chain = ContinuedRowChain(Job(posterior, Held(row), Group(), 0, engine=engine_for(posterior)), settings, row)
     generator = draws.generator(0)
     chain.start(generator)
     labels = []

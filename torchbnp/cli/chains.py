@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchbnp.distributed.group import Group
 from torchbnp.inference.mcmc.diagnostics import FEWEST_DRAWS, LEAST_EFFECTIVE, MOST_R_HAT, effective_sample_size, r_hat
+from torchbnp.inference.mcmc.results import NO_POSTERIOR
 from torchbnp.models import chains
 from torchbnp.models.base import Model
 
@@ -38,7 +39,9 @@ def summary(model: Model[Any], sample: Tensor | None, so_far: dict[str, Any]) ->
     found["r_hat"] = {name: min(r_hat(values), 1e6) for name, values in kept.items()}
     found["effective_sample_size"] = {name: effective_sample_size(values) for name, values in kept.items()}
     found["n_draws"] = len(trace.kept("alpha"))
-    found["n_components_posterior"] = trace.n_components_posterior()
+    found["stuck"] = trace.stuck
+    if not trace.stuck:
+        found["n_components_posterior"] = trace.n_components_posterior()
     return found
 
 
@@ -47,7 +50,7 @@ def account(found: dict[str, Any]) -> list[str]:
     lines = []
     if "training_log_density" in found:
         lines.append(f"Log density of training rows (held-out rows score lower): {found['training_log_density']:.3f}")
-    if "n_draws" in found:
+    if "n_components_posterior" in found:
         shares = found["n_components_posterior"]
         likeliest = sorted(sorted(shares, key=shares.get)[-_SHOWN_SIZES:])
         listed = [f"{size}: {shares[size]:.2f}" for size in likeliest]
@@ -57,13 +60,16 @@ def account(found: dict[str, Any]) -> list[str]:
         lines.append(f"Posterior over the number of components (mean {mean:.2f}): {', '.join(listed)}")
         for name, value in found["r_hat"].items():
             effective = f"{found['effective_sample_size'][name]:.0f} of {found['n_draws']} draws"
-            lines.append(f"For {_WORDS[name]}: R-hat {value:.3f} (split halves), effective sample size {effective}")
+            lines.append(f"For {_WORDS[name]}: R-hat {value:.3f} (rank-normalised), effective sample size {effective}")
     return lines
 
 
 def warn(found: dict[str, Any]) -> None:
     """Say so if the chain of that ``summary`` is too short to be trusted."""
     if "n_draws" not in found:
+        return
+    if found["stuck"]:
+        print(f"warning: {NO_POSTERIOR}", file=sys.stderr)
         return
     faults = [] if found["r_hat"] else [f"{found['n_draws']} draws are too few for R-hat"]
     apart = [_WORDS[name] for name, value in found["r_hat"].items() if value > MOST_R_HAT]

@@ -2,6 +2,7 @@
 
 import dataclasses
 import time
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -18,6 +19,7 @@ from torchbnp.cli.updating import Update
 from torchbnp.distributed.group import Group
 from torchbnp.inference.callback import Listeners
 from torchbnp.inference.job import Progress
+from torchbnp.inference.mcmc.results import NO_POSTERIOR
 from torchbnp.io.shared_files import SharedFiles
 from torchbnp.io.sources import Check
 from torchbnp.models import updating
@@ -134,14 +136,16 @@ def _fit(
     )
     callbacks: list[Any] = [board, lambda _, progress: history.append(progress)]
     if update is None:
-        model.fit(
-            inputs.files,
-            model.inference,
-            seed=settings["seed"],
-            process_group=group,
-            callbacks=[folder, *callbacks],
-            progress=settings["progress"],
-        )
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", NO_POSTERIOR)  # the run says so at its end
+            model.fit(
+                inputs.files,
+                model.inference,
+                seed=settings["seed"],
+                process_group=group,
+                callbacks=[folder, *callbacks],
+                progress=settings["progress"],
+            )
         updating.add_run(model, inputs.files.fingerprints, history[-1].step if history else steps_before)
     elif update.learns:
         listeners = Listeners(model, callbacks, settings["progress"])

@@ -5,6 +5,7 @@ from typing import Any
 
 from torchbnp._source import Source
 from torchbnp.distributed.group import Group
+from torchbnp.engines import engine_for
 from torchbnp.families import registry
 from torchbnp.inference.job import Job
 from torchbnp.inference.mcmc.continued import continue_chain
@@ -26,7 +27,10 @@ def sample_on(model: Model[Any], source: Source, group: Group) -> None:
     assert isinstance(model.inference, HybridGibbs)
     with model._transaction():
         seed = (int(model.posterior.seed) + model.n_seen) % 2**63
-        continue_chain(Job(model.posterior, source, group, seed, continuing=True), model.inference)
+        job = Job(model.posterior, source, group, seed, continuing=True)
+        if model.grouped:
+            job.engine = engine_for(model.posterior)
+        continue_chain(job, model.inference)
 
 
 def has_setting(model: Model[Any], key: str, value: Any) -> bool:

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from torchbnp.inference.mcmc import diagnostics
-from torchbnp.inference.mcmc.results import Trace
+from torchbnp.inference.mcmc.results import NO_POSTERIOR, Trace
 from torchbnp.inference.variational.passes import MOST_PASSES
 from torchbnp.inference.variational.streaming import StreamingVI
 from torchbnp.report.protocol import Reportable
@@ -46,6 +46,8 @@ def _of_passes(settings: StreamingVI, passes: int, could_read_again: bool) -> Ve
 
 
 def _of_chain(trace: Trace) -> Verdict:
+    if trace.stuck:
+        return Verdict(False, f"{NO_POSTERIOR[0].upper()}{NO_POSTERIOR[1:]}.")
     series = [trace.kept(name)[None] for name in ("n_components", "log_joint")]
     n_draws = series[0].shape[1]
     if n_draws < diagnostics.FEWEST_DRAWS:

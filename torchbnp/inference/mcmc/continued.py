@@ -7,6 +7,7 @@ enter only through their statistics, and as anchors of their components (see ``l
 import dataclasses
 from typing import Any
 
+import torch
 from torch import Generator, Tensor
 from torch.nn.functional import pad
 
@@ -16,7 +17,8 @@ from torchbnp.inference.mcmc.buffet_poisson import PoissonBuffetChain
 from torchbnp.inference.mcmc.customers import RowChain
 from torchbnp.inference.mcmc.sampler import Chain, Sweeps
 from torchbnp.inference.mcmc.samplers import HybridGibbs
-from torchbnp.kernels import draws
+from torchbnp.inference.variational.streaming import StreamingVI
+from torchbnp.kernels import blocks, draws, sparse
 from torchbnp.posterior.hierarchical import Grouped
 
 
@@ -44,10 +46,26 @@ class ContinuedRowChain(RowChain):
         super().__init__(job, settings, batch)
         self.n_earlier = self.posterior.size
         self._earlier = self.posterior.fork()
+        self._job = job
 
     def start(self, generator: Generator) -> None:
-        super().start(generator)
-        self.posterior.constant = self.posterior.constant + self._earlier.constant
+        """From a streaming update of a copy. A new kind of row that began in an old component might never leave it."""
+        posterior = self.posterior
+        job = self._job
+        assert job.engine is not None
+        guess = posterior.fork()
+        job.engine.take_over(guess, draws.generator(job.seed, 6))
+        StreamingVI()._run(dataclasses.replace(job, posterior=guess, continuing=True))
+        homes = posterior.locate(guess.ids)
+        is_new = homes < 0
+        if is_new.any():
+            homes[is_new] = posterior.append({"statistics": torch.zeros_like(guess.statistics[is_new])})
+        labels = torch.zeros_like(self.restaurant)
+        for block in blocks.of_rows(self.rows, *guess.statistics.shape) if len(labels) else ():
+            scores = guess.log_joint(sparse.take(self.rows, block))[:, :-1]
+            labels[block] = homes[draws.categorical(scores, generator)]
+        posterior.constant = posterior.constant + self.group.reduce(posterior.family.log_base(self.rows).sum())
+        self.begin(labels)
 
     def statistics(self, size: int) -> Tensor:
         own = super().statistics(size)
