@@ -24,3 +24,8 @@ class Hierarchy(NamedTuple):
     outlying: np.ndarray  # (K,) the components that hold outliers, each of which is labelled as a neighbour is
     scores: dict[int, float] | None = None  # of the counts of clusters that were tried; higher is better
     placement: Placement | None = None
+
+    @property
+    def by_valleys(self) -> bool:
+        """Whether ``automatic`` counts the islands between valleys of the density."""
+        return self.placement is None or self.placement.islands is not None

@@ -29,6 +29,7 @@ _ROWS = 2048
 _ROWS_PER_CELL = 40
 _SCALE_ROUNDS = 4
 _WIDEST = 1e4
+_OTHER_START = 2.0  # times the weight on some column, below which the second start would be like the first
 _CLUMPIEST = 9.0
 _BINS = 48
 _BIN_WIDTH = 0.25  # standard deviations
@@ -78,7 +79,11 @@ def estimate(rows: Tensor, units: Tensor, columns: Columns, total: Total, *, rot
     # A column may show that it holds clusters by being wide, if the columns share a unit, or by being clumpy.
     by_width = (units / units.median()).square().clamp(1 / _WIDEST, _WIDEST)
     by_shape = _clumpiness(rows, total).square().clamp_max(_CLUMPIEST) ** columns.shares
-    tries = [_scales_from_cells(rows, start, columns, total) for start in (by_width, by_shape)]
+    starts = [by_width]
+    ratios = by_shape / by_width
+    if ratios.max() > _OTHER_START * ratios.median() or by_width.max() > 2 * _OTHER_START:
+        starts.append(by_shape)
+    tries = [_scales_from_cells(rows, start, columns, total) for start in starts]
     moments = min(tries, key=lambda moments: float(columns.variances(moments).log().sum()))
     if not rotates:
         return FirstEstimate(probes, moments)

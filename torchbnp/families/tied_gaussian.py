@@ -13,8 +13,9 @@ from torchbnp.families.continuous import wide_units
 from torchbnp.families.isotropic_gaussian import IsotropicGaussian
 from torchbnp.families.shared_covariance import Columns, Moments, Whitening
 from torchbnp.families.sphere import STRENGTH, Groups, Sphere
-from torchbnp.kernels import repeats
+from torchbnp.kernels import blocks, repeats
 
+_LARGEST_FLOAT32_ROW = 1e3
 _ENOUGH_ROWS = 1000  # for a new estimate to replace one from more rows, as it must if rows are forgotten
 _SINCE_FORMAT_2 = ("axes", "stretches", "first_unit", "shares", "floors", "probes", "frame_rows", "optimism")
 
@@ -53,7 +54,7 @@ class TiedGaussian(IsotropicGaussian):
         return spread if self._learns_covariance else wide_units(spread)
 
     def _set_frame(self, sample: Sample) -> None:
-        order = repeats.fixed_order(sample.x)
+        keys, order = repeats.keys(sample.x.float()).sort(stable=True)
         sample = sample._replace(x=sample.x[order], weights=sample.weights[order])
         super()._set_frame(sample)
         self.axes = self.unit.new_zeros(self._width, 0)
@@ -66,7 +67,7 @@ class TiedGaussian(IsotropicGaussian):
         self._take_unit(self.first_unit)
         self.shares = columns.shares
         self.floors = columns.floors + self.jitter
-        rows = self.encode(sample.x[repeats.distinct(sample.x)[0]])
+        rows = self.encode(sample.x[keys.diff(prepend=keys[:1] - 1) != 0])  # without copies
         first = first_covariance.estimate(rows, self.unit, self._columns, sample.total, rotates=self.rotates)
         self.probes = first.probes
         self._take_moments(first.moments)
@@ -99,7 +100,11 @@ class TiedGaussian(IsotropicGaussian):
         self._take_sphere(self._sphere()._replace(kappa=1.0, spread=spread))
 
     def encode(self, x: Tensor) -> Tensor:
-        return self._whitening.along_axes(super().encode(x), 1 / self.stretches)
+        rows = super().encode(x)
+        # The products take half the time in float32, and lose nothing that such data had.
+        if x.dtype != rows.dtype and len(self.stretches) and blocks.largest(rows) < _LARGEST_FLOAT32_ROW:
+            return self._whitening.along_axes(rows.float(), 1 / self.stretches).to(rows.dtype)
+        return self._whitening.along_axes(rows, 1 / self.stretches)
 
     def log_base(self, rows: Tensor) -> Tensor:
         return (-self._whitening.log_volume()).expand(rows.shape[0])

@@ -22,6 +22,7 @@ from torchbnp.posterior.scorer import Scores
 from torchbnp.posterior.tempering import VOTERS, Tempering
 
 _ROWS_WORTH_SCORING = 256  # at a time, since a scorer has to be built for them
+_MOST_ROWS_SCORED = 1024
 _REREAD_ROWS = 2**15
 _LENGTH_SPREAD = 0.3  # the standard deviation of the rows' log lengths
 _LENGTH_CORRELATION = 0.8
@@ -110,7 +111,7 @@ class CalibratedModel(ClusteredModel):
             judged = calibration.sample[:0]
             with group.together():
                 if watched.sample is not None:
-                    count = math.ceil(min(owed, SAMPLE_ROWS) * len(watched.keys) / len(keys))
+                    count = math.ceil(min(owed, _MOST_ROWS_SCORED) * len(watched.keys) / len(keys))
                     x = sparse.take(watched.sample, slice(count)).to(posterior.device)
                     judged = _scored(Clustering(posterior, self._kept), calibration, x, learned=True)
                     if is_fresh and not job.continuing and group.rank == 0:
