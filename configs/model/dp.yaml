@@ -3,6 +3,7 @@ likelihood: auto # or a family's name
 alpha: 1.0
 discount: 0.0
 missing: error # or marginalize, to learn around empty cells
+metric: euclidean # or cosine, which scales every row to unit length
 prior: # the likelihood's own arguments; null is set from the data
   mean: null
   kappa: null

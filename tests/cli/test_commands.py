@@ -1,3 +1,7 @@
+import json
+import re
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,7 +11,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 import torchbnp as bnp
 from benchmarks.harness.running import here, labels, summary
-from tests.helpers import ari, blobs
+from tests.helpers import ari, blobs, embeddings
 from tests.models.test_hdp import corpus
 from torchbnp.cli.commands import predict, train
 from torchbnp.inference.algorithms import ALGORITHMS
@@ -123,3 +127,25 @@ def test_only_labelled_rows_are_scored(name):
     assert here(train, f"data.path={name}", "data.label_column=label", "run_dir=out") == 0
     assert [summary("out")[key] for key in ("ari", "n_labelled")] == [1, 20]
     assert all(text.endswith("(100%)") for text in labels("out/clusters.csv", "labels"))
+
+
+def test_the_cosine_metric_novelty_and_stability():
+    x, y = embeddings([100] * 4, 64, 0.7)
+    rng = np.random.default_rng(1)
+    x[:3] = rng.normal(size=(3, 64))
+    x *= rng.lognormal(0, 1, (400, 1))
+    np.save("x.npy", x)
+    assert here(train, "data.path=x.npy", "model.metric=cosine", "run_dir=out") == 0
+    model = bnp.load("out/model.safetensors")
+    found = pd.read_csv("out/labels.csv")
+    assert model.metric == "cosine"
+    assert ari(y[3:], found.cluster[3:]) == 1
+    assert list(found)[-3:] == ["outlier", "novelty", "name"]
+    np.testing.assert_allclose(found.novelty, model.novelty(x), atol=1e-6)
+    stability = pd.read_csv("out/clusters.csv").stability
+    np.testing.assert_allclose(stability, model.describe(x)["stability"], rtol=1e-5)
+    assert stability.min() > 0.8
+    page = json.loads(re.search(r'application/json">(.*?)</script>', Path("out/report.html").read_text())[1])
+    ranked = found.query("outlier == 1").sort_values(["novelty", "log_density"], ascending=[False, True])
+    assert page["outliers"]["row"] == ranked.index.tolist()
+    assert {0, 1, 2} <= set(ranked.index)

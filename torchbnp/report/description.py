@@ -77,7 +77,19 @@ def describe_level(gathered: Gathered, count: int) -> Level:
         columns["labels"] = _labels(gathered, membership)
     if gathered.view.clustering is not None:
         columns["name"] = pa.array(gathered.names if is_in_use else [None] * count, pa.string())
+        columns["stability"] = (
+            _stability(gathered, probabilities, sizes) if is_in_use else pa.nulls(count, pa.float64())
+        )
     return Level(pa.table(columns), geometry.means, examples.indices)
+
+
+def _stability(gathered: Gathered, probabilities: np.ndarray, sizes: np.ndarray) -> pa.Array:
+    """It rests on the rows' mean probability too, so a cluster with no rows has none."""
+    view = gathered.view
+    if view.stability is None or view.clustering is None:
+        return pa.nulls(len(sizes), pa.float64())
+    stability = view.stability(view.clustering.component_clusters, torch.from_numpy(probabilities))
+    return pa.array(stability.double().cpu().numpy(), mask=sizes == 0)
 
 
 def _parents(gathered: Gathered, count: int) -> pa.Array:

@@ -30,6 +30,7 @@ _MOST_SHOWN_COLUMNS = 64  # beyond which a row's numbers are not worth showing
 # In nats. It makes an outlier, or a row with one more value missing, a worse example than any other row.
 # Without it rows with gaps would come first, since fewer values have a higher density.
 _PENALTY = 1e4
+_TIE_BREAK = 1e-7
 
 
 class _Memberships(NamedTuple):
@@ -92,6 +93,7 @@ class Gathered:
 
         self.n_rows = 0
         self.is_sparse = False
+        self.has_novelty = False  # which is then the score of ``outliers``
         self.sizes = np.zeros(self.n_cells)
         self.tokens = np.zeros(self.n_cells)  # of topics
         self.probability_sums = np.zeros(self.n_cells)
@@ -122,6 +124,7 @@ class Gathered:
         assignment = Assignment._make(None if field is None else field.cpu() for field in assignment)
         self.n_rows += x.shape[0]
         self.is_sparse = sparse.is_sparse(x)
+        self.has_novelty = assignment.novelty is not None
         if self.noun == "topic" and assignment.amounts is not None:
             points = assignment.amounts.float().sqrt()
             self.tokens += (sparse.row_sums(x).double() @ assignment.amounts.double()).numpy()
@@ -212,7 +215,10 @@ class Gathered:
 
         if is_outlier.any() and assignment.log_density is not None:
             indices = members.rows[is_outlier]
-            surprise = -assignment.log_density.numpy()[is_outlier]
+            surprise = -assignment.log_density.double().numpy()[is_outlier]
+            if assignment.novelty is not None:
+                # Many outliers are beyond all ordinary rows, and the density breaks those ties.
+                surprise = assignment.novelty.double().numpy()[is_outlier] + _TIE_BREAK * np.arcsinh(surprise)
             self.outliers.offer(np.zeros_like(indices), surprise, rows, indices)
 
     def _count_terms(self, x: Tensor, members: _Memberships, columns: Mapping[str, Sequence[str]]) -> None:
@@ -247,7 +253,7 @@ class Gathered:
 
     def _message(self) -> Tensors:
         message = {
-            "rows": torch.tensor([self.n_rows, self.is_sparse]),
+            "rows": torch.tensor([self.n_rows, self.is_sparse, self.has_novelty]),
             "sizes": torch.from_numpy(self.sizes),
             "tokens": torch.from_numpy(self.tokens),
             "probability_sums": torch.from_numpy(self.probability_sums),
@@ -263,9 +269,10 @@ class Gathered:
             prefix = f"{name}."
             keys = [key for key in message if key.startswith(prefix)]
             part.absorb({key.removeprefix(prefix): message[key] for key in keys}, first_row)
-        n_rows, is_sparse = message["rows"].tolist()
+        n_rows, is_sparse, has_novelty = message["rows"].tolist()
         self.n_rows += n_rows
         self.is_sparse |= bool(is_sparse)
+        self.has_novelty |= bool(has_novelty)
         self.sizes += message["sizes"].numpy()
         self.tokens += message["tokens"].numpy()
         self.probability_sums += message["probability_sums"].numpy()

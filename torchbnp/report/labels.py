@@ -36,7 +36,10 @@ def later_results(model: Reportable, assignment: Assignment) -> dict[str, pa.Arr
     if clustering is None:
         return {}
     names = pa.array(clustering.cluster_names, pa.string())
-    return {"name": names.take(assignment.cluster.cpu().numpy())}
+    novelty = pa.nulls(len(assignment.cluster), pa.float32())  # the first two releases' models have none
+    if assignment.novelty is not None:
+        novelty = pa.array(assignment.novelty.cpu().numpy())
+    return {"novelty": novelty, "name": names.take(assignment.cluster.cpu().numpy())}
 
 
 def _topics(shares: np.ndarray, least: float) -> pa.Array:

@@ -166,13 +166,15 @@
     const named = (at) => Number(String(level.cluster[at]) === query);
     const found = matches().sort((a, b) => named(b) - named(a) || state.sign * (values[a] - values[b]));
     const heads = [["cluster", Noun], ["size", "Rows"], [null, "What sets it apart"], ["separation", "Separation"]];
+    const hasStability = level === inUse && level.stability !== undefined;
+    if (hasStability) heads.splice(3, 0, ["stability", "Stability"]);
     if (hasTimes()) heads.splice(3, 0, ["first_seen", "Since"]);
     fill($("clusters").tHead, make("tr", {}, heads.map(([key, title]) => {
       const onclick = () => {
         Object.assign(state, { sort: key, sign: state.sort === key ? -state.sign : key === "cluster" ? 1 : -1 });
         drawTable();
       };
-      const head = make("th", {}, key ? make("button", { onclick }, title) : title);
+      const head = make("th", { className: ["stability", "separation"].includes(key) ? "wide" : "" }, key ? make("button", { onclick }, title) : title);
       if (key === state.sort) head.setAttribute("aria-sort", state.sign > 0 ? "ascending" : "descending");
       return head;
     })));
@@ -182,7 +184,8 @@
         make("td", {}, dot(cluster), cluster), make("td", { className: "number" }, count(level.size[at])),
         make("td", {}, summary(at)),
         hasTimes() && make("td", {}, bars(cluster), make("div", { className: "quiet since" }, level.first_seen[at]?.slice(0, 10))),
-        make("td", { className: "number" }, level.separation[at]?.toFixed(2)));
+        hasStability && make("td", { className: "number wide" }, level.stability[at]?.toFixed(2)),
+        make("td", { className: "number wide" }, level.separation[at]?.toFixed(2)));
       row.dataset.cluster = cluster;
       row.classList.toggle("chosen", cluster === state.chosen);
       return row;
@@ -200,6 +203,7 @@
     if (level.cluster_id[at] !== null) facts.unshift(`id ${level.cluster_id[at]}`);
     if (level.outliers[at]) facts.push(`${count(level.outliers[at])} of them outliers`);
     if (level.probability[at] !== null) facts.push(`mean ${noun === "topic" ? "share" : "probability"} ${level.probability[at]}`);
+    if ((level.stability?.[at] ?? null) !== null) facts.push(`stability ${level.stability[at]} (1 comes back whole in every fit)`);
     if (level.separation[at] !== null) facts.push(`separation ${level.separation[at]} (0 is none, 1 is complete)`);
     const up = () => setLevel(coarser, level.parent[at]);
     const heads = ["Column", noun === "feature" ? "It adds" : "Mean here", "Mean of all rows"];
@@ -255,9 +259,10 @@
   }
 
   function drawOutliers() {
-    const rows = data.outliers, total = data.n_outliers, nearest = (at) => [" · nearest ", link(clusterOf(rows.cell[at]))];
+    const rows = data.outliers, total = data.n_outliers;
+    const nearest = (at) => [rows.novelty && ` · novelty ${rows.novelty[at]}`, " · nearest ", link(clusterOf(rows.cell[at]))];
     $("outliers").hidden = total === null;
-    const some = total > rows.row.length ? ` These are the ${rows.row.length} least likely, without copies.` : "";
+    const some = total > rows.row.length ? ` These are the ${rows.row.length} most unusual, without copies.` : "";
     fill($("outliers"), make("h2", {}, "Outliers"),
       quiet(total ? `${plural(total, "row")} (${percent(total / data.rows)}) fit no cluster, and count with the nearest.${some}` : "Every row fits a cluster."),
       rowList(rows, rows.row.map((_, at) => at), nearest));

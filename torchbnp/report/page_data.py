@@ -64,6 +64,7 @@ def page_data(gathered: Gathered, described: Overview, detail: Detail) -> dict[s
     outlier_rows = gathered.outliers.best_first()
     outliers = _rows(gathered, outlier_rows, detail.letters, n_images // 4)
     outliers["cell"] = gathered.cell_of[outlier_rows.components].tolist()
+    outliers["novelty"] = _numbers(-np.sort(-gathered.outliers.scores), 3) if gathered.has_novelty else None
     n_outliers = None
     if view.clustering is not None:
         n_outliers = int(gathered.outlier_counts.sum())
@@ -108,8 +109,9 @@ def _level(gathered: Gathered, described: Overview, count: int, detail: Detail, 
     data = {}
     for name in ("cluster", "size", "parent", "neighbors", "outliers"):
         data[name] = table[name].to_pylist()
-    for name in ("separation", "probability"):
-        data[name] = _numbers(table[name].combine_chunks().to_numpy(zero_copy_only=False), 2)
+    for name in ("separation", "probability", "stability"):
+        if name in table.column_names:
+            data[name] = _numbers(table[name].combine_chunks().to_numpy(zero_copy_only=False), 2)
     for name in ("cluster_id", "first_seen"):
         if name in table.column_names:
             data[name] = table[name].to_pylist()
