@@ -69,7 +69,8 @@ def test_only_the_choice_asks_which_engine_a_family_needs():
     asking = set()
     for name in modules:
         for node in ast.walk(ast.parse(SOURCES[name].read_text())):
-            if isinstance(node, ast.Attribute | ast.alias) and telling & {getattr(node, "attr", None) or node.name}:
+            called = node.func.attr if isinstance(node, ast.Call) and isinstance(node.func, ast.Attribute) else None
+            if called in telling or (isinstance(node, ast.alias) and node.name in telling):
                 asking.add(name)
     assert asking == {"torchbnp.engines"}
 

@@ -62,14 +62,14 @@ def build(posterior: Mixture) -> Hierarchy:
     of_islands = levels.Silhouettes(points, sizes, within).separation(islands)
     island_gap = of_islands.silhouette - chance(island_count)
 
-    highest = max(gaps, key=gaps.__getitem__)
-    if island_gap >= gaps[highest]:
+    highest = max(gaps.values())
+    if island_gap >= highest:
         # Bursts of near copies are islands too, but close ones, inside clusters that are beyond doubt.
-        margin = silhouettes.separation(tree.groups(highest)).margin
-        use_islands = gaps[highest] < _BEYOND_DOUBT * noise or margin < _NEAR_COPIES * of_islands.margin
+        margin = silhouettes.separation(tree.groups(count)).margin
+        use_islands = gaps[count] < _BEYOND_DOUBT * noise or margin < _NEAR_COPIES * of_islands.margin
     else:
         # A few rows can be an island by chance, but many cannot.
-        use_islands = gaps[highest] < _ABOVE_CHANCE * noise and float(counts.sum()) >= _ISLAND_ROWS * island_count
+        use_islands = highest < _ABOVE_CHANCE * noise and float(counts.sum()) >= _ISLAND_ROWS * island_count
     if not use_islands:
         outlying = np.zeros_like(outlying)
     elif island_count < len(sizes):
