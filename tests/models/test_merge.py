@@ -95,6 +95,7 @@ def test_models_that_do_not_go_together_are_refused():
         "3 and 2 columns": [named, fit(x[:, :2])],
         "likelihoods differ": [named, fit(x, bnp.DiagonalGaussian())],
         "main directions": [fit(x, bnp.ProjectedGaussian(2)), fit(x[:90], bnp.ProjectedGaussian(2))],
+        "metric='euclidean'": [named, fit(x, metric="cosine")],
         "twice": [named, named],
         "at least one": [],
         "is a IBP": [named, bnp.IBP()],
@@ -102,3 +103,13 @@ def test_models_that_do_not_go_together_are_refused():
     for cause, models in refusals.items():
         with pytest.raises(ValueError, match=cause):
             bnp.merge(models)
+
+
+def test_wide_streams_merge_and_go_on():
+    x, y = embeddings([120] * 4, 96, 0.6)
+    models = [bnp.DPMixture(), bnp.DPMixture()]
+    for index, batch in enumerate(np.split(x[:400], 4)):
+        models[index % 2].partial_fit(batch)
+    merged = bnp.merge(models).partial_fit(x[400:])
+    assert merged.n_seen == round(float(merged.counts.sum())) == len(x)
+    assert ari(y, merged.predict(x)) == 1

@@ -23,7 +23,8 @@ def pack(trace: Trace, draws: Draws | None) -> tuple[Tensors, dict[str, Any]]:
     for name in states[0] if states else ():
         tensors[_VALUES + name] = torch.cat([state[name].flatten() for state in states])
         tensors[_SHAPES + name] = torch.tensor([state[name].shape for state in states], dtype=torch.int64)
-    return tensors, {"burn_in": trace.burn_in, "thin": trace.thin, "stuck": trace.stuck}
+    stuck = getattr(trace, "stuck", False)  # the stand-in for an old pickle's trace has none
+    return tensors, {"burn_in": trace.burn_in, "thin": trace.thin, "stuck": stuck}
 
 
 def unpack_trace(tensors: Tensors, contents: dict[str, Any]) -> Trace:
