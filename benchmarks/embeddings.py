@@ -17,6 +17,7 @@ EMBEDDINGS = (
     *("news20_minilm", "imagenet50_moco", "mnist_pca50"),
     *(f"embeddings/{n}" for n in ("banking77", "stackoverflow", "googlenews152", "agnews", "caltech101", "timit40")),
 )
+ENCODERS = tuple(f"encoders/{n}" for n in ("flowers_clip", "pets_clip", "toxins_prott5", "ami_xvector_stream"))
 TABLES = tuple(f"tables/{n}" for n in ("pendigits", "satimage", "segment", "pbmc_zheng8", "samusik", "penguins"))
 _ROWS = 20_000
 
@@ -104,7 +105,7 @@ def _table(folder: Path, names: tuple[str, ...], score: Callable[..., list[float
 
 
 def ours(folder: Path) -> None:
-    for names in (EMBEDDINGS, TABLES):
+    for names in (EMBEDDINGS, ENCODERS, TABLES):
         header("Set", "Automatic", "cut(true K)", "Best level", "Clusters", "Components", "Seconds")
         _table(folder, names, _ours, SEEDS)
 
@@ -117,7 +118,7 @@ def _peer(name: str) -> Callable[[Path], None]:
         return [ari(y, _without_noise(x, found)), seconds]
 
     def run(folder: Path) -> None:
-        for names in (EMBEDDINGS, TABLES) if importlib.util.find_spec(module) else ():
+        for names in (EMBEDDINGS, ENCODERS, TABLES) if importlib.util.find_spec(module) else ():
             header(name, "ARI", "Seconds")
             _table(folder, names, score, SEEDS[:1] if module == "umap" else SEEDS)
 
@@ -125,31 +126,35 @@ def _peer(name: str) -> Callable[[Path], None]:
 
 
 def densities(folder: Path) -> None:
-    news, banking = load(folder, "news20_minilm"), labelled(folder, "embeddings/banking77")[0]
     header("Held-out density", "auto", "ProjectedGaussian", "Mean error of the shortlist", "Largest")
-    for name, x, test in (("banking77", banking[:6500], banking[6500:]), ("news20_minilm", news["X"], news["X_test"])):
-        runs = []
-        for seed in SEEDS:
-            auto, projected = (
-                bnp.DPMixture(f).fit(x, seed=seed, progress=False) for f in ("auto", "projected_gaussian")
-            )
-            errors = auto.log_prob(test.astype(float), exact=True) - auto.log_prob(test.astype(float))
-            runs.append([density(auto, test), density(projected, test), float(errors.mean()), float(errors.max())])
-        row(name, *medians(runs))
+    for name in ("embeddings/banking77", "news20_minilm"):
+        x, test = np.split(labelled(folder, name, 6500)[0], [5200])
+        auto, projected = (bnp.DPMixture(f).fit(x, seed=0, progress=False) for f in ("auto", "projected_gaussian"))
+        errors = auto.log_prob(test.astype(float), exact=True) - auto.log_prob(test.astype(float))
+        row(Path(name).name, density(auto, test), density(projected, test), float(errors.mean()), float(errors.max()))
 
 
 def streams(folder: Path) -> None:
-    header("ARI at cut(true K), batches of 256", "fit", "Sorted by label", "Shuffled")
+    header("Set", "Fitted by", "ARI", "after cut()", "after cut(true K)")
     for name in EMBEDDINGS[3:6]:
-        (x, y), runs = labelled(folder, name), []
-        for seed in SEEDS:
-            models, shuffled = [fit_predict(x, seed)[0]], np.random.default_rng(seed).permutation(len(x))
-            for order in (shuffled[y[shuffled].argsort(kind="stable")], shuffled):
-                models.append(bnp.DPMixture())
-                for start in range(0, len(x), 256):
-                    models[-1].partial_fit(x[order[start : start + 256]])
-            runs.append([_at(model, x, y, _classes(y)) for model in models])
-        row(Path(name).name, *medians(runs))
+        x, y = labelled(folder, name)
+        order = np.random.default_rng(0).permutation(len(x))
+        for size in (None, 100, 256):
+            model = bnp.DPMixture() if size else fit_predict(x)[0]
+            for start in range(0, len(x), size) if size else ():
+                model.partial_fit(x[order[start : start + size]])
+            lasting = ari(y, model.predict(x))
+            fresh = ari(y, model.cut().predict(x))
+            row(Path(name).name, f"batches of {size}" if size else "fit", lasting, fresh, _at(model, x, y, _classes(y)))
+
+
+def sizes(folder: Path) -> None:
+    header("Set", "Rows", "ARI", "Clusters", "Components")
+    for name, counts in (("large/sports_200k", (20_000, None)), ("large/cytof_500k", (20_000, 200_000, None))):
+        for count in counts:
+            x, y = labelled(folder, name, count)
+            model, found = fit_predict(x)
+            row(Path(name).name, len(x), ari(y, found), model.n_clusters, model.n_components)
 
 
 def spoiled(x: np.ndarray, rng: np.random.Generator) -> dict[str, np.ndarray]:
@@ -187,6 +192,7 @@ PARTS = {
     **{module: _peer(name) for name, (module, _) in _PEERS.items()},
     "densities": densities,
     "streams": streams,
+    "sizes": sizes,
     **{f"dirty_{Path(name).name}": _dirty(name) for name in ("embeddings/banking77", "news20_minilm", "mnist_embed")},
 }
 

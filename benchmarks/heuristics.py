@@ -12,7 +12,7 @@ from sklearn.datasets import make_circles, make_moons
 
 import torchbnp as bnp
 from benchmarks.common import SEEDS, arguments, density, header, load, row
-from benchmarks.embeddings import EMBEDDINGS, TABLES, ari, labelled, spoiled
+from benchmarks.embeddings import EMBEDDINGS, ENCODERS, TABLES, ari, labelled, spoiled
 from benchmarks.harness import shapes
 from torchbnp.cli.bundled import bundled
 
@@ -127,7 +127,8 @@ def splits(folder: Path) -> Iterator[Case]:
 
 
 def wide(folder: Path) -> Iterator[Case]:
-    yield from ((name, fitted(real(folder, name))) for name in (*EMBEDDINGS, *TABLES[1:2], *TABLES[3:5]))
+    yield from ((name, fitted(real(folder, name))) for name in (*EMBEDDINGS, *ENCODERS, *TABLES[1:2], *TABLES[3:5]))
+    yield "a thin stream", streamed(functools.partial(shapes.portraits, 1500, 0.5), 256)
     yield "digits", fitted(real(bundled("data"), "digits"))
     yield from ((name, fitted(make)) for name, make in WIDE.items())
     for name in ("embeddings/banking77", "news20_minilm"):
@@ -166,6 +167,7 @@ def nothing(*arguments: Any, **options: Any) -> None:
 _VALLEYS = "engines.top_down.valleys"
 _DISCOVERY = "engines.top_down.discovery"
 _LEARNER = "engines.top_down.learner"
+_TREE = "engines.bottom_up.hierarchy"
 _GRID = "a grid of 2,500"
 _LINE = "a line in 30 columns"
 _ONE_PASS = "density of mnist_pca20, one pass"
@@ -201,6 +203,13 @@ RULES = [
         "a zigzag of five blobs, sampled",
         {"inference.mcmc.exact_moves.Moves._pays_after_refitting": nothing},
     ),
+    Rule("A giant must beat a start from single rows", "a thin stream", {"engines.bottom_up.priors._GIANT": np.inf}),
+    Rule("The tree stresses the means' main directions", "embeddings/agnews", {f"{_TREE}._EMPHASIS": 0}),
+    Rule("Contacts fall off by each one's own scale", "tables/satimage", {"clusters.contacts._FALL": 0}),
+    Rule("The points' sphere has a height", "mnist_pca50", {f"{_TREE}._HEIGHT": 0}),
+    Rule("Islands rival the tree's levels", "1,000 clusters", {f"{_TREE}._PIECES": 1e9}),
+    Rule("Fine levels are discounted", "encoders/ami_xvector_stream", {"clusters.levels._DISCOUNT": 0}),
+    Rule("A clear fine peak beats a higher coarse one", "encoders/pets_clip", {"clusters.levels._CLEAR": np.inf}),
 ]
 
 
