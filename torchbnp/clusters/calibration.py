@@ -15,7 +15,7 @@ _FEWEST_ROWS = 16
 _KEYS_PER_COMPONENT = 256  # a component of more rows owes next to nothing to any one of them
 MOST_KEYS = 2**18
 _FENCE = 4.0  # times the distance from the median score to the lowest tenth
-_OUTLYING = 0.993  # novelty
+_OUTLYING = 0.994  # novelty
 _LITTLE = 0.25  # of the usual advantage
 _CAP_QUANTILE = 0.35
 

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchbnp.clusters.calibration import Judged
+from torchbnp.clusters.outliers import DIFFUSE
 from torchbnp.engines.base import Engine
 from torchbnp.posterior.mixture import Mixture
 from torchbnp.posterior.scorer import CANDIDATES, Scores
@@ -30,9 +31,12 @@ class Judge:
         """``scores`` are of some of the (N, D) rows ``x``. Those in the (N,) mask were ``learned`` from."""
         joint = scores.joint.detach()
         as_new = joint[:, -1]
-        # The lowest score on a row's list stands for the components that are not on it.
-        lowest = joint[:, :-1].amin(1, keepdim=True)
-        joint = torch.where(self._ignored[scores.components], lowest, joint[:, :-1])
+        # The components that are not on a row's list score no higher than the lowest on it. If the whole
+        # list is ignored, they are taken to be no better than a new component either.
+        ignored = self._ignored[scores.components]
+        lowest = joint[:, :-1].amin(1)
+        lowest = torch.where(ignored.all(1), lowest.minimum(as_new - math.log(joint.shape[1])), lowest)
+        joint = torch.where(ignored, lowest[:, None], joint[:, :-1])
         # A row whose own component is ignored has had no part in the best of the others.
         best, place = joint.max(1, keepdim=True)
         was_learned = learned[scores.indices]
@@ -41,12 +45,15 @@ class Judge:
         self_help, distance = self._engine.left_out(self._posterior, scores.rows.detach(), homes, learned)
         joint = joint.scatter(1, place, best - self_help[:, None])
         as_known = joint.logsumexp(1)
+        distance = distance.masked_fill(self._ignored[homes], 0.0)
         advantage = (as_known - as_new).clamp(-1e30, 1e30)
+        # Far outside every component, which of them has the longest tail means nothing.
+        advantage = torch.where(distance > math.log(DIFFUSE), advantage.clamp_max(0), advantage)
         density = torch.logaddexp(as_known, as_new) - self._optimism * was_learned
 
         # A row near the middle of all the data has a fair density whatever its kind. So it also counts how
         # much better than the prior the nearest components explain it, and those a little further off.
-        further = (self._beyond_handful(joint, scores.components) - as_new).nan_to_num(neginf=0.0)
+        further = (self._beyond_handful(joint, scores.components) - as_new).nan_to_num(neginf=0.0).minimum(advantage)
         support = advantage.clamp_min(0) + further
         if x.layout == torch.strided and (missing := x[scores.indices].isnan()).any():
             observed = (1 - missing.double().mean(1)).clamp_min(1e-6)
