@@ -33,7 +33,7 @@ def test_a_loaded_model_is_the_same_and_goes_on_the_same(saved):
         (lambda raw: raw[:100], "cut short"),
         (lambda raw: b"", "cut short"),
         (lambda raw: raw[:-9] + bytes([raw[-9] ^ 1]) + raw[-8:], "checksum"),
-        (lambda raw: raw.replace(b'"format_version":"2"', b'"format_version":"9"'), "version 9, which is newer"),
+        (lambda raw: raw.replace(b'"format_version":"3"', b'"format_version":"9"'), "version 9, which is newer"),
         (lambda raw: (2**40).to_bytes(8, "little") + raw[8:], "header claims"),
         (lambda raw: b"a,b\n1,2\n3,4\n", "not a torchbnp model"),
         (lambda raw: safetensors.torch.save({"x": torch.ones(1)}), "not a torchbnp model"),

@@ -14,7 +14,7 @@ from torchbnp._state import Tensors
 from torchbnp.errors import ModelFileError
 from torchbnp.io.atomic import replacing
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 MAX_HEADER_BYTES = 2**20
 
 
