@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchbnp.clusters.linkage import Graph, Tree, link, roots
-from torchbnp.kernels import neighbors
+from torchbnp.kernels import neighbors, repeatable
 
 _NEIGHBORS = 30
 # A component's contacts fall by e^-3 from its nearest neighbour to its tenth. With one scale for all
@@ -67,7 +67,7 @@ def _between_groups(points: Tensor, sizes: Tensor, joins: np.ndarray) -> Graph:
     """Contacts from the means of the groups that ``joins`` made, for groups so far apart that they have none."""
     names, groups = np.unique(roots(len(sizes), joins), return_inverse=True)
     labels = torch.from_numpy(groups).to(points.device)
-    totals = torch.bincount(labels, sizes)
+    totals = repeatable.totals(labels, sizes, len(names))
     sums = points.new_zeros(len(names), points.shape[1]).index_add_(0, labels, points * sizes[:, None].float())
     graph = contacts(nearest(sums / totals[:, None].float()), totals)
     return Graph(names[graph.first], names[graph.second], graph.weights)

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from torchbnp.clusters import contacts
 from torchbnp.clusters.linkage import Tree
-from torchbnp.kernels import blocks, draws
+from torchbnp.kernels import blocks, draws, repeatable
 
 MOST_LEVELS = 6
 _SAMPLE = 512  # components whose silhouettes are averaged, and points drawn from the Gaussian
@@ -69,7 +69,7 @@ class Silhouettes:
 
     def separation(self, groups: np.ndarray) -> "Separation":
         labels = torch.from_numpy(groups).to(self._sample.device)
-        totals = torch.bincount(labels, self._sizes)
+        totals = repeatable.totals(labels, self._sizes)
         if len(totals) == 1:
             return Separation(0.0, 0.0)
         means = self._sums.new_zeros(len(totals), self._sums.shape[1]).index_add_(0, labels, self._sums)

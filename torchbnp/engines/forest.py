@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torchbnp.families.sphere import Groups, Sphere
-from torchbnp.kernels import neighbors, repeats
+from torchbnp.kernels import neighbors, repeatable, repeats
 from torchbnp.priors.pitman_yor import PitmanYor
 
 NEIGHBORS = 8
@@ -36,7 +36,7 @@ class Items(NamedTuple):
 def distinct_rows(points: Tensor, weights: Tensor) -> tuple[Items, Tensor]:
     """The different ones of (N, D) points as items, and which item each point is: (N,)."""
     firsts, row_items = repeats.distinct(points)
-    counts = torch.bincount(row_items, weights)
+    counts = repeatable.totals(row_items, weights, len(firsts))
     # A few copies say no more than one row about which rows belong together.
     # Many copies are a component by themselves.
     counts = counts.where(counts >= _MANY_COPIES, counts.clamp_max(1.0))

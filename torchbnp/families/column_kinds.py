@@ -9,6 +9,7 @@ from torch import Tensor
 from torchbnp.families.amount_scales import MOST_AMOUNTS, find_knees, log_unexplained
 from torchbnp.families.amounts import observed_moments
 from torchbnp.families.base import Sample
+from torchbnp.kernels import repeatable
 
 _OFTEN = 0.05  # the share of zeros that makes a point mass
 _VERY_OFTEN = 0.2  # the same, for a column that the others predict fully
@@ -67,7 +68,7 @@ def _exclusive_groups(together: Tensor) -> list[list[int]]:
     groups: list[list[int]] = []
     group_of = torch.zeros(len(together), dtype=torch.int64)
     for flag in range(len(together)):
-        collisions = torch.bincount(group_of[:flag], together[flag, :flag], len(groups))
+        collisions = repeatable.totals(group_of[:flag], together[flag, :flag], len(groups))
         free = _indices(collisions == 0)
         if not free:
             free = [len(groups)]

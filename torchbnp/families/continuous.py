@@ -9,7 +9,7 @@ from torch import Generator, Tensor
 
 from torchbnp._checks import array, positive, require_memory
 from torchbnp.families.base import Family, Sample
-from torchbnp.kernels import blocks, repeats
+from torchbnp.kernels import blocks, repeatable, repeats
 
 SPLIT_STEP = 0.8  # standard deviations from a Gaussian's mean to the mean of either half
 _SMALLEST_VARIANCE = 1e-11
@@ -26,7 +26,7 @@ def resolution(x: Tensor) -> Tensor:
     if len(x) < 2:
         return x.new_zeros(x.shape[1])
     gaps = x.T.sort(1).values.diff(dim=1)
-    usual = gaps.masked_fill(gaps == 0, torch.nan).nanmedian(1).values
+    usual = repeatable.medians(gaps.masked_fill(gaps == 0, torch.nan), 1)
     lattice = (gaps > 0).sum(1) >= _LATTICE_VALUES - 1
     if not lattice.any():
         return torch.zeros_like(usual)
@@ -42,7 +42,7 @@ def _grade_steps(x: Tensor) -> Tensor:
     suspects = (first_gaps > 0).sum(1) < _FEW_VALUES
     gaps = x.T[suspects].sort(1).values.diff(dim=1)
     values = 1 + (gaps > 0).sum(1)
-    upper_medians = -(-gaps).masked_fill(gaps == 0, torch.nan).nanmedian(1).values
+    upper_medians = -repeatable.medians((-gaps).masked_fill(gaps == 0, torch.nan), 1)
     steps[suspects] = upper_medians.where((values > 2) & (values <= _FEW_VALUES), 0.0)
     return steps
 

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from torchbnp.families.base import Sample
 from torchbnp.families.shared_covariance import Columns, Moments, Whitening
-from torchbnp.kernels import directions, neighbors
+from torchbnp.kernels import directions, neighbors, repeatable
 
 _MEDIAN_ROWS = 255
 _ROWS_FOR_A_VARIANCE = 4.0
@@ -51,7 +51,7 @@ def look_at_columns(sample: Sample, spreads: Tensor, gaps: Tensor) -> tuple[Tens
     ``spreads`` are the plain ones. ``gaps`` is N times the usual gap among N values, in spreads.
     """
     x = sample.x
-    usual_values = x[:_MEDIAN_ROWS].median(0).values if len(x) else x.sum(0)
+    usual_values = repeatable.medians(x[:_MEDIAN_ROWS], 0) if len(x) else x.sum(0)
     differs = (x != usual_values).double()
     shares = sample.mean(differs).clamp_min(1e-12)
     witnesses = sample.total(differs.sum(0))

@@ -11,7 +11,7 @@ from torchbnp.families.base import Sample
 from torchbnp.families.density import Density
 from torchbnp.families.discrete import Discrete, not_counts
 from torchbnp.families.exportable import lgamma
-from torchbnp.kernels import blocks, draws, forms, pairs, sparse
+from torchbnp.kernels import blocks, draws, forms, pairs, repeatable, sparse
 
 _ROWS_OF_PRIOR = 30.0
 
@@ -71,7 +71,7 @@ class Multinomial(Discrete):
         # A component has seen few of the words, and the gamma functions are the whole cost.
         seen = pairs.nonzero(posterior != self.prior)
         values = function(self.prior).repeat(*posterior.shape[:-1], 1)
-        return values.put_(seen, function(posterior.take(seen))), function(posterior.sum(-1))
+        return repeatable.put_(values, seen, function(posterior.take(seen))), function(posterior.sum(-1))
 
     def log_normalizer(self, statistics: Tensor) -> Tensor:
         values, totals = self._of_posterior(torch.lgamma, statistics)

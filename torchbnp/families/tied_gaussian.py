@@ -13,7 +13,7 @@ from torchbnp.families.continuous import wide_units
 from torchbnp.families.isotropic_gaussian import IsotropicGaussian
 from torchbnp.families.shared_covariance import Columns, Moments, Whitening
 from torchbnp.families.sphere import STRENGTH, Groups, Sphere
-from torchbnp.kernels import blocks, repeats
+from torchbnp.kernels import blocks, devices, repeats
 
 _LARGEST_FLOAT32_ROW = 1e3
 _ENOUGH_ROWS = 1000  # for a new estimate to replace one from more rows, as it must if rows are forgotten
@@ -102,7 +102,8 @@ class TiedGaussian(IsotropicGaussian):
     def encode(self, x: Tensor) -> Tensor:
         rows = super().encode(x)
         # The products take half the time in float32, and lose nothing that such data had.
-        if x.dtype != rows.dtype and len(self.stretches) and blocks.largest(rows) < _LARGEST_FLOAT32_ROW:
+        is_single = x.dtype != rows.dtype and not devices.rounds_products(rows.device)
+        if is_single and len(self.stretches) and blocks.largest(rows) < _LARGEST_FLOAT32_ROW:
             return self._whitening.along_axes(rows.float(), 1 / self.stretches).to(rows.dtype)
         return self._whitening.along_axes(rows, 1 / self.stretches)
 

@@ -6,6 +6,8 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
+from torchbnp.kernels import devices
+
 ELEMENTS = 2**21
 # float32 keeps seven digits, so terms of this size leave a score right to about 0.004 nats.
 _LARGEST_FLOAT32_TERMS = 1e5
@@ -47,7 +49,7 @@ def precision(coefficients: Tensor, statistics: Tensor, rows: int) -> torch.dtyp
     A thin component far from the origin has a score that is a small difference of large terms, and
     needs float64.
     """
-    if rows * coefficients.numel() < _SMALL_PRODUCT:
+    if rows * coefficients.numel() < _SMALL_PRODUCT or devices.rounds_products(coefficients.device):
         return torch.float64
     terms = (coefficients * statistics).abs().sum(-1) / statistics[..., 0].clamp_min(1e-12)
     if float(terms.max()) < _LARGEST_FLOAT32_TERMS:

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchbnp.kernels import blocks, draws, pairs, sparse
+from torchbnp.kernels import blocks, devices, draws, pairs, sparse
 
 SCANNED = 2048  # among this many points or fewer, a full scan is as fast as an index
 _SMALL = 2**24  # multiplications, below which torch's own scan is as fast as the compiled one
@@ -43,6 +43,8 @@ def scan(
     With (M,) ``precisions`` and ``bonuses``, a point's distance is multiplied by the one, and the
     other is taken off.
     """
+    queries = devices.for_products(queries)
+    points = devices.for_products(points)
     squares = points.square().sum(1)
     found = []
     for block in blocks.slices(len(queries), len(points)):
@@ -109,6 +111,10 @@ class _Coded(NamedTuple):
         return torch.stack([2 * scales * precisions, offsets, torch.zeros_like(scales) - precisions])
 
 
+def _float32_products(left: Tensor, right: Tensor) -> Tensor:
+    return torch.mm(devices.for_products(left), devices.for_products(right)).float()
+
+
 class _Search:
     """The ``count`` best scores so far of each of N queries, and their positions."""
 
@@ -130,10 +136,9 @@ class _Search:
 
         if not len(slots) or stop <= start:
             return self
+        multiply: Any = _float32_products
         if points.dtype == torch.int8:
             multiply = torch._int_mm
-        else:
-            multiply = torch.mm
         measures = self._queries.measures.numpy()
         point_terms = terms.numpy()
         scores = self.scores.numpy()

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
-from torchbnp.kernels import pairs, sparse
+from torchbnp.kernels import pairs, repeatable, sparse
 from torchbnp.kernels.forms import as_array
 
 T = TypeVar("T")
@@ -208,4 +208,4 @@ def merge_losses(sharing: Sharing, weights: Tensor, first: Tensor, second: Tenso
         *_arrays(ratios.crow_indices(), ratios.col_indices(), ratios.values()),
         *_arrays(sharing.documents, sharing.words, document, first[pair], second[pair], exact),
     )
-    return (losses.put_(both_present, exact.to(losses)) @ weights.float()).double()
+    return (repeatable.put_(losses, both_present, exact.to(losses)) @ weights.float()).double()

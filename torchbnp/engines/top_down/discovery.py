@@ -12,7 +12,7 @@ from torchbnp.engines import forest
 from torchbnp.engines.top_down.merges import merge
 from torchbnp.engines.top_down.sweep import Sweep
 from torchbnp.families.sphere import STRENGTH, Sphere, quantile
-from torchbnp.kernels import seeding, sparse
+from torchbnp.kernels import repeatable, seeding, sparse
 from torchbnp.posterior.mixture import LOG_EMPTY_PER_ROW, OWN, Mixture
 
 _SEEDS = 128
@@ -91,7 +91,7 @@ def _seeds(local: Mixture, points: Tensor, weights: Tensor, count: int, generato
 def _ward_seeds(local: Mixture, points: Tensor, weights: Tensor) -> Tensor:
     """Labels 0..k-1 of the round groups, all of about one size, that best explain (N, D) points."""
     # A few wild rows must set neither the middle nor the sizes that are tried.
-    middle = points.median(0).values
+    middle = repeatable.medians(points, 0)
     items, row_items = forest.distinct_rows((points - middle).clamp_(-1e15, 1e15).float(), weights)
     spread = float(quantile(items.means.square().sum(1), torch.ones_like(items.counts), 0.9))
     merges = forest.grow(items)

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchbnp.clusters.outliers import is_large, is_tiny
 from torchbnp.engines.top_down import valleys
+from torchbnp.kernels import repeatable
 from torchbnp.posterior.mixture import Mixture
 
 
@@ -20,7 +21,7 @@ class _Gaussians(NamedTuple):
 
     def pooled(self, groups: Tensor) -> "_Gaussians":
         """One Gaussian for each of the (K,) groups."""
-        totals = torch.bincount(groups, self.counts)
+        totals = repeatable.totals(groups, self.counts)
         shares = self.counts / totals[groups]
         centers = self.means.new_zeros(len(totals), self.means.shape[1])
         centers.index_add_(0, groups, shares[:, None] * self.means)
@@ -51,7 +52,7 @@ def remote(posterior: Mixture) -> Tensor:
     centers = clusters.means[~is_tiny(clusters.counts, total)]
     scattered = gaussians.take(diffuse)
     noise = _fills(scattered, clouds, centers) | _fills(scattered, torch.zeros_like(clouds), centers)
-    tiny_clouds = is_tiny(torch.bincount(clouds, scattered.counts), total)
+    tiny_clouds = is_tiny(repeatable.totals(clouds, scattered.counts), total)
     found = far | diffuse.masked_scatter(diffuse, tiny_clouds[clouds])
     if noise.any():  # smaller patches of it are known by being as faint
         peaks = counts.log() - covariances.slogdet()[1] / 2
@@ -74,5 +75,5 @@ def _fills(gaussians: _Gaussians, clouds: Tensor, centers: Tensor) -> Tensor:
     # A ring round the clusters has a far higher density than one Gaussian in its place would.
     shares = gaussians.counts / pooled.counts[clouds]
     log_volumes = pooled.covariances.slogdet()[1][clouds] - gaussians.covariances.slogdet()[1]
-    emptiness = torch.bincount(clouds, shares * (shares.log() + log_volumes / 2))
+    emptiness = repeatable.totals(clouds, shares * (shares.log() + log_volumes / 2))
     return ((spanned >= min(2, len(centers))) & (emptiness < width / 2))[clouds]
