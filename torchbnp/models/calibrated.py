@@ -104,6 +104,7 @@ class CalibratedModel(ClusteredModel):
         group = job.group
         posterior = self.posterior
         keys = torch.cat([message["keys"].cpu() for message in group.gather({"keys": watched.keys})])
+        keys = keys.sort().values  # so that all ranks have a share of those that are kept
         half_life = getattr(self._inference, "half_life", None) or math.inf
         calibration = self._calibration.with_keys(keys, posterior.size, min(int(posterior.n_seen), 2 * half_life))
         owed = calibration.owed if calibration.is_known else len(keys)

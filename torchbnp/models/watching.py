@@ -19,9 +19,9 @@ def row_keys(x: Tensor) -> Tensor:
 
 
 class Watched(Source):
-    """Keeps the ``keys`` of the latest rows of the first whole reading, and a ``sample`` of all its rows.
+    """Keeps the highest ``keys`` of the first whole reading, and as a ``sample`` the rows with the lowest.
 
-    The sample is the rows with the lowest keys, so it does not depend on their order.
+    So neither depends on the order of the rows.
     """
 
     def __init__(self, source: Source):
@@ -33,7 +33,7 @@ class Watched(Source):
 
     @property
     def keys(self) -> Tensor:
-        return torch.cat(self._keys)
+        return torch.cat(self._keys).sort().values[-MOST_KEYS:]
 
     def head(self, rows: int, seed: int) -> Batch | None:
         return self._source.head(rows, seed)
@@ -66,7 +66,7 @@ class Watched(Source):
         keys = row_keys(x).cpu()
         self._keys.append(keys)
         if len(self._keys) > 64:
-            self._keys = [self.keys[-MOST_KEYS:]]
+            self._keys = [self.keys]
         lowest, chosen = keys.topk(min(SAMPLE_ROWS, len(keys)), largest=False)
         rows = sparse.take(x, chosen.to(x.device)).detach()
         if self.sample is not None:
