@@ -1,6 +1,7 @@
-"""Text as counts of words, by scikit-learn's tokeniser and its English stop words."""
+"""Tables of documents, and the counts of their words."""
 
-from collections.abc import Iterator, Sequence
+import os
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -9,14 +10,9 @@ import numpy as np
 
 from torchbnp.errors import DataError
 from torchbnp.io.arrays import as_tensor
-from torchbnp.io.extras import extra
 from torchbnp.io.tables import ReadOptions, Schema, Table
 from torchbnp.io.views import View
 from torchbnp.kernels import sparse
-
-MAX_WORDS = 20_000
-_DOCUMENTS_TO_PRUNE = 100  # among fewer, a word that only one of them has may still matter
-_BLOCK_ROWS = 4096
 
 
 class Texts(Table):
@@ -34,7 +30,7 @@ class Texts(Table):
 
     def column(self, role: str, start: int, stop: int) -> list[str]:
         values = self._columns[role][start:stop]
-        return [read_document(value, self._encoding) if isinstance(value, Path) else value for value in values]
+        return [value if isinstance(value, str) else read_document(value, self._encoding) for value in values]
 
 
 def read_document(path: Path, encoding: str | None) -> str:
@@ -59,6 +55,46 @@ def is_prose(path: Path, encoding: str | None) -> bool:
     return sum(map(str.isalpha, body)) > 3 * sum(map(str.isdigit, body)) and (len(lines) > 1 or " " in body)
 
 
+def holds_documents(path: Path, options: ReadOptions) -> bool:
+    """Whether a .txt file is prose to this model. To a mixture a table with any numbers is a table."""
+    from torchbnp.io.text import read_text
+
+    if not options.takes_texts or not is_prose(path, options.encoding):
+        return False
+    if options.documents or options.expected is not None:
+        return True
+    try:
+        read_text(str(path), path, replace(options, encoder=None))
+    except DataError:
+        return True
+    return False
+
+
+def from_strings(name: str, values: Iterable[Any], options: ReadOptions) -> Table:
+    """One document a string. Anything else among them is a blank one."""
+    texts = [value if isinstance(value, str) else "" for value in values]
+    if options.encoder is not None and options.expected is None:
+        first = texts[:100]
+        if all(os.path.isfile(text) for text in first):
+            raise DataError(f"{name} is a list of files; pass their folder or a glob, or else the texts themselves")
+        if any(first) and not any(map(str.isalpha, "".join(texts[:10_000]))):
+            raise DataError(f"{name} holds strings without a letter, such as {max(first)!r}; convert them to numbers")
+    return Texts(name, {"text": texts})
+
+
+def as_rows(table: Table, options: ReadOptions) -> Table:
+    """A table that has only texts, as what the model learns from: their vectors, or the counts of their words."""
+    if options.encoder is not None:
+        from torchbnp.io.embedded import Embedded
+
+        return Embedded(table, options)
+    expected = options.expected
+    vocabulary = options.vocabulary or (expected and expected.names) or None
+    if expected is not None and vocabulary is None:
+        raise DataError(f"{table.name} holds text, but the model was fitted to counts that had no vocabulary")
+    return Counted(table, vocabulary, options.rules)
+
+
 def read_folder(name: str, files: Sequence[Path], root: Path, options: ReadOptions) -> Table:
     """One document a file. Subfolders are taken as labels."""
     paths = [path.relative_to(root) for path in files]
@@ -78,36 +114,16 @@ def read_lines(name: str, path: Path, options: ReadOptions) -> Table:
 class Counted(View):
     """The words of the text column of ``base``, as sparse counts. Without ``vocabulary``, one is made from them."""
 
-    def __init__(self, base: Table, vocabulary: Sequence[str] | None):
-        vectorizer = extra("sklearn.feature_extraction.text", "sklearn", "counting words").CountVectorizer
-        rows = base.schema.n_rows
+    def __init__(self, base: Table, vocabulary: Sequence[str] | None, rules: int = 2):
+        from torchbnp.io.word_counts import count_words
+
+        counts, vocabulary = count_words(base, vocabulary, rules)
         notes = list(base.schema.notes)
-
-        def documents() -> Iterator[str]:
-            for start in range(0, rows, _BLOCK_ROWS):
-                yield from base.column("text", start, min(start + _BLOCK_ROWS, rows))
-
-        if vocabulary is not None:
-            counts = vectorizer(vocabulary=list(vocabulary)).transform(documents())
-        else:
-            counter = vectorizer(
-                stop_words="english",
-                token_pattern=r"\b(?!\d+\b)\w\w+\b",
-                min_df=2 if rows >= _DOCUMENTS_TO_PRUNE else 1,
-                max_features=MAX_WORDS,
-            )
-            try:
-                counts = counter.fit_transform(documents())
-            except ValueError as error:
-                if isinstance(error, DataError | UnicodeError):
-                    raise
-                raise DataError(f"{base.name} has no words to learn from: {error}") from error
-            vocabulary = counter.get_feature_names_out().tolist()
-        empty = int((counts.getnnz(1) == 0).sum())
+        empty = int((np.diff(counts.indptr) == 0).sum())
         if empty:
-            notes.append(f"{empty:,} of the {rows:,} documents hold no word of the vocabulary")
+            notes.append(f"{empty:,} of the {base.schema.n_rows:,} documents hold no word of the vocabulary")
         self._counts = as_tensor(counts.astype(np.float64))
-        words = list(vocabulary or ())
+        words = list(vocabulary)
         changes: dict[str, Any] = {"names": words, "sources": None, "text": base.schema.roles["text"], "notes": notes}
         super().__init__(base, replace(base.schema, n_columns=len(words), sparse=True, **changes))
 

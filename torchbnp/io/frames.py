@@ -1,6 +1,8 @@
 """DataFrames, Arrow tables and lists of texts, read by the same roles as files."""
 
 import functools
+import itertools
+import math
 import sys
 from dataclasses import replace
 from typing import Any
@@ -17,6 +19,7 @@ from torchbnp.io.older_rules import by_rules_that_fit
 from torchbnp.io.tables import ArrayTable, ReadOptions, Table, category_role
 
 _NAME = "the data"
+_MOST_GAPS = 1000  # before the first of a list of texts
 
 
 def is_frame(value: object) -> bool:
@@ -26,9 +29,14 @@ def is_frame(value: object) -> bool:
 
 def is_texts(value: Any) -> bool:
     """Whether ``value`` is a list, an array or a Series of strings."""
-    if not (isinstance(value, list | tuple) or (getattr(value, "ndim", 0) == 1 and hasattr(value, "tolist"))):
+    is_column = getattr(value, "ndim", 0) == 1 and hasattr(value, "tolist")
+    if not (isinstance(value, list | tuple) or is_column):
         return False
-    return isinstance(next(iter(value), None), str)
+    return isinstance(next(itertools.dropwhile(_is_gap, itertools.islice(value, _MOST_GAPS)), None), str)
+
+
+def _is_gap(cell: Any) -> bool:
+    return cell is None or (isinstance(cell, float) and math.isnan(cell)) or type(cell).__name__ == "NAType"
 
 
 def arrow_of(series: Any) -> Any:
@@ -105,7 +113,7 @@ def _open_frame(frame: Any, options: ReadOptions) -> Table:
     if is_instance(frame, "anndata", "AnnData"):
         return finished(_of_anndata(frame, options), options)
     if is_texts(frame):
-        return finished(documents.Texts(_NAME, {"text": [t if isinstance(t, str) else "" for t in frame]}), options)
+        return finished(documents.from_strings(_NAME, frame, options), options)
     if is_instance(frame, "pandas", "DataFrame"):
         table, declared = _of_pandas(frame, options)
     else:

@@ -14,9 +14,10 @@ class Layout:
     names: list[str] | None = None  # of the D columns, where each has one; for text, the vocabulary
     sources: list[str] | None = None  # the table's columns that they came from, of which one may hold a vector
     levels: list[list[str] | None] | None = None  # for each of the D columns that holds codes, what they stand for
-    text: str | None = None  # the column whose words were counted
+    text: str | None = None  # the column whose words were counted, or that was embedded
     spellings: dict[str, list[str]] | None = None  # of the sources that were text which stands for numbers
     header: list[str] | None = None  # all of the table's columns, if its bare values are not the D columns
+    signature: list[float] | None = None  # of the encoder that embedded the text
 
     @property
     def categories(self) -> tuple[int, ...]:
@@ -72,7 +73,9 @@ def merged(layouts: Sequence[Layout]) -> Layout:
     """One layout for the data of all ranks: the first one's columns, with everyone's words and levels."""
     first = next((layout for layout in layouts if layout != Layout()), Layout())
     others = [layout for layout in layouts if layout not in (first, Layout())]
-    if others and first.text is not None:
+    if any((other.signature is None) != (first.signature is None) for other in others):
+        raise DataError("some ranks have texts to embed, and others have numbers")
+    if others and first.text is not None and first.signature is None:
         return replace(first, names=sorted({word for layout in layouts for word in layout.names or ()}))
     levels = list(first.levels or ())
     for other in others:

@@ -181,7 +181,7 @@ def _is_path(data: Any) -> bool:
 
 
 def _has_columns(data: Any, options: ReadOptions) -> bool:
-    return is_frame(data) or (options.documents and is_texts(data))
+    return is_frame(data) or (options.takes_texts and is_texts(data))
 
 
 def _is_one_block(data: Any, options: ReadOptions, one_batch: bool) -> bool:
@@ -190,7 +190,7 @@ def _is_one_block(data: Any, options: ReadOptions, one_batch: bool) -> bool:
 
 def _columns_of_batch(batch: Any, options: ReadOptions) -> Any:
     """The frame or the texts that a batch is or starts with, or None."""
-    first = first_item(batch)
+    first = batch if _has_columns(batch, options) else first_item(batch)
     return first if _has_columns(first, options) else None
 
 

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from torchbnp.errors import DataError
+from torchbnp.io import prose
 from torchbnp.io.columns import FEW_WORDS, VECTOR_WORDS, Column, Kinds, guess_kind, restore_words
 from torchbnp.io.layout import Layout, is_numbering, lacking, listed, matching, position
 from torchbnp.io.tables import ROLE_OPTIONS, ReadOptions, Schema, category_role
@@ -37,7 +38,7 @@ _STAND_INS = (("label", ["label"]), ("id", ["id"]), ("id", ["index"]), ("id", ["
 class ColumnRoles(NamedTuple):
     """Columns are given by their positions."""
 
-    features: list[int]  # none, if the words of the text column are to be counted
+    features: list[int]  # none, if the words of the text column are to be counted or embedded
     categorical: list[int]  # those of the features that hold categories
     named: dict[str, int]  # by role: one of ``ROLE_OPTIONS`` or of ``ReadOptions.carried``
     left_out: dict[int, str]  # every other column, with the reason
@@ -61,14 +62,19 @@ def assign(table: str, columns: Sequence[Column], options: ReadOptions, has_name
         restore_words(columns, kinds)
     kinds.update(dict.fromkeys(categorical, "category"))
 
-    features = _prescribed_features(table, columns, options, has_names)
+    text = prose.asked_to_embed(table, columns, kinds, options)
+    features = _prescribed_features(table, columns, options, has_names) if text is None else []
     if features is None and options.documents:
         text = _text_column(table, columns, kinds, options)
-        if text is not None:
-            named["text"] = text
-            features = []
-    if features is None:
+    if features is None and text is None:
         features = _automatic_features(table, columns, kinds, options)
+        finds_categories = _is_automatic(names, options) and _texts_of_few_values(columns, kinds, features, options)
+        if not categorical and not finds_categories:
+            text = prose.instead_of(features, columns, kinds, named, options)
+    if text is not None:
+        named["text"] = text
+    if text is not None or features is None:
+        features = []
     features = [index for index in features if index not in taken]
     if _is_automatic(names, options) and options.expected is None:
         categorical += _texts_of_few_values(columns, kinds, features, options)
@@ -82,6 +88,11 @@ def assign(table: str, columns: Sequence[Column], options: ReadOptions, has_name
             candidates = _best_ids(columns, candidates, suitable)
         if candidates:
             named.setdefault(role, candidates[0])
+    if features and options.rules > 2 and not options.counts:
+        # It gives the keywords. Where it has been taken as the id, it is both.
+        beside = prose.main_prose(columns, _of_kind(unused, "text", "prose"))
+        if beside is not None and not columns[beside].has_few_values:
+            named.setdefault("text", beside)
 
     left_out = {index: _REASONS.get(kind, _why_unused(features, options)) for index, kind in unused.items()}
     for index in _of_kind(unused, "text", "prose", "amount"):
@@ -95,7 +106,7 @@ def assign(table: str, columns: Sequence[Column], options: ReadOptions, has_name
     for index in features:
         left_out.pop(columns[index].parent, None)  # type: ignore[arg-type]
     if not features:
-        if not (options.documents and "text" in named):
+        if text is None and not (options.documents and "text" in named):
             raise _nothing_to_learn(table, names, kinds, left_out, options)
         del left_out[named["text"]]
 
@@ -250,21 +261,23 @@ def _text_column(table: str, columns: Sequence[Column], kinds: Kinds, options: R
     numeric = _of_kind(kinds, "number", "vector")
     counts = [index for index in numeric if (columns[index].sample >= 0).all()]
     counts = [index for index in counts if kinds[index] == "number" or not columns[index].named_like_tokens]
-    prose = _of_kind(kinds, "prose")
-    if not prose and not numeric:
-        prose = texts
-    if not prose or sum(columns[index].width for index in counts) >= FEW_WORDS:
+    found = _of_kind(kinds, "prose")
+    if not found and options.rules > 2:
+        found = [index for index in [prose.main_prose(columns, texts)] if index is not None and not numeric]
+    if not found and not numeric:
+        found = texts
+    if not found or sum(columns[index].width for index in counts) >= FEW_WORDS:
         return None
-    prose = [index for index in prose if columns[index].name.casefold() == "text"] or prose
-    names = _names(columns, prose)
+    found = [index for index in found if columns[index].name.casefold() == "text"] or found
+    names = _names(columns, found)
     if counts and expected_text is None:
         raise DataError(
             f"{table} has text in {listed(names)} and numbers in {listed(_names(columns, counts))}; "
             f"choose the text with data.text_column={names[0]}, or the counts with data.columns"
         )
-    if len(prose) > 1:
+    if len(found) > 1:
         raise DataError(f"{table} has text in {listed(names)}; choose one with data.text_column={names[0]}")
-    return prose[0]
+    return found[0]
 
 
 def _automatic_features(table: str, columns: Sequence[Column], kinds: Kinds, options: ReadOptions) -> list[int]:
@@ -346,5 +359,5 @@ def _nothing_to_learn(
     reasons = "; ".join(f"column {names[index]!r}: {reason}" for index, reason in list(left_out.items())[:5])
     message = f"{table} has no numeric column to learn from ({reasons})"
     if "prose" in kinds.values() and not options.documents:
-        message += "; for the topics of a text use model=hdp"
+        message += "; a text is learned from by a fresh model=dp, or by model=hdp"
     return DataError(message)

@@ -65,6 +65,8 @@ class ReadOptions:
     counts: bool = False  # columns may be words
     documents: bool = False  # a text may be learned from
     vocabulary: Sequence[str] | None = None
+    encoder: str | None = None  # what embeds a text, where there is nothing else to learn from
+    progress: bool | None = None  # whether that shows a bar
     expected: Layout | None = None  # the columns that it has met before
     width: int = 0  # their number, if it is known
     rules: int = LATEST_RULES  # those that it was fitted with
@@ -74,6 +76,10 @@ class ReadOptions:
         """The columns that the user gave a role."""
         given = {role: getattr(self, option) for role, option in ROLE_OPTIONS.items()}
         return {role: column for role, column in given.items() if column is not None}
+
+    @property
+    def takes_texts(self) -> bool:
+        return self.documents or self.encoder is not None
 
     @property
     def carried(self) -> dict[str, str | int]:
@@ -113,8 +119,8 @@ class Schema:
     """What is known of a table without reading its rows."""
 
     n_rows: int
-    n_columns: int  # 0 for text whose words are yet to be counted
-    names: list[str] | None = None  # this, and the fields from ``sources`` to ``header``, are as in ``Layout``
+    n_columns: int  # 0 for text whose words are yet to be counted or embedded
+    names: list[str] | None = None  # this, and the fields from ``sources`` to ``signature``, are as in ``Layout``
     roles: dict[str, str] = field(default_factory=dict)  # one of ``ROLE_OPTIONS``, or a category: its column
     notes: list[str] = field(default_factory=list)  # what the reader decided, to be shown to the user
     sparse: bool = False
@@ -123,12 +129,13 @@ class Schema:
     text: str | None = None
     spellings: dict[str, list[str]] | None = None
     header: list[str] | None = None
+    signature: list[float] | None = None
     left_out: dict[str, str] = field(default_factory=dict)  # each column that is not learned from, with the reason
     flat: bool = False  # the file holds one run of numbers, which could be a column or a row
 
     @property
     def layout(self) -> Layout:
-        return Layout(self.names, self.sources, self.levels, self.text, self.spellings, self.header)
+        return Layout(self.names, self.sources, self.levels, self.text, self.spellings, self.header, self.signature)
 
     @property
     def categorical(self) -> list[int]:
@@ -236,6 +243,9 @@ class Concatenation(Table):
                 raise DataError(f"the columns of {other_name} and of {first_name} differ in {odd}; see data.columns")
             if other.n_columns != first.n_columns:
                 raise DataError(f"{other_name} has {other.n_columns} columns, but {first_name} has {first.n_columns}")
+            if not first.n_columns and other.roles["text"].casefold() != first.roles["text"].casefold():
+                found = f"{other.roles['text']!r} in {other_name}, but {first.roles['text']!r} in {first_name}"
+                raise DataError(f"the text is {found}; choose one with data.text_column")
             for column, (kind, unit, _) in (other.spellings or {}).items():
                 first_unit = (first.spellings or {}).get(column, [kind, unit])[1]
                 if kind in ("amount", "measure") and unit != first_unit:

@@ -77,10 +77,19 @@ class Conversion:
         if "auto" in options.categorical and self._categorical:
             names = listed([self.columns[index].name for index in self.roles.categorical])
             notes.append(f"column {names} is read as categories; data.ignore would leave one out")
-        if options.text_column is not None and self.roles.features and not self._vectors:
+        if "text" not in self.roles.named:
+            return notes
+        text = self.columns[self.roles.named["text"]].name
+        sources = listed([self.columns[index].name for index in self.roles.features], 6)
+        if not self.roles.features and options.encoder is not None:
+            notes.append(f"the text of {text!r} is learned from, as embedded by {options.encoder}")
+        elif self._vectors and options.text_column is None:
+            notes.append(f"the vectors of {sources} are learned from, and the text of {text!r} gives the keywords")
+        elif self.roles.features and not self._vectors:
+            remedy = "model=hdp" if options.encoder is None else f"data.columns={text}, or pass that column alone"
             notes.append(
-                f"the text of {self.columns[self.roles.named['text']].name!r} is not learned from: the clusters come "
-                "from the other columns, and it only gives their keywords; for its themes use model=hdp"
+                f"the text of {text!r} is not learned from: the clusters come from {sources}, "
+                f"and it only gives their keywords; for its themes use {remedy}"
             )
         return notes
 

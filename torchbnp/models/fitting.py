@@ -3,6 +3,7 @@
 import secrets
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
+from dataclasses import replace
 from typing import Any, Self
 
 import torch
@@ -42,10 +43,16 @@ class Fitting(Stored[P]):
     """The steps of ``fit`` and ``partial_fit``."""
 
     _is_learning = False
+    _progress: bool | None = None  # as the last fit was told, for the bar of the encoder
     _stream_seed = 0  # of a model that partial_fit starts
     _grouped = False  # whether rows come with group ids
     _accepts_missing = False  # whether NaN cells pass the readers, as unobserved
     _accepts_categories = False  # whether columns may hold the codes of categories
+
+    @property
+    def _encoder(self) -> str | None:
+        """What embeds texts, if this model learns from their vectors."""
+        return None
 
     def _choose_family(self, sample: Sample | None) -> Family:
         """A copy of the user's family, or one that suits ``sample``."""
@@ -87,6 +94,7 @@ class Fitting(Stored[P]):
             with group.together():
                 self._forget()
                 self._inference = resolve(inference or self._default)
+                self._progress = progress
             source = self._open(data, annotations, group, fresh=True)
             if keeper is None or keeper.latest is None:
                 job = self._begin(source, group, seed)
@@ -123,7 +131,9 @@ class Fitting(Stored[P]):
         """What this model asks of the readers."""
         counts = traits.reads_counts(self._template)
         rules = LATEST_RULES if expected is None else self._rules
-        return ReadOptions(missing=self._accepts_missing, counts=counts, expected=expected, width=width, rules=rules)
+        options = ReadOptions(missing=self._accepts_missing, counts=counts, expected=expected, width=width, rules=rules)
+        embeds = not counts and (expected is None or expected.signature is not None)
+        return replace(options, encoder=self._encoder, progress=self._progress) if embeds else options
 
     def _check_columns(self, layout: Layout) -> None:
         if layout.categories and not self._accepts_categories:
