@@ -2,16 +2,26 @@
 
 import os
 import secrets
+import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import BinaryIO
 
+from torchbnp.io.stores import StorePath, located
+
 
 @contextmanager
 def replacing(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
-    """Open a new file that takes the place of ``path`` only once it is whole and on the disk."""
-    target = Path(path).resolve()
+    """Open a new file that takes the place of ``path`` only once it is whole and on the disk or the store."""
+    target = located(path).resolve()
+    if isinstance(target, StorePath):
+        with tempfile.TemporaryDirectory(prefix="torchbnp-") as staging:
+            copy = Path(staging) / "upload"
+            with copy.open("wb") as file:
+                yield file
+            target.upload(copy)
+        return
     target.parent.mkdir(parents=True, exist_ok=True)
     partial = target.with_name(f".{target.name}.{secrets.token_hex(4)}.partial")
     try:

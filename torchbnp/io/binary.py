@@ -22,6 +22,7 @@ from torchbnp.errors import DataError
 from torchbnp.io.arrays import as_tensor
 from torchbnp.io.batches import USUAL_KEYS
 from torchbnp.io.layout import listed
+from torchbnp.io.stores import StorePath
 from torchbnp.io.tables import ROLE_OPTIONS, ArrayTable, ReadOptions, Table
 from torchbnp.io.views import select
 
@@ -45,12 +46,20 @@ class Scratch:
         return scratch
 
 
+def _values(file: IO[bytes], offset: int, dtype: np.dtype, count: int) -> np.ndarray:
+    """``count`` values from ``offset`` on, or as many as there are."""
+    raw = np.empty(count * dtype.itemsize, np.uint8)
+    file.seek(offset)
+    length = file.readinto(raw)  # type: ignore[attr-defined]
+    return np.ndarray(length // dtype.itemsize if dtype.itemsize else count, dtype, raw)
+
+
 class _Npy:
     """An array in NumPy's format, at ``offset`` of a file. Slices are read, not mapped, so memory stays bounded."""
 
     def __init__(self, name: str, source: Path | Scratch, offset: int = 0):
         self._source = source  # a scratch file lasts only while it is held
-        self._path = source if isinstance(source, Path) else source.path
+        self._path = source.path if isinstance(source, Scratch) else source
         with self._path.open("rb") as file:
             file.seek(offset)
             old = np.lib.format.read_magic(file) == (1, 0)
@@ -68,6 +77,9 @@ class _Npy:
 
     def __getitem__(self, rows: slice) -> np.ndarray:
         self.require_numbers()
+        if self._by_column and isinstance(self._path, StorePath):  # each slice would take a request for each column
+            self._source = Scratch.holding(self._path.open("rb"))
+            self._path = self._source.path
         start, stop, _ = rows.indices(self.shape[0])
         count = max(stop - start, 0)
         width = math.prod(self.shape[1:])
@@ -75,8 +87,7 @@ class _Npy:
         with self._path.open("rb") as file:
             pieces = []
             for first, length in runs or [(start * width, count * width)]:
-                file.seek(self._start + first * self._dtype.itemsize)
-                pieces.append(np.fromfile(file, self._dtype, length))
+                pieces.append(_values(file, self._start + first * self._dtype.itemsize, self._dtype, length))
         return (np.stack(pieces, 1) if runs else pieces[0]).reshape(count, *self.shape[1:])
 
 
@@ -182,7 +193,8 @@ class _Vecs:
 
     def __init__(self, name: str, path: Path):
         kind = {"f": "<f4", "i": "<i4", "b": "u1"}[name.lower().removesuffix(".gz")[-5]]
-        width = int(np.fromfile(path, "<i4", 1)[0])
+        with path.open("rb") as file:
+            width = int(_values(file, 0, np.dtype("<i4"), 1)[0])
         size = path.stat().st_size
         if width < 1 or size % (4 + width * np.dtype(kind).itemsize):
             raise DataError(f"{name} is damaged or cut short: its size does not fit rows of {width} numbers")
@@ -193,7 +205,8 @@ class _Vecs:
 
     def __getitem__(self, rows: slice) -> np.ndarray:
         start, stop, _ = rows.indices(self.shape[0])
-        block = np.fromfile(self._path, self._row, max(stop - start, 0), offset=start * self._row.itemsize)
+        with self._path.open("rb") as file:
+            block = _values(file, start * self._row.itemsize, self._row, max(stop - start, 0))
         odd = block["width"] != self.shape[1]
         if odd.any():
             raise DataError(f"{self._name}: row {start + int(odd.argmax())} is not of {self.shape[1]} numbers")
@@ -205,12 +218,13 @@ def read_vecs(name: str, path: Path, options: ReadOptions) -> Table:
 
 
 def read_npz(name: str, path: Path, options: ReadOptions) -> Table:
-    with zipfile.ZipFile(path) as archive:
+    with path.open("rb") as packed, zipfile.ZipFile(packed) as archive:
         members = {info.filename.removesuffix(".npy"): info for info in archive.infolist()}
         if {"format", "shape", "data"} <= set(members):
             import scipy.sparse
 
-            return whole_file(name, scipy.sparse.load_npz(path), options)
+            packed.seek(0)
+            return whole_file(name, scipy.sparse.load_npz(packed), options)
 
         def member(info: zipfile.ZipInfo) -> _Npy:
             label = f"{name}[{info.filename.removesuffix('.npy')}]"

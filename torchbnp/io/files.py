@@ -15,7 +15,9 @@ from torchbnp.io.folders import DOCUMENTS, find
 from torchbnp.io.formats import open_file, suffix
 from torchbnp.io.layout import matching
 from torchbnp.io.roles import IS_CODE
+from torchbnp.io.stores import StorePath
 from torchbnp.io.tables import Concatenation, NoRows, ReadOptions, Schema, Table
+from torchbnp.io.urls import shown
 
 _SHARD_NAME = re.compile(r"(part|shard|batch|split|rank)[-_ .]?\d", re.IGNORECASE)
 _LONGEST_VECTOR = 2**15
@@ -36,6 +38,8 @@ class _Item(views.View):
 
 
 def _root(files: Sequence[Path]) -> Path:
+    if isinstance(files[0], StorePath):
+        return next(root for root in files[0].parents if all(str(path).startswith(f"{root}/") for path in files))
     return Path(os.path.commonpath([path.parent for path in files]))
 
 
@@ -128,7 +132,7 @@ def open_table(location: str | os.PathLike[str], options: ReadOptions, group: Gr
     if it comes to read from them.
     """
     group = group or Group()
-    name = str(location)
+    name = shown(location)
     with group.together():
         files = find(location, options)
         listing = [[str(path), path.stat().st_size] for path in files]

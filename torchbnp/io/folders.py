@@ -11,7 +11,9 @@ from urllib.parse import unquote
 from torchbnp.errors import DataError
 from torchbnp.io.formats import FORMATS, suffix
 from torchbnp.io.layout import listed, natural
+from torchbnp.io.stores import StorePath, located
 from torchbnp.io.tables import NoRows, ReadOptions
+from torchbnp.io.urls import shown
 
 DOCUMENTS = (".txt", ".md", ".rst", ".text", "")
 # What lies beside data to describe it, from the likeliest to be data itself to the least.
@@ -20,7 +22,10 @@ _COMPANIONS = ((".jsonl", ".ndjson", ".xlsx"), (".txt",), (".json",), (".xlsm",)
 
 def expanded(location: str | os.PathLike[str]) -> Path:
     """A path with ``~`` resolved, and without the last backslash that a Windows habit adds to a folder."""
-    path = Path(os.path.expanduser(location))
+    path = located(location)
+    if isinstance(path, StorePath):
+        return path
+    path = Path(os.path.expanduser(path))
     return path if os.path.exists(path) else Path(str(path).rstrip("\\") or path)
 
 
@@ -85,22 +90,31 @@ def _in_folder(folder: Path, options: ReadOptions) -> list[Path]:
     return files
 
 
+def _matches(path: Path) -> list[Path]:
+    """What a glob names. Brackets in a folder that exists are part of its name."""
+    if isinstance(path, StorePath):
+        root = next((parent for parent in path.parents if not re.search(r"[*?[]", str(parent))), path)
+        is_glob = re.search(r"[*?[]", str(path)) and root != path
+        return list(root.glob(str(path.relative_to(root)))) if is_glob else []
+    root = next((parent for parent in path.parents if os.path.isdir(parent)), Path())
+    patterns = str(path.relative_to(root)), re.sub(r"\[", "[[]", str(path.relative_to(root)))
+    matches = next(filter(None, (glob.glob(pattern, root_dir=root, recursive=True) for pattern in patterns)), [])
+    return [root / match for match in matches]
+
+
 def find(location: str | os.PathLike[str], options: ReadOptions) -> list[Path]:
     """The files at ``location``, in natural order."""
     path = expanded(location)
-    if os.path.isfile(path):
+    is_remote = isinstance(path, StorePath)
+    if path.is_file() if is_remote else os.path.isfile(path):
         return [path]
-    if os.path.isdir(path):
+    if path.is_dir() if is_remote else os.path.isdir(path):
         try:
             files = _in_folder(path, options)
         except (KeyError, TypeError, json.JSONDecodeError) as error:
             raise DataError(f"{path}: the dataset's own list of its files is damaged ({error!r})") from error
     else:
-        # Brackets in a folder that exists are part of its name.
-        root = next((parent for parent in path.parents if os.path.isdir(parent)), Path())
-        patterns = str(path.relative_to(root)), re.sub(r"\[", "[[]", str(path.relative_to(root)))
-        matches = next(filter(None, (glob.glob(pattern, root_dir=root, recursive=True) for pattern in patterns)), [])
-        files = [root / match for match in matches if (root / match).is_file()]
+        files = [match for match in _matches(path) if match.is_file()]
         if not files:
-            raise DataError(f"{location}: no such file")
+            raise DataError(f"{shown(location)}: no such file")
     return sorted(files, key=lambda path: natural(str(path)))

@@ -16,6 +16,7 @@ from torchbnp.errors import DataError
 from torchbnp.io.binary import Scratch
 from torchbnp.io.layout import listed
 from torchbnp.io.older_rules import by_rules_that_fit
+from torchbnp.io.stores import StorePath
 from torchbnp.io.tables import NoRows, ReadOptions, Table
 
 # By name, so that a format's library is imported only when the format is met.
@@ -43,6 +44,8 @@ _HEEDED = {
     "header": ("read_text", "read_excel", "read_json_lines"),
     "encoding": ("read_text", "read_json_lines", "read_word_vectors", "read_lines"),
 }
+# On a store these read the byte ranges that they need. The other readers get a local copy.
+_READ_IN_RANGES = ("binary.read_npy", "binary.read_npz", "binary.read_vecs", "parquet.read_parquet")
 _DAMAGE = (
     ValueError,
     EOFError,
@@ -81,12 +84,17 @@ def _reader_of_txt(path: Path, options: ReadOptions) -> str:
 
 
 def _unpacked(path: Path) -> tuple[Path, Scratch | None]:
-    """The name of what a file holds, and if it is compressed a plain copy."""
+    """The name of what a file holds, and a plain local copy if its reader needs one."""
     if suffix(path) != ".zip":
         with path.open("rb") as file:
             is_gzipped = file.read(3) == b"\x1f\x8b\x08"
-        return path, Scratch.holding(gzip.open(path)) if is_gzipped else None
-    with zipfile.ZipFile(path) as archive:
+            file.seek(0)
+            if is_gzipped:
+                return path, Scratch.holding(gzip.open(file))
+            if isinstance(path, StorePath) and FORMATS[suffix(path)] not in _READ_IN_RANGES:
+                return path, Scratch.holding(file)
+        return path, None
+    with path.open("rb") as file, zipfile.ZipFile(file) as archive:
         members = [Path(name) for name in archive.namelist() if not Path(name).name.startswith((".", "_"))]
         members = [member for member in members if member.suffix.lower() in FORMATS]
         members = [member for member in members if member.suffix.lower() not in (".txt", ".json")] or members

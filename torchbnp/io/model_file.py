@@ -1,9 +1,9 @@
 """The container of models and checkpoints: safetensors, with a format version and a checksum."""
 
 import hashlib
+import io
 import json
 import os
-from pathlib import Path
 from typing import IO, Any
 
 import safetensors
@@ -13,6 +13,7 @@ import torch
 from torchbnp._state import Tensors
 from torchbnp.errors import ModelFileError
 from torchbnp.io.atomic import replacing
+from torchbnp.io.stores import StorePath, located
 
 FORMAT_VERSION = 3
 MAX_HEADER_BYTES = 2**20
@@ -48,7 +49,10 @@ def write(path: str | os.PathLike[str], tensors: Tensors, contents: dict[str, An
 
 def read(path: str | os.PathLike[str]) -> tuple[Tensors, dict[str, Any]]:
     """The inverse of ``write``."""
-    with Path(path).open("rb") as file:
+    source = located(path)
+    if isinstance(source, StorePath):  # it may be replaced between two requests
+        return decode(io.BytesIO(source.read_bytes()), str(source))
+    with source.open("rb") as file:
         return decode(file, str(path))
 
 

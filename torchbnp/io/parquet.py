@@ -11,11 +11,15 @@ import pyarrow.parquet as pq
 from torchbnp.errors import DataError
 from torchbnp.io.columns import Column
 from torchbnp.io.spool import Spool
+from torchbnp.io.stores import StorePath
 from torchbnp.io.tables import Concatenation, NoRows, ReadOptions, Table
 from torchbnp.io.typed import HEAD_ROWS, Block, Conversion, columns_of, pandas_index
 
 
-def _open(path: Path) -> pq.ParquetFile:
+def _open(path: Path, metadata: pq.FileMetaData | None = None) -> pq.ParquetFile:
+    """With the ``metadata`` of an earlier opening, a row group on a store is fetched whole, in few requests."""
+    if isinstance(path, StorePath):
+        return pq.ParquetFile(path.open("rb"), metadata=metadata, buffer_size=2**20, pre_buffer=metadata is not None)
     return pq.ParquetFile(path, buffer_size=2**20, pre_buffer=False)
 
 
@@ -33,6 +37,7 @@ def _partitions(name: str) -> dict[str, str]:
 def read_parquet(name: str, path: Path, options: ReadOptions) -> Table:
     with _open(path) as file:
         fields = file.schema_arrow
+        metadata = file.metadata if isinstance(path, StorePath) else None
         head = next(file.iter_batches(64), None)
         if head is not None and head.nbytes < 2**20:
             head = next(file.iter_batches(HEAD_ROWS))
@@ -51,7 +56,7 @@ def read_parquet(name: str, path: Path, options: ReadOptions) -> Table:
     def blocks(group: int) -> Iterator[Block]:
         row = sum(sizes[:group])
         try:
-            with _open(path) as file:
+            with _open(path, metadata) as file:
                 for batch in file.iter_batches(conversion.block_rows, [group], stored):
                     same = {key: pa.repeat(value, batch.num_rows) for key, value in constants.items()}
                     block = {

@@ -16,7 +16,9 @@ from torchbnp.io.files import open_table
 from torchbnp.io.folders import find
 from torchbnp.io.groups import group_codes
 from torchbnp.io.sources import Check
+from torchbnp.io.stores import StorePath
 from torchbnp.io.tables import ReadOptions, Table, category_role
+from torchbnp.io.urls import shown
 from torchbnp.io.views import Kept
 
 _LISTED_ROWS = 1000
@@ -38,7 +40,8 @@ class SharedFiles(Dataset):
     """
 
     def __init__(self, location: str, options: ReadOptions, group: Group):
-        self.location = location
+        self.location = shown(location)
+        self._with_secrets = location
         self.options = options
         self.rules = options.rules
         self._group = group
@@ -77,7 +80,7 @@ class SharedFiles(Dataset):
 
         with group.together():
             shareable = group.size > 1 and not is_resident(table.schema)
-            files = _byte_digest(find(self.location, self.options)) if shareable else None
+            files = _byte_digest(find(self._with_secrets, self.options)) if shareable else None
         if set(group.gather_json(files)) == {files} and shareable:
             return table.fingerprint(read_by_owner)  # the same files, so no rank need decode another's share
         with group.together():
@@ -149,11 +152,14 @@ class SharedFiles(Dataset):
 
 
 def _byte_digest(files: list[Path]) -> str:
-    """Of the files' sizes, and of pieces from all over them."""
+    """Of the files' sizes, and of a store's marks of their contents or else of pieces from all over them."""
     digest = hashlib.sha256()
     for path in files:
         size = path.stat().st_size
         digest.update(f"{size} ".encode())
+        if isinstance(path, StorePath) and path.version():
+            digest.update(f"{path} {path.version()}".encode())
+            continue
         with path.open("rb") as file:
             for start in range(0, size, max(_DIGEST_PIECE, size * len(files) // 256)):
                 file.seek(start)
