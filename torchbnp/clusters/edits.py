@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from torchbnp.clusters.review import with_fresh_ids
 from torchbnp.clusters.state import ClusterState
 
 _IDS_SHOWN = 12
@@ -59,5 +58,5 @@ def split(state: ClusterState, cluster_id: int, parts: np.ndarray, counts: np.nd
     groups = np.full(len(counts), -1)
     groups[members] = parts
     leaving = members & (groups != np.bincount(parts, counts[members]).argmax())
-    state = state.moved(with_fresh_ids(state, leaving, groups, counts), counts)
+    state = state.dividing(leaving, groups, counts)
     return state.noting(edited=state.ledger.edited | set(state.cluster_ids[members].tolist()))

@@ -8,15 +8,18 @@ import math
 
 import numpy as np
 
+from torchbnp.clusters.births import with_births
 from torchbnp.clusters.cutting import best_count
 from torchbnp.clusters.flow import Overlaps, heaviest
 from torchbnp.clusters.hierarchy import Hierarchy
 from torchbnp.clusters.linkage import Tree
 from torchbnp.clusters.state import ClusterState
 
-YOUNG_ROWS = 1000  # up to which a review regroups everything
+# Rows up to which a review regroups everything: always, and while new rows are of the kinds seen so far.
+_INFANT_ROWS = 500
+_YOUNG_ROWS = 2000
+_SPLIT_SHARE = 0.05  # of the rows, after which a review makes no further split
 _GROWTH = math.log(1.25)  # between regular reviews
-_SURPRISE = 5.0  # nats, beyond what the most surprising of so many places would have by chance
 _CLEAR = 0.8  # of a group's rows
 _AS_GOOD = 0.02  # of agreement, within which levels match the clusters equally well
 
@@ -26,19 +29,11 @@ def is_regular(state: ClusterState) -> bool:
     return state.growth >= _GROWTH
 
 
-def has_surprise(state: ClusterState, counts: np.ndarray) -> bool:
-    """Whether some component or cluster has far more than its share of the rows since the last review."""
-    fresh = state.unreviewed * counts
-    usual = fresh.sum() / counts.sum()
-    if not 0 < usual < 1:
+def may_regroup(state: ClusterState, rows: int, *, is_surprised: bool) -> bool:
+    """Whether clusters that came from so few ``rows`` are worth less than a fresh cut."""
+    if not is_regular(state) or state.ledger.pinned:
         return False
-    totals = np.r_[counts, np.bincount(state.cluster_ids, counts)]
-    fresh = np.r_[fresh, np.bincount(state.cluster_ids, fresh)]
-    # Chernoff's bound on a binomial tail. One row is never a surprise, however large the model.
-    many = (fresh > usual * totals) & (fresh > 1.5)
-    shares = (fresh[many] / totals[many]).clip(max=1 - 1e-12)
-    divergences = shares * np.log(shares / usual) + (1 - shares) * np.log((1 - shares) / (1 - usual))
-    return bool((totals[many] * divergences > math.log(len(counts)) + _SURPRISE).any())
+    return rows < (_INFANT_ROWS if is_surprised else _YOUNG_ROWS)
 
 
 def review(state: ClusterState, hierarchy: Hierarchy, counts: np.ndarray) -> ClusterState:
@@ -49,7 +44,7 @@ def review(state: ClusterState, hierarchy: Hierarchy, counts: np.ndarray) -> Clu
     is_chosen = bool(state.level.n_clusters)
     if not is_chosen:
         count = max(count, automatic)
-    state = _with_births(state, tree.groups(count), counts)
+    state = with_births(state, hierarchy, count, counts)
     if is_regular(state):
         groups = tree.groups(automatic)
         if not is_chosen:
@@ -78,19 +73,6 @@ def _matching_count(state: ClusterState, tree: Tree, counts: np.ndarray, automat
     return int(best[np.abs(best - automatic).argmin()])
 
 
-def _with_births(state: ClusterState, groups: np.ndarray, counts: np.ndarray) -> ClusterState:
-    """A group whose rows are mostly recent is a new kind, unless an old cluster has most of its old rows there."""
-    is_new = state.are_recent(groups, counts)
-    homes = heaviest(state.cluster_ids, groups, counts * (1 + 1e-9 - state.recent), state.next_id)[0]
-    is_new[homes[homes >= 0]] = False
-
-    leaving = is_new[groups] & (state.recent > 0.5)
-    sizes = np.bincount(groups, counts * leaving)
-    leaving &= sizes[groups] >= max(state.level.min_size, 1.5)
-    born = state.moved(with_fresh_ids(state, leaving, groups, counts), counts, born=True)
-    return born.but(recent=np.where(leaving, 0.0, state.recent))
-
-
 def _with_splits(state: ClusterState, groups: np.ndarray, counts: np.ndarray) -> ClusterState:
     """A group that lies in one cluster leaves it, if two reviews in a row have set it apart from the largest part."""
     clusters = state.cluster_ids
@@ -105,7 +87,12 @@ def _with_splits(state: ClusterState, groups: np.ndarray, counts: np.ndarray) ->
     is_clear &= np.bincount(parts.pairs, was_apart) > _CLEAR * np.bincount(parts.pairs, was_seen)
     is_clear &= parts.weights >= max(state.level.min_size, 1.5)
     is_clear &= ~np.isin(parts.first, state.ledger.pinned)
-    return state.moved(with_fresh_ids(state, is_clear[parts.pairs], groups, counts), counts)
+
+    # Users must be able to follow, so the largest parts go first and the rest wait.
+    order = np.argsort(-parts.weights, kind="stable")
+    leaving = (parts.weights * is_clear)[order]
+    is_clear[order] &= leaving.cumsum() - leaving < _SPLIT_SHARE * counts.sum()
+    return state.dividing(is_clear[parts.pairs], groups, counts)
 
 
 def _with_merges(state: ClusterState, groups: np.ndarray, counts: np.ndarray) -> ClusterState:
@@ -150,12 +137,3 @@ def _merged(state: ClusterState, ids: np.ndarray, together: np.ndarray, counts: 
     renamed = np.arange(state.next_id)
     renamed[ids] = heaviest(together, ids, sizes, int(together.max(initial=0)) + 1)[0][together]
     return state.moved(renamed[state.cluster_ids], counts)
-
-
-def with_fresh_ids(state: ClusterState, leaving: np.ndarray, groups: np.ndarray, counts: np.ndarray) -> np.ndarray:
-    """The (K,) cluster ids when the ``leaving`` components get a fresh one for each group, largest first."""
-    _, parts = np.unique(groups[leaving], return_inverse=True)
-    ranks = np.argsort(np.argsort(-np.bincount(parts, counts[leaving]), kind="stable"))
-    cluster_ids = state.cluster_ids.copy()
-    cluster_ids[leaving] = state.next_id + ranks[parts]
-    return cluster_ids

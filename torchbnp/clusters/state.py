@@ -121,6 +121,16 @@ class ClusterState:
         splits = {self.next_id + offset: int(parent) for offset, parent in enumerate(parents) if parent >= 0}
         return state.noting(split_from=self.ledger.split_from | splits)
 
+    def dividing(
+        self, leaving: np.ndarray, groups: np.ndarray, counts: np.ndarray, born: bool = False
+    ) -> "ClusterState":
+        """With a fresh id, largest first, for the components of each group that a (K,) mask has ``leaving``."""
+        parts = np.unique(groups[leaving], return_inverse=True)[1]
+        ranks = np.argsort(np.argsort(-np.bincount(parts, counts[leaving]), kind="stable"))
+        cluster_ids = self.cluster_ids.copy()
+        cluster_ids[leaving] = self.next_id + ranks[parts]
+        return self.moved(cluster_ids, counts, born)
+
     def after_losses(self, before: np.ndarray, after: np.ndarray, weights: np.ndarray) -> "ClusterState":
         """Note where the clusters that are no more have gone, given some rows' ids ``before`` and ``after``."""
         lost = ~np.isin(before, self.cluster_ids)

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchbnp._state import Tensors
-from torchbnp.clusters import cutting, review
+from torchbnp.clusters import births, cutting, review
 from torchbnp.clusters.carrying import carry
 from torchbnp.clusters.flow import Flow
 from torchbnp.clusters.hierarchy import Hierarchy
@@ -75,11 +75,11 @@ class Clustering:
     def after_update(self, flow: Flow, rows_before: int) -> ClusterState:
         """The earlier clusters, whose ``rows_before`` rows have flowed into this posterior beside new ones."""
         state = carry(self._earlier, flow, self._posterior)
-        counts = cutting.row_counts(self._posterior)
-        if rows_before < review.YOUNG_ROWS and review.is_regular(state) and not state.ledger.pinned:
+        is_surprised = births.has_surprise(state, self._posterior.counts.cpu().numpy())
+        if review.may_regroup(state, rows_before, is_surprised=is_surprised):
             return self.cut(state, state.level)
-        if review.is_regular(state) or review.has_surprise(state, self._posterior.counts.cpu().numpy()):
-            return review.review(state, self.hierarchy, counts)
+        if is_surprised or review.is_regular(state):
+            return review.review(state, self.hierarchy, cutting.row_counts(self._posterior))
         return state
 
     def parts_of(self, members: np.ndarray, count: int | None) -> np.ndarray:
