@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 from bertopic import BERTopic
 from bertopic.dimensionality import BaseDimensionalityReduction
+from bertopic.vectorizers import OnlineCountVectorizer
 
 from torchbnp.sklearn import DPClustering
 
@@ -16,6 +17,15 @@ from torchbnp.sklearn import DPClustering
 def topics_of(texts: list[str], embeddings: np.ndarray) -> BERTopic:
     topics = BERTopic(umap_model=BaseDimensionalityReduction(), hdbscan_model=DPClustering(random_state=0))
     return topics.fit(texts, embeddings)
+
+
+def online_topics() -> BERTopic:
+    """Call its ``partial_fit(texts, embeddings)`` on each batch. Topics keep their numbers, and new ones are added."""
+    return BERTopic(
+        umap_model=BaseDimensionalityReduction(),
+        hdbscan_model=DPClustering(random_state=0),
+        vectorizer_model=OnlineCountVectorizer(stop_words="english"),
+    )
 
 
 if __name__ == "__main__":

@@ -120,7 +120,6 @@ class DPClustering(ClusterMixin, BaseEstimator):
         self._level = level
 
     def _take(self, model: DPMixture, X: Any) -> Self:
-        self._settle(model)
         ids = model.cluster_ids.tolist()
         earlier = self._labels if model is getattr(self, "model_", None) else {}
         labels = {cluster: label for cluster, label in earlier.items() if cluster in ids or self.n_clusters is None}
@@ -140,19 +139,24 @@ class DPClustering(ClusterMixin, BaseEstimator):
         later = itertools.count(max(self._labels.values()) + 1)
         return np.array([self._labels[cluster] if cluster in self._labels else next(later) for cluster in ids])
 
-    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
-        """Learn from (N, D) rows, starting afresh."""
+    def fit(self, X: Any, y: Any = None, sample_weight: Any = None, known_labels: Any = None) -> Self:
+        """Learn from (N, D) rows, starting afresh. ``y`` is ignored; (N,) ``known_labels`` are as for ``DPMixture``."""
         X = self._rows(X, reset=True)
-        return self._take(self._new_model().fit(X, sample_weight=sample_weight, seed=self._seed(), progress=False), X)
+        model = self._new_model().fit(X, sample_weight=sample_weight, seed=self._seed(), progress=False)
+        self._settle(model)
+        if known_labels is not None:
+            model.add_known_labels(X, known_labels)
+        return self._take(model, X)
 
-    def partial_fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
+    def partial_fit(self, X: Any, y: Any = None, sample_weight: Any = None, known_labels: Any = None) -> Self:
         """Make one streaming update with (N, D) rows. Clusters keep their labels, and new ones get the next."""
         first = not hasattr(self, "model_")
         X = self._rows(X, reset=first)
         model = self._new_model() if first else self.model_
         if first:
             model._stream_seed = self._seed() or 0
-        return self._take(model.partial_fit(X, sample_weight=sample_weight), X)
+        self._settle(model.partial_fit(X, sample_weight=sample_weight, known_labels=known_labels))
+        return self._take(model, X)
 
     def _ask(self, method: str, X: Any) -> np.ndarray:
         check_is_fitted(self, "model_")

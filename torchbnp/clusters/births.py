@@ -33,6 +33,7 @@ def with_births(state: ClusterState, hierarchy: Hierarchy, count: int, counts: n
     """
     groups = hierarchy.tree.groups(count)
     is_young = state.recent > 0.5
+    is_young[state.known.components] = False
     old = counts * (1 + 1e-9 - state.recent)
     is_new = state.are_recent(groups, counts)
     is_new[_homes(state, groups, old)] = False

@@ -24,6 +24,7 @@ def carry(state: ClusterState, flow: Flow, posterior: Mixture) -> ClusterState:
         recent=((flow.total(state.recent, size) * old_share**_RECENCY + arrived) / counts).clip(0, 1),
         unreviewed=((flow.total(state.unreviewed, size) + arrived) / counts).clip(0, 1),
         proposed=flow.majority(state.proposed, size),
+        known=state.known.carried(flow, len(state.cluster_ids)),
         growth=state.growth - float(np.log(old_share)),
     )
     before = state.cluster_ids[flow.sources]

@@ -1,5 +1,7 @@
 """Grouping all components afresh, at the level that the user asked for."""
 
+from typing import Any
+
 import numpy as np
 import torch
 
@@ -23,7 +25,7 @@ def regroup(state: ClusterState, posterior: Mixture, groups: np.ndarray) -> Clus
         claims = torch.as_tensor(counts * np.where(born, 1 - state.recent, 1.0))
         memory = name_clusters(posterior, torch.as_tensor(groups), state.memory, claims)
         state = state.moved(memory.cluster_ids.numpy(), counts, born)
-    return ClusterState.of(memory, level=state.level, ledger=state.ledger).noting(edited=frozenset())
+    return ClusterState.of(memory, level=state.level, ledger=state.ledger, known=state.known).noting(edited=frozenset())
 
 
 def groups_at(level: Level, hierarchy: Hierarchy, posterior: Mixture) -> np.ndarray:
@@ -65,9 +67,10 @@ def row_counts(posterior: Mixture) -> np.ndarray:
     return (posterior.counts * posterior.copies).cpu().numpy()
 
 
-def without_small(groups: np.ndarray, posterior: Mixture, min_size: float) -> np.ndarray:
-    """Put each of the (K,) groups that has under ``min_size`` rows into the large one that scores its rows best."""
+def without_small(groups: np.ndarray, posterior: Mixture, min_size: float, spared: Any = ()) -> np.ndarray:
+    """Put each of the (K,) groups under ``min_size`` rows, unless ``spared``, into the one that scores it best."""
     is_small = np.bincount(groups, row_counts(posterior)) < min_size - _ROUNDING
+    is_small[list(spared)] = False
     if is_small.all():
         return np.zeros_like(groups)
     if not is_small.any():

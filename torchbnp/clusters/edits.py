@@ -35,6 +35,7 @@ def rename(state: ClusterState, cluster_id: Any, name: str | None) -> ClusterSta
     names = {other: text for other, text in state.ledger.names.items() if other != number}
     if name:
         names[number] = str(name)
+        state = state.but(known=state.known.renamed([state.ledger.names.get(number, name)], name))
     return state.noting(names=names)
 
 
@@ -48,7 +49,8 @@ def merge(state: ClusterState, ids: Iterable[Any], counts: np.ndarray) -> Cluste
     keeper = numbers[0]
     names = [state.ledger.names[number] for number in numbers if number in state.ledger.names]
     state = state.moved(np.where(np.isin(state.cluster_ids, numbers), keeper, state.cluster_ids), counts)
-    state = rename(state, keeper, names[0] if names else None)
+    if names:
+        state = rename(state.but(known=state.known.renamed(names, names[0])), keeper, names[0])
     return state.noting(edited=state.ledger.edited | {keeper})
 
 

@@ -31,7 +31,7 @@ def is_regular(state: ClusterState) -> bool:
 
 def may_regroup(state: ClusterState, rows: int, *, is_surprised: bool) -> bool:
     """Whether clusters that came from so few ``rows`` are worth less than a fresh cut."""
-    if not is_regular(state) or state.ledger.pinned:
+    if not is_regular(state) or state.is_edited:
         return False
     return rows < (_INFANT_ROWS if is_surprised else _YOUNG_ROWS)
 
@@ -41,7 +41,7 @@ def review(state: ClusterState, hierarchy: Hierarchy, counts: np.ndarray) -> Clu
     tree = hierarchy.tree
     automatic = best_count(state.level, hierarchy)
     count = _matching_count(state, tree, counts, automatic)
-    is_chosen = bool(state.level.n_clusters)
+    is_chosen = bool(state.level.n_clusters or state.known.labels)
     if not is_chosen:
         count = max(count, automatic)
     state = with_births(state, hierarchy, count, counts)

@@ -13,6 +13,7 @@ from torchbnp._checks import positive, whole
 from torchbnp._state import Tensors
 from torchbnp.clusters.flow import heaviest
 from torchbnp.clusters.ids import Memory
+from torchbnp.clusters.known import Known
 from torchbnp.distributed.group import tensor_text, text_tensor
 
 _BY_COMPONENT = ("recent", "unreviewed", "proposed")
@@ -79,6 +80,7 @@ class ClusterState:
     growth: float = 0.0  # since that review, as the log of a factor
     level: Level = field(default_factory=Level)
     ledger: Ledger = field(default_factory=Ledger)
+    known: Known = field(default_factory=Known.blank)
 
     @classmethod
     def of(cls, memory: Memory, **rest: Any) -> "ClusterState":
@@ -94,6 +96,11 @@ class ClusterState:
     @property
     def memory(self) -> Memory:
         return Memory(torch.tensor(self.component_ids), torch.tensor(self.cluster_ids), torch.tensor(self.next_id))
+
+    @property
+    def is_edited(self) -> bool:
+        """Whether the user has merged, split or named a cluster, other than by known labels."""
+        return bool(self.ledger.edited or set(self.ledger.names.values()) - set(self.known.names))
 
     def but(self, **fields: Any) -> "ClusterState":
         return dataclasses.replace(self, **fields)
@@ -146,6 +153,7 @@ class ClusterState:
         return {
             **self.memory._asdict(),
             **{name: torch.tensor(getattr(self, name)) for name in _BY_COMPONENT},
+            **self.known.as_tensors(),
             "cut": torch.tensor(self.level.n_clusters),
             "ledger": text_tensor(json.dumps(rest)),
         }
@@ -161,4 +169,5 @@ class ClusterState:
         arrays = {name: stored[name].cpu().numpy() for name in _BY_COMPONENT}
         if any(values.shape != state.component_ids.shape for values in (*arrays.values(), state.cluster_ids)):
             raise ValueError("the clusters' entries are not one for each component")
+        state = state.but(known=Known.from_tensors(stored))
         return state.but(**arrays, growth=rest["growth"], level=Level(**rest["level"]), ledger=Ledger.from_json(rest))

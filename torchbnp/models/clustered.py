@@ -184,12 +184,12 @@ class ClusteredModel(ComponentModel[Mixture]):
         if not self.posterior.size:
             yield flows
             return
-        earlier = self._kept = _of_first_rank(self._clusters().state, group)
+        earlier = self._kept = of_first_rank(self._clusters().state, group)
         with self.posterior.tracing():
             yield flows
             flow = flows[0] if flows else Flow.traced(self.posterior)
         clustering = Clustering(self.posterior, earlier)
-        clustering.state = self._kept = _of_first_rank(clustering.after_update(flow, rows_before), group)
+        clustering.state = self._kept = of_first_rank(clustering.after_update(flow, rows_before), group)
         self._clustering = clustering
         self._turnover = changes.turnover(earlier, self._kept, flow)
 
@@ -209,7 +209,7 @@ class ClusteredModel(ComponentModel[Mixture]):
         self._kept = ClusterState.from_tensors(self._stored)
 
 
-def _of_first_rank(state: ClusterState, group: Group | None) -> ClusterState:
+def of_first_rank(state: ClusterState, group: Group | None) -> ClusterState:
     """Ranks may round differently, and a user may have cut or edited on one of them."""
     if group is None or group.size == 1:
         return state

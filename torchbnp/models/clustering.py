@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchbnp._state import Tensors
-from torchbnp.clusters import births, cutting, review
+from torchbnp.clusters import births, cutting, review, steering
 from torchbnp.clusters.carrying import carry
 from torchbnp.clusters.flow import Flow
 from torchbnp.clusters.hierarchy import Hierarchy
@@ -69,8 +69,24 @@ class Clustering:
     def cut(self, state: ClusterState, level: Level) -> ClusterState:
         """All components grouped afresh, with the ids that ``state`` hands on."""
         with _plain_torch(self._posterior.device):
-            groups = cutting.groups_at(level, self.hierarchy, self._posterior)
-            return cutting.regroup(state.but(level=level), self._posterior, groups)
+            state = state.but(level=level)
+            if not len(state.known.codes) or level.n_clusters or level.most:
+                return cutting.regroup(
+                    state, self._posterior, cutting.groups_at(level, self.hierarchy, self._posterior)
+                )
+            counts = cutting.row_counts(self._posterior)
+            classes, groups = steering.classes_and_groups(state.known, self.hierarchy, counts)
+            groups = np.unique(np.where(classes >= 0, -1 - classes, groups), return_inverse=True)[1]
+            groups = cutting.without_small(groups, self._posterior, level.min_size, spared=groups[classes >= 0])
+            return steering.with_names(cutting.regroup(state, self._posterior, groups), classes)
+
+    def with_labels(self, state: ClusterState, n_new: int) -> ClusterState:
+        """The clusters that follow when ``state`` has just been given ``n_new`` known labels."""
+        is_free = not (state.is_edited or state.level.n_clusters or state.level.most)
+        if is_free and 2 * n_new > len(state.known.codes):
+            return self.cut(state, state.level)
+        with _plain_torch(self._posterior.device):
+            return steering.amended(state, n_new, self.hierarchy, cutting.row_counts(self._posterior))
 
     def after_update(self, flow: Flow, rows_before: int) -> ClusterState:
         """The earlier clusters, whose ``rows_before`` rows have flowed into this posterior beside new ones."""

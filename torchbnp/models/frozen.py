@@ -15,6 +15,7 @@ class FrozenMixture(AtLeastSingle):
     seating: Tensor  # (K + 1,) the log weight of each component, and last of a new one
     labels: Tensor  # (K,) each component's cluster
     cluster_ids: Tensor  # (n_clusters,)
+    cluster_names: list[str | None]  # set by ``freeze``
 
     def __init__(self, posterior: Mixture, labels: Tensor, cluster_ids: Tensor, tempering: Tempering, metric: str):
         super().__init__()

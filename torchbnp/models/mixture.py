@@ -24,9 +24,9 @@ from torchbnp.io.dataset import Annotations
 from torchbnp.io.sources import Matrix
 from torchbnp.kernels import draws, sparse
 from torchbnp.models import warm_up
-from torchbnp.models.calibrated import CalibratedModel
 from torchbnp.models.copies import as_usual_rows, usual_copies
 from torchbnp.models.frozen import FrozenMixture
+from torchbnp.models.steered import SteeredModel
 from torchbnp.models.stored import eager
 from torchbnp.models.unit_rows import UnitRows, unit_rows
 from torchbnp.posterior.mixture import Mixture
@@ -36,7 +36,7 @@ from torchbnp.priors.pitman_yor import PitmanYor
 from torchbnp.report.protocol import Assignment, ModelView
 
 
-class DPMixture(CalibratedModel):
+class DPMixture(SteeredModel):
     """A mixture with as many components as the data supports, grouped into clusters.
 
     Components model the density, and a cluster that is not Gaussian takes several. Clusters are groups of
@@ -209,9 +209,11 @@ class DPMixture(CalibratedModel):
         It maps (..., D) rows to their (...) clusters, (..., n_clusters) probabilities and (...) log densities.
         """
         with torch.inference_mode(False), torch.no_grad():
-            return FrozenMixture(
+            frozen = FrozenMixture(
                 self._fitted(), self.component_clusters, self.cluster_ids, self._tempering, self.metric
             )
+        frozen.cluster_names = self.cluster_names
+        return frozen
 
     def sample(self, n: int, seed: int | None = None) -> Tensor:
         """Rows from the posterior predictive: (n, D)."""
@@ -233,6 +235,9 @@ class DPMixture(CalibratedModel):
 
     def _density(self, posterior: Any, x: Any) -> Tensor:
         return self.log_prob(x) if posterior is self.posterior else super()._density(posterior, x)
+
+    def _components_of(self, x: Tensor) -> Tensor:
+        return self.predict(x, "component")
 
     def _groups(self, level: str) -> tuple[Tensor, int, Tempering]:
         """Each component's label at this level, how many labels there are, and how scores become probabilities."""
