@@ -39,6 +39,7 @@ CLAIMS = {
     ],
     "corrections.md": [
         "len(sheet) == 5",
+        "(steered['name'] == teams).mean() > 0.99 and doubtful.row.tolist() == [7]",
         "(labels['name'] == 'Delivery').equals(pd.read_parquet('later.parquet').body.str.contains('parcel'))",
     ],
     "how-many.md": [

@@ -4,6 +4,7 @@ test_path: null
 key: null # the array to read from an .npz, .pt, safetensors or HDF5 file, or a workbook's sheet
 id_column: null
 label_column: null # labels to score the clusters against
+known_labels: null # a column of labels to steer the clusters by, blank for most rows
 time_column: null # dates or numbers, to show each cluster over time
 group_column: null
 text_column: null # the documents of model=hdp; beside other features it gives keywords and examples

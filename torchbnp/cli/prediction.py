@@ -16,6 +16,8 @@ from torchbnp.models.mixture import DPMixture
 def run(settings: dict[str, Any]) -> None:
     if settings["model_path"] is None:
         raise ValueError("name the model with model_path=FILE, or with a run's folder")
+    if settings["data"]["known_labels"] is not None:
+        raise ValueError("data.known_labels changes a model, so give it to torchbnp-train with the same model_path")
     output = Path(str(settings["output"]))
     share = checked_share(settings)
     with ranks(settings["device"], settings["timeout"]) as launch:

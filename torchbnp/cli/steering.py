@@ -20,6 +20,7 @@ from torchbnp.report import sheets
 def check_keys(settings: dict[str, Any], model: Model[Any]) -> None:
     """Refuse now what would otherwise fail after the fit."""
     given = {key: settings[key] for key in ("n_clusters", "min_cluster_size", "names_path")}
+    given["data.known_labels"] = settings["data"]["known_labels"]
     for key, value in given.items():
         if value is not None and not isinstance(model, DPMixture):
             raise ValueError(f"{key} is for mixtures, and this model is an {type(model).__name__}")

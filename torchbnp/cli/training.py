@@ -10,7 +10,7 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from torch import Tensor
 
-from torchbnp.cli import chains, data_keys, descriptions, outputs, steering
+from torchbnp.cli import chains, data_keys, descriptions, known_labels, outputs, steering
 from torchbnp.cli.building import build_inference, build_model
 from torchbnp.cli.labels import Labelling, checked_share
 from torchbnp.cli.launch import Launch, ranks
@@ -24,6 +24,7 @@ from torchbnp.io.shared_files import SharedFiles
 from torchbnp.io.sources import Check
 from torchbnp.models import updating
 from torchbnp.models.base import Model
+from torchbnp.models.mixture import DPMixture
 from torchbnp.monitor.tensorboard import TensorBoard
 from torchbnp.report.gathering import Gathered
 from torchbnp.report.timeline import Timeline
@@ -41,6 +42,7 @@ class _Inputs:
     image_shape: list[int] | None
     held_out: Tensor | None  # on rank 0
     timeline: Timeline | None
+    known: known_labels.KnownLabels | None
     update: Update | None
 
 
@@ -80,7 +82,7 @@ def _train(settings: dict[str, Any], launch: Launch) -> None:
         if group.rank == 0:
             outputs.make_room(folder.path, settings["overwrite"] or folder.resuming)
     if update is not None:
-        update.check_repeat(inputs.files, is_corrected=bool(names))
+        update.check_repeat(inputs.files, is_corrected=bool(names) or inputs.known is not None)
     outputs.say_data(group, "Learning from" if update is None or update.learns else "Labelling", inputs.accounts)
 
     with launch.stop.listening(folder.path):
@@ -88,7 +90,10 @@ def _train(settings: dict[str, Any], launch: Launch) -> None:
         history = _fit(model, inputs, settings, group, folder)
         seconds = time.perf_counter() - started
         steering.cut_after_fit(model, settings, group)
-        _write_outputs(model, inputs, settings, group, folder, history, seconds)
+        findings = []
+        if inputs.known is not None and isinstance(model, DPMixture):
+            findings = known_labels.apply(model, inputs.known, group, folder.path)
+        _write_outputs(model, inputs, settings, group, folder, history, seconds, findings)
 
 
 def _labels_name(settings: dict[str, Any]) -> str:
@@ -118,10 +123,11 @@ def _open_inputs(settings: dict[str, Any], model: Model[Any], update: Update | N
                 raise ValueError("the model was not fitted to groups; leave out data.group_column")
             check = update.earlier.posterior.check
         image_shape = data_keys.image_shape(config, files)
-        files.part(check)  # a table that fits in memory is read and checked here
+        part = files.part(check)  # a table that fits in memory is read and checked here
         held_out = data_keys.held_out_rows(config, files, check) if group.rank == 0 else None
     timeline = data_keys.timeline(files, group)
-    return _Inputs(files, check, files.accounts(), image_shape, held_out, timeline, update)
+    known = known_labels.read(files, part, group)
+    return _Inputs(files, check, files.accounts(), image_shape, held_out, timeline, known, update)
 
 
 def _fit(
@@ -161,6 +167,7 @@ def _write_outputs(
     folder: RunFolder,
     history: Sequence[Progress],
     seconds: float,
+    findings: Sequence[str],
 ) -> None:
     labels_name = _labels_name(settings)
     accounts = inputs.accounts
@@ -187,5 +194,5 @@ def _write_outputs(
         if len(accounts) > 1:
             summary["data_of_other_ranks"] = accounts[1:]
         folder.complete(summary)
-        print(outputs.account(summary, folder.path, labels_name, described.lines), flush=True)
+        print(outputs.account(summary, folder.path, labels_name, [*described.lines, *findings]), flush=True)
         chains.warn(summary)
