@@ -1,5 +1,6 @@
 """The Dirichlet and Pitman-Yor process mixture."""
 
+import os
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
@@ -19,6 +20,7 @@ from torchbnp.families.choice import choose_family
 from torchbnp.families.traits import learns_units
 from torchbnp.inference.job import Inference
 from torchbnp.inference.variational.streaming import StreamingVI
+from torchbnp.io import encoders
 from torchbnp.io.batches import keeps_order
 from torchbnp.io.dataset import Annotations
 from torchbnp.io.sources import Matrix
@@ -49,6 +51,7 @@ class DPMixture(SteeredModel):
         inference: the algorithm that ``fit`` uses by default, and the settings of ``partial_fit``.
         missing: "error" refuses NaN. "marginalize" takes NaN for a cell that was not observed.
         metric: "cosine" scales every row to unit length first, so that only its direction counts.
+        encoder: what embeds texts: "wordllama", or the name or folder of a sentence-transformers model.
     """
 
     _kind = "DPMixture"
@@ -57,6 +60,7 @@ class DPMixture(SteeredModel):
     discount: float
     missing: str
     metric = "euclidean"
+    encoder = encoders.DEFAULT
 
     def __init__(
         self,
@@ -67,12 +71,14 @@ class DPMixture(SteeredModel):
         inference: Inference | str | None = None,
         missing: str = "error",
         metric: str = "euclidean",
+        encoder: str | os.PathLike[str] = encoders.DEFAULT,
     ):
         if missing not in ("error", "marginalize"):
             raise ValueError(f"missing must be 'error' or 'marginalize'; got {missing!r}")
         if metric not in ("euclidean", "cosine"):
             raise ValueError(f"metric must be 'euclidean' or 'cosine'; got {metric!r}")
         self.__dict__.update(alpha=alpha, discount=discount, missing=missing, metric=metric)
+        self.__dict__["encoder"] = encoders.checked_name(encoder)
         super().__init__(likelihood, inference)
 
     def _forget(self) -> None:
@@ -81,11 +87,15 @@ class DPMixture(SteeredModel):
         self._early_is_shared = False
 
     def _rebuild(self, state: Tensors, ready_made: Mapping[str, Any]) -> None:
-        self.__dict__["metric"] = "euclidean"  # which formats 1 and 2 do not state
+        self.__dict__.update(metric="euclidean", encoder=encoders.DEFAULT)  # which formats 1 and 2 do not state
         super()._rebuild(state, ready_made)
 
     def _prior_settings(self) -> dict[str, Any]:
-        return {"alpha": self.alpha, "discount": self.discount, "missing": self.missing, "metric": self.metric}
+        return {name: getattr(self, name) for name in ("alpha", "discount", "missing", "metric", "encoder")}
+
+    @property
+    def _encoder(self) -> str | None:
+        return self.encoder
 
     def _open(
         self, data: Any, annotations: Annotations, group: Group, *, fresh: bool, one_batch: bool = False
