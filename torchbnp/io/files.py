@@ -100,9 +100,7 @@ def finished(table: Table, options: ReadOptions) -> Table:
     """Count the words of a table, code its categories and leave out its bad rows, as far as that is asked for."""
     expected = options.expected
     if not table.schema.n_columns:
-        if expected is not None and not (expected.names or options.vocabulary):
-            raise DataError(f"{table.name} holds text, but the model was fitted to counts that had no vocabulary")
-        table = documents.Counted(table, options.vocabulary or (expected and expected.names) or None)
+        table = documents.as_rows(table, options)
     if table.schema.categorical:
         levels = expected and expected.levels
         if levels and len(levels) != table.schema.n_columns:
@@ -111,7 +109,8 @@ def finished(table: Table, options: ReadOptions) -> Table:
             )
         levels = levels or views.levels_in(table)
         table = views.Coded(table, levels)
-    if options.bad_rows == "skip" and (skipped := views.bad_rows_in(table, options.missing)):
+    is_embedded = bool(table.schema.signature)  # every text has a vector
+    if options.bad_rows == "skip" and not is_embedded and (skipped := views.bad_rows_in(table, options.missing)):
         table = views.Kept(table, skipped)
     table.missing = options.missing
     return table
@@ -119,10 +118,10 @@ def finished(table: Table, options: ReadOptions) -> Table:
 
 def _is_library(files: Sequence[Path], options: ReadOptions) -> bool:
     """Whether each file is a document."""
-    if not options.documents or len(files) < 2 or any(suffix(path) not in DOCUMENTS for path in files):
+    if not options.takes_texts or len(files) < 2 or any(suffix(path) not in DOCUMENTS for path in files):
         return False
     some = [path for path in files if path.stat().st_size][:20]
-    return 2 * sum(documents.is_prose(path, options.encoding) for path in some) > len(some)
+    return 2 * sum(documents.holds_documents(path, options) for path in some) > len(some)
 
 
 def open_table(location: str | os.PathLike[str], options: ReadOptions, group: Group | None = None) -> Table:

@@ -79,7 +79,7 @@ def _reader_of_txt(path: Path, options: ReadOptions) -> str:
         return "text.read_text"
     if shape is not None:
         return "lines.read_word_vectors"
-    prose = options.documents and _function("documents.is_prose")(path, options.encoding)
+    prose = _function("documents.holds_documents")(path, options)
     return "documents.read_lines" if prose else "text.read_text"
 
 
