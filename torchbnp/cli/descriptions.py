@@ -42,7 +42,7 @@ def write(
         sheets.write(folder / "changes.csv", changed)
         described_before = _earlier_descriptions(update.saved.folder)
         if gathered.noun == "cluster":
-            table = earlier.carried_over(table, described_before)
+            table = earlier.carried_over(table, described_before, gathered.names)
         sections = changes.sections(changed, table, described_before)
         found = found._replace(changes=sections)
         lines = outputs.changes_lines(sections, gathered.noun)

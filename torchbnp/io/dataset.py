@@ -2,6 +2,7 @@
 
 import dataclasses
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 from torchbnp._source import Source
@@ -27,6 +28,10 @@ class Dataset(ABC):
     @abstractmethod
     def source(self, check: Check) -> Source:
         """This rank's rows. ``check`` refuses those outside the model's support."""
+
+    def texts(self) -> Iterator[str] | None:
+        """The text of each row in turn, if the data holds them. Ask before ``source``, and read them after their rows."""
+        return None
 
 
 def agreed_layout(layout: Layout, group: Group) -> Layout:

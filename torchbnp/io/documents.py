@@ -72,7 +72,8 @@ def holds_documents(path: Path, options: ReadOptions) -> bool:
 
 def from_strings(name: str, values: Iterable[Any], options: ReadOptions) -> Table:
     """One document a string. Anything else among them is a blank one."""
-    texts = [value if isinstance(value, str) else "" for value in values]
+    # Half of a surrogate pair, as is left of a cut emoji, is no text to any library.
+    texts = [value.encode(errors="replace").decode() if isinstance(value, str) else "" for value in values]
     if options.encoder is not None and options.expected is None:
         first = texts[:100]
         if all(os.path.isfile(text) for text in first):

@@ -67,7 +67,7 @@ class Encoder(ABC):
         """(N, D), of any length."""
 
     def _unit_vectors(self, texts: Sequence[str]) -> np.ndarray:
-        texts = [text[:_MOST_CHARACTERS].strip().encode(errors="replace").decode() for text in texts]
+        texts = [text[:_MOST_CHARACTERS].strip() for text in texts]
         vectors = self._vectors(texts).astype(np.float32)
         return vectors / np.maximum(np.linalg.norm(vectors, axis=1, keepdims=True), 1e-12)
 
@@ -137,7 +137,7 @@ class _WordLlama(Encoder):
     def objection(self, texts: Sequence[str]) -> str | None:
         from torchbnp.io import tokens
 
-        found = tokens.tokenize([text[:1000].encode(errors="replace").decode() for text in texts])
+        found = tokens.tokenize([text[:1000] for text in texts])
         counts = np.bincount(found.codes, minlength=len(found.terms)) * tokens.matches(found.terms, r"\pL")
         if counts.sum() < _FEWEST_WORDS:
             return None

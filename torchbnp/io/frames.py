@@ -58,6 +58,17 @@ def arrow_of(series: Any) -> Any:
         return cells.from_objects(series.tolist())
 
 
+class _WithTexts(ArrayTable):
+    """A frame's numbers, and the Series that has the text of each row."""
+
+    def __init__(self, array: Any, texts: Any):
+        super().__init__(_NAME, array)
+        self._texts = texts
+
+    def column(self, role: str, start: int, stop: int) -> list[str]:
+        return [text if isinstance(text, str) else "" for text in self._texts.iloc[start:stop]]
+
+
 def _of_pandas(frame: Any, options: ReadOptions) -> tuple[Table, dict[str, list[str]]]:
     """The table, and the declared levels of its categorical columns."""
     from torchbnp.io import cells, typed
@@ -90,8 +101,12 @@ def _of_pandas(frame: Any, options: ReadOptions) -> tuple[Table, dict[str, list[
         return typed.Converted(
             conversion, {index: arrow_of(frame.iloc[:, index]) for index in conversion.wanted}
         ), declared
-    table = ArrayTable(_NAME, as_tensor(frame.iloc[:, features]))
-    table.schema = replace(conversion.schema(len(frame)), roles={})
+    if "text" in conversion.roles.named:
+        table = _WithTexts(as_tensor(frame.iloc[:, features]), frame.iloc[:, conversion.roles.named["text"]])
+    else:
+        table = ArrayTable(_NAME, as_tensor(frame.iloc[:, features]))
+    schema = conversion.schema(len(frame))
+    table.schema = replace(schema, roles={role: name for role, name in schema.roles.items() if role == "text"})
     return table, declared
 
 

@@ -3,6 +3,7 @@
 import itertools
 import logging
 import os
+from collections import deque
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from typing import Any
@@ -23,6 +24,7 @@ from torchbnp.io.sources import Check, Matrix, Stream
 from torchbnp.io.tables import ReadOptions, Table, remarks
 
 _ALL_ROWS = 2**62
+_TEXT_ROWS = 4096
 
 
 def open_data(
@@ -116,6 +118,11 @@ class _Block(_Argument):
         first = data if _is_path(data) else _columns_of_batch(data, options)
         super().__init__(first, options, annotations)
 
+    def texts(self) -> Iterator[str] | None:
+        if self._table is None or "text" not in self._table.schema.roles:
+            return None
+        return _texts_of(self._table)
+
     def _rows(self, check: Check) -> Source:
         options = self._options
         weights = self._annotations.weights
@@ -151,10 +158,17 @@ class _Batches(_Argument):
             )
         self._data = data
         self._collated = batches.collates(data)
+        self._waiting_texts: deque[str] | None = None  # of rows that have been read, if someone asks for them
         self._rest: Iterator[Any] | None = iter(data)  # of the pass that has been begun
         self._taken = [familiar(batch, options) for batch in itertools.islice(self._rest, 1)]
         first = _columns_of_batch(self._taken[0], options) if self._taken else None
         super().__init__(first, options, annotations)
+
+    def texts(self) -> Iterator[str] | None:
+        if self._table is None or "text" not in self._table.schema.roles:
+            return None
+        waiting = self._waiting_texts = deque(_texts_of(self._table))
+        return (waiting.popleft() if waiting else "" for _ in itertools.count())
 
     def _start_pass(self) -> Iterator[Any]:
         if self._rest is None:
@@ -169,11 +183,25 @@ class _Batches(_Argument):
     def _rows(self, check: Check) -> Source:
         def rows_of(batch: Any, width: int) -> Any:
             options = replace(self._options, width=width)
-            return _rows_of_batch(familiar(batch, options), options, self._collated)
+            batch = familiar(batch, options)
+            columns = _columns_of_batch(batch, options)
+            if self._waiting_texts is None or columns is None or not len(columns):
+                return _rows_of_batch(batch, options, self._collated)
+            table = _open_table(columns, options)
+            self._waiting_texts.extend(_texts_of(table))
+            return table.read()
 
         source = Stream(self._start_pass, self._annotations.weights, rows_of, check, self._options)
         source.repeatable = not isinstance(self._data, Iterator)
         return source
+
+
+def _texts_of(table: Table) -> Iterator[str]:
+    n_rows = table.schema.n_rows
+    if "text" not in table.schema.roles:
+        return itertools.repeat("", n_rows)
+    spans = ((start, min(start + _TEXT_ROWS, n_rows)) for start in range(0, n_rows, _TEXT_ROWS))
+    return itertools.chain.from_iterable(table.column("text", *span) for span in spans)
 
 
 def _is_path(data: Any) -> bool:

@@ -30,7 +30,7 @@ _REWRITES = (
 _UNSPACED = r"[\p{Han}\p{Hiragana}\p{Katakana}\p{Thai}\p{Lao}\p{Khmer}\p{Myanmar}]"
 _LONE_IDEOGRAPH = re.compile("[\u3400-\u9fff]")
 _WORD = r"\pL.|.\pL|\p{Han}|\p{Hangul}"
-_SHORT = r"^(.{1,3}|(\pL\pM+){2})$"  # the second is two syllables of an Indic script
+_SHORT = r"^([\pL\pM]{1,3}|(\pL\pM+){2})$"  # the second is two syllables of an Indic script
 _TWO_SYLLABLES = r"[\p{Han}\p{Hangul}\p{Katakana}]{2}"
 _JAPANESE_ENDING = r"^\p{Hiragana}{1,2}$"
 
@@ -122,8 +122,11 @@ def _paired(pieces: list[str]) -> list[str]:
 
 def joined(words: Sequence[str]) -> str:
     """A phrase as it is written, with no spaces in the scripts that have none."""
+    text = " ".join(words)
+    if text.isascii():
+        return text
     gap = f"({_UNSPACED}|ー) ({_UNSPACED})"
-    phrase = pa.array([" ".join(words)])
+    phrase = pa.array([text])
     for _ in range(2):  # matches cannot overlap
         phrase = pc.replace_substring_regex(phrase, gap, r"\1\2")
     return phrase[0].as_py()

@@ -108,6 +108,7 @@ class Model(Fitting[P]):
 
         Args:
             data: (N, D) rows as a tensor, array, DataFrame, sparse matrix or path, or an iterable of such batches.
+                ``DPMixture`` and ``HDP`` take N texts too.
                 Of a batch that is a tuple, the first item is used. Named columns are matched by name from then on.
             inference: an algorithm or its name. The default is the constructor's.
             sample_weight: (N,) weights. A weight of 2 counts a row twice.
@@ -157,19 +158,22 @@ class Model(Fitting[P]):
         ids: Any = None,
         group_ids: Any = None,
         process_group: ProcessGroup | None = None,
+        namer: Callable[[list[str], list[str]], str | None] | None = None,
     ) -> Any:
         """A ``pyarrow.Table`` that says what each cluster, topic or feature is among these rows, with a row for each.
 
         Args:
             x: anything that ``fit`` takes. It is read once, in bounded memory.
-            texts: (N,) texts in the rows' order, which give keywords and examples.
+            texts: (N,) texts in the rows' order, which give names, keywords and examples. The default is those of ``x``.
             ids: (N,) names of the rows.
             group_ids: (N,) for an HDP that was fitted with them.
             process_group: its ranks each pass their own shard, and all get the table of all rows.
+            namer: ``namer(keywords, examples)`` returns a cluster's name, or None for the usual one. It is called on
+                rank 0, once for each cluster that has rows and that you have not named.
         """
         from torchbnp.report import asking
 
-        return asking.describe(self, x, texts, ids, group_ids, process_group)
+        return asking.describe(self, x, texts, ids, group_ids, process_group, namer)
 
     def report(
         self,
@@ -180,6 +184,7 @@ class Model(Fitting[P]):
         group_ids: Any = None,
         image_shape: Sequence[int] | None = None,
         process_group: ProcessGroup | None = None,
+        namer: Callable[[list[str], list[str]], str | None] | None = None,
     ) -> Any:
         """The page that a run saves as report.html. It shows in a notebook, and has ``html`` and ``save(path)``.
 
@@ -187,7 +192,7 @@ class Model(Fitting[P]):
         """
         from torchbnp.report import asking
 
-        return asking.report(self, x, texts, ids, group_ids, process_group, image_shape)
+        return asking.report(self, x, texts, ids, group_ids, process_group, image_shape, namer)
 
     def report_view(self) -> ModelView:
         """What the package's reports and commands need beyond the public members. Its fields may change."""
@@ -204,7 +209,8 @@ class Model(Fitting[P]):
             passes=self._results.get("passes"),
             could_read_again=self._results.get("repeatable", False),
             read_rows=self._checked,
-            open_rows=lambda data: open_data(data, options).source(self._fitted().check),
+            open_data=lambda data: open_data(data, options),
+            rows_of=lambda dataset: dataset.source(self._fitted().check),
             held_out=self._held_out,
             profiles=self._profiles,
         )

@@ -1,5 +1,6 @@
 """``model.describe`` and ``model.report``."""
 
+import itertools
 from collections.abc import Sequence
 from typing import Any
 
@@ -12,9 +13,9 @@ from torchbnp.distributed.group import Group, tensor_text, text_tensor
 from torchbnp.errors import DataError
 from torchbnp.io import cells
 from torchbnp.io.batches import keeps_order
-from torchbnp.io.frames import is_frame, is_texts
 from torchbnp.report import description, page
 from torchbnp.report.gathering import BLOCK_ROWS, Gathered
+from torchbnp.report.naming import Namer
 from torchbnp.report.protocol import Reportable
 
 _BLOCK_VALUES = 2**23
@@ -29,9 +30,10 @@ def describe(
     ids: Any,
     group_ids: Any,
     process_group: ProcessGroup | None,
+    namer: Namer | None = None,
 ) -> pa.Table:
     """Rank 0 describes the rows of all ranks, and every rank gets the table."""
-    gathered = Gathered(model, every_level=False)
+    gathered = Gathered(model, every_level=False, namer=namer)
     group = Group(process_group)
     _gather(gathered, x, texts, ids, group_ids, group)
     sink = pa.BufferOutputStream()
@@ -53,9 +55,10 @@ def report(
     group_ids: Any,
     process_group: ProcessGroup | None,
     image_shape: Sequence[int] | None,
+    namer: Namer | None = None,
 ) -> page.Page:
     """Rank 0 builds the page for the rows of all ranks, and every rank gets it."""
-    gathered = Gathered(model, image_shape)
+    gathered = Gathered(model, image_shape, namer=namer)
     group = Group(process_group)
     _gather(gathered, x, texts, ids, group_ids, group)
     html = ""
@@ -69,8 +72,6 @@ def report(
 def _gather(gathered: Gathered, x: Any, texts: Any, ids: Any, group_ids: Any, group: Group) -> None:
     """Label each rank's rows, and add up on rank 0 what is kept of them."""
     with group.together(), torch.no_grad():
-        if texts is None:
-            texts = _texts_within(x, gathered.layout.text)
         if group_ids is not None and not gathered.model.grouped:
             raise ValueError("group_ids are for an HDP that was fitted with them")
         given = {}
@@ -89,7 +90,9 @@ def _gather(gathered: Gathered, x: Any, texts: Any, ids: Any, group_ids: Any, gr
 
 def _label_rows(gathered: Gathered, x: Any, given: dict[str, pa.Array]) -> None:
     """One pass over ``x``. ``given`` has a string for each row, under "text", "id" or "group_id"."""
-    source = gathered.view.open_rows(x)
+    dataset = gathered.view.open_data(x)
+    own_texts = None if "text" in given else dataset.texts()
+    source = gathered.view.rows_of(dataset)
     block_rows = min(BLOCK_ROWS, max(_FEWEST_BLOCK_ROWS, _BLOCK_VALUES // gathered.width))
     if "group_id" in given:
         block_rows = _ALL_ROWS  # a row's label depends on the other rows of its group
@@ -103,6 +106,8 @@ def _label_rows(gathered: Gathered, x: Any, given: dict[str, pa.Array]) -> None:
             if len(values) < stop:
                 raise DataError(f"there are more rows than the {len(values)} {role}s")
             columns[role] = values[start:stop].to_pylist()
+        if own_texts is not None:
+            columns["text"] = list(itertools.islice(own_texts, stop - start))
         if "group_id" in columns:
             assignment = gathered.model.assign(batch.x, columns["group_id"])
         else:
@@ -112,15 +117,6 @@ def _label_rows(gathered: Gathered, x: Any, given: dict[str, pa.Array]) -> None:
     for role, values in given.items():
         if len(values) > start:
             raise DataError(f"there are {len(values)} {role}s for {start} rows")
-
-
-def _texts_within(x: Any, text_column: str | None) -> Any:
-    """The texts that the data itself holds, or None."""
-    if is_texts(x):
-        return x
-    if is_frame(x) and text_column in list(getattr(x, "column_names", x.columns)):
-        return x[text_column]
-    return None
 
 
 def _as_strings(name: str, values: Any) -> pa.Array:

@@ -122,4 +122,4 @@ def _fact(kind: str, line: dict[str, Any]) -> str:
 
 def _about(name: str | None, description: dict[str, Any]) -> str:
     columns = [f"{column['name']} {column['mean']:.4g}" for column in description.get("columns", [])[:3]]
-    return name or ", ".join(description.get("keywords", [])[:5] or columns)
+    return name or description.get("name") or ", ".join(description.get("keywords", [])[:5] or columns)

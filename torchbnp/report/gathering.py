@@ -17,6 +17,7 @@ from torchbnp.report import words
 from torchbnp.report.drawable import check_image_shape
 from torchbnp.report.kept import BestRows, KeptRows
 from torchbnp.report.moments import Moments, as_points
+from torchbnp.report.naming import Namer, TextSample
 from torchbnp.report.protocol import Assignment, Clustering, Reportable
 from torchbnp.report.timeline import Timeline
 
@@ -50,6 +51,7 @@ class Gathered:
         image_shape: (height, width) or (height, width, 3), if the rows are images.
         every_level: without it, the levels finer than the one in use are left out.
         timeline: an empty one, if the rows come with times. It counts them at the level in use.
+        namer: the user's function that names a cluster from its keywords and examples.
     """
 
     def __init__(
@@ -59,6 +61,7 @@ class Gathered:
         *,
         every_level: bool = True,
         timeline: Timeline | None = None,
+        namer: Namer | None = None,
     ):
         self.model = model
         self.view = model.report_view()
@@ -67,6 +70,9 @@ class Gathered:
         self.width = self.view.width
         self.image_shape = image_shape
         self.timeline = timeline
+        self.namer = namer
+        if namer is not None and not callable(namer):
+            raise ValueError(f"namer must be a function of keywords and examples; got {namer!r}")
         if image_shape is not None:
             check_image_shape(image_shape, self.width)
 
@@ -100,6 +106,7 @@ class Gathered:
         self.outlier_counts = np.zeros(self.n_cells)
         self.moments = Moments(1 if self.noun == "feature" else self.n_cells)
         self.words = words.Counts(self.n_cells, _MOST_VALUES)
+        self.texts = TextSample(self.n_cells)
         self.labels = words.Counts(self.n_cells, _MOST_VALUES)
         self.examples = BestRows(self.n_cells, EXAMPLES)
         self.outliers = BestRows(1, _MOST_OUTLIERS)
@@ -140,6 +147,8 @@ class Gathered:
         elif self.noun == "feature":
             self.moments.add(torch.zeros(len(points), dtype=torch.int64), points)
         self._count_terms(x, members, columns)
+        if "text" in columns:
+            self.texts.add(rows, members.cells, members.rows)
         if self.timeline is not None:
             self.timeline.add(self.levels[self.n_clusters][members.cells], members.rows, columns["time"])
 
@@ -166,6 +175,7 @@ class Gathered:
             texts = words.commonest(sparse.to_csr(x), self.vocabulary).to_numpy(zero_copy_only=False)
         else:
             texts = np.array(columns.get("text", blanks), object)
+            ids[ids == texts] = ""  # a column of prose may serve as both
         values = np.zeros((x.shape[0], 0), np.float32)
         if self._keeps_values:
             values = x.to_dense().float().numpy()
@@ -247,8 +257,8 @@ class Gathered:
             _, message = group.receive(rank)
             self._absorb(message, first_row=self.n_rows if renumber else 0)
 
-    def _parts(self) -> dict[str, Moments | words.Counts | BestRows | Timeline]:
-        names = ("moments", "words", "labels", "examples", "outliers", "sample", "timeline")
+    def _parts(self) -> dict[str, Moments | words.Counts | TextSample | BestRows | Timeline]:
+        names = ("moments", "words", "texts", "labels", "examples", "outliers", "sample", "timeline")
         return {name: getattr(self, name) for name in names if getattr(self, name) is not None}
 
     def _message(self) -> Tensors:

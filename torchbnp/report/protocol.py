@@ -9,6 +9,7 @@ from torchbnp._source import Source
 from torchbnp.families.base import Family
 from torchbnp.inference.job import Inference
 from torchbnp.inference.mcmc.results import Trace
+from torchbnp.io.dataset import Dataset
 from torchbnp.io.layout import Layout
 from torchbnp.io.tables import ReadOptions
 
@@ -64,7 +65,8 @@ class ModelView(NamedTuple):
     passes: int | None  # how often the last fit read each row; None after partial_fit or loading
     could_read_again: bool  # whether that fit was on one process, from data that can be read twice
     read_rows: Callable[[Any], Tensor]  # any data as (N, D) rows that the fitted model can take
-    open_rows: Callable[[Any], Source]  # likewise, to be read in blocks
+    open_data: Callable[[Any], Dataset]  # any data, by the fitted model's columns
+    rows_of: Callable[[Dataset], Source]  # its rows, to be read in blocks
     held_out: Callable[[Tensor], float]  # the mean log density by which held-out rows are judged
     profiles: Callable[[], Tensor]  # (K, D) the components' means, the topics or the features
     vocabulary: list[str] | None = None

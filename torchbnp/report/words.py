@@ -7,10 +7,11 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 import torch
-from scipy.sparse import csr_array, vstack
+from scipy.sparse import coo_array, csr_array, vstack
 
 from torchbnp._state import Tensors
 from torchbnp.distributed.group import tensor_text, text_tensor
+from torchbnp.io import tokens
 from torchbnp.io.views import NO_LEVEL
 from torchbnp.kernels import sparse
 from torchbnp.report.kept import ranked
@@ -18,13 +19,10 @@ from torchbnp.report.kept import ranked
 _CHARACTERS = 4000  # of each text are counted
 _KEYWORDS = 10
 _SMALL_CLUSTER = 5  # below so many rows, a word that occurs once can be a keyword
-_BETWEEN_WORDS = r"[^\pL\pM\pN]+"
-_WORD = r"\pL.|.\pL|\p{Lo}"  # a letter with one more character, or a character of a script without case
-_STOP_WORDS = """about after all also am an and any are aren as at be because been before being but by can could couldn
-did didn do does doesn don for from had has hasn have haven having he her here him his how if in into is isn it its
-just ll me more my no nor not of on only or other our out re she should so some such than that the their them then
-there these they this those to too us ve very was wasn we were what when where which while who why will with won would
-wouldn you your"""
+# A word that the clusters share carries nothing. How far it keeps to a few is measured from 0 to 1.
+_LEAST_CONCENTRATION = 0.2
+_LEAST_CONCENTRATION_IF_SHORT = 0.55
+_TELLING_LIFT = 4  # a word that is so many times commoner in a cluster tells of it all the same
 
 
 def ones(rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]) -> csr_array:
@@ -38,25 +36,11 @@ def listed(keys: np.ndarray, n_keys: int, values: pa.Array) -> pa.ListArray:
     return pa.ListArray.from_arrays(offsets, values)
 
 
-def _occurrences(lists: pa.ListArray) -> tuple[csr_array, pa.Array]:
-    """How often each of N lists holds each item, (N, V), and the V distinct items."""
-    items = pc.list_flatten(lists).dictionary_encode()
-    rows = pc.list_parent_indices(lists).to_numpy()
-    shape = (len(lists), len(items.dictionary))
-    return ones(rows, items.indices.to_numpy(), shape), items.dictionary
-
-
 def words_in(texts: Sequence[str]) -> tuple[csr_array, pa.Array]:
-    """Which of N texts holds which word, (N, V), and the V words, without numbers or English stop words."""
-    starts = pc.utf8_slice_codeunits(pa.array(texts, pa.large_string()), 0, _CHARACTERS)
-    # Splitting at spaces first lets the slow pattern see each distinct chunk only once.
-    chunks_by_text, chunks = _occurrences(pc.utf8_split_whitespace(starts))
-    chunks = pc.utf8_lower(chunks.cast(pa.string()))
-    words_by_chunk, words = _occurrences(pc.split_pattern_regex(chunks, _BETWEEN_WORDS))
-    is_stop_word = pc.is_in(words, pa.array(_STOP_WORDS.split()))
-    is_wanted = pc.and_not(pc.match_substring_regex(words, _WORD), is_stop_word)
-    counts = chunks_by_text @ words_by_chunk[:, pc.indices_nonzero(is_wanted).to_numpy()]
-    return counts.sign(), words.filter(is_wanted)
+    """Which of N texts holds which word, (N, V), and the V words."""
+    found = tokens.tokenize(pc.utf8_slice_codeunits(pa.array(texts, pa.large_string()), 0, _CHARACTERS))
+    wanted = np.flatnonzero(tokens.are_words(found.terms))
+    return found.counts()[:, wanted].sign(), found.terms.take(wanted)
 
 
 def values_in(values: Sequence[str]) -> tuple[csr_array, pa.Array]:
@@ -138,6 +122,23 @@ def commonest(x: torch.Tensor, terms: pa.Array) -> pa.Array:
     return pc.binary_join(listed(rows[largest], x.shape[0], names), " ")
 
 
+def carry_nothing(entries: coo_array, sizes: np.ndarray, overall: np.ndarray, terms: pa.Array) -> np.ndarray:
+    """Which ``entries`` of (K, V) counts are of a word such as "und" or "thanks", in whatever language.
+
+    A word's concentration is what it says about the cluster, as a share of the most that a word so common could say.
+    A cluster that has nothing but such words keeps them. The other arguments are those of ``keywords``.
+    """
+    shares = sizes[sizes > 0] / sizes.sum()
+    rates = np.maximum(overall, 1e-300)
+    lifts = np.maximum(entries.data / sizes[entries.row] / rates[entries.col], 1e-300)
+    said = np.bincount(entries.col, entries.data * np.log(lifts), len(terms)) / (rates * sizes.sum())
+    most = np.minimum(-np.log(rates), -shares @ np.log(shares))
+    least = np.where(tokens.are_short(terms), _LEAST_CONCENTRATION_IF_SHORT, _LEAST_CONCENTRATION)
+    is_empty = (said < least * most)[entries.col] & (lifts < _TELLING_LIFT)
+    has_others = np.bincount(entries.row, ~is_empty & (lifts > 1) & (entries.data > 1), len(sizes)) > 0
+    return is_empty & has_others[entries.row]
+
+
 def keywords(counts: csr_array, sizes: np.ndarray, overall: np.ndarray, terms: pa.Array) -> pa.ListArray:
     """For each of K clusters, the terms that most exceed their (V,) ``overall`` rates.
 
@@ -146,6 +147,7 @@ def keywords(counts: csr_array, sizes: np.ndarray, overall: np.ndarray, terms: p
     """
     entries = counts.tocoo()
     is_credible = (entries.data > 1) | (sizes[entries.row] < _SMALL_CLUSTER)
+    is_credible &= ~carry_nothing(entries, sizes, overall, terms)
     clusters = entries.row[is_credible]
     columns = entries.col[is_credible]
     rates = entries.data[is_credible] / sizes[clusters]
