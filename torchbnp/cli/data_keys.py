@@ -11,6 +11,7 @@ from torchbnp._checks import flag
 from torchbnp.cli.bundled import bundled
 from torchbnp.distributed.group import Group
 from torchbnp.errors import DataError
+from torchbnp.io import embedded
 from torchbnp.io.shared_files import SharedFiles
 from torchbnp.io.sources import Check
 from torchbnp.io.tables import ReadOptions
@@ -30,7 +31,10 @@ def open_files(config: Mapping[str, Any], asked: ReadOptions, group: Group) -> S
     if config["path"] is None and config["sample"] is None:
         raise ValueError("name the data with data.path=FILE")
     location = str(config["path"] or bundled("data") / config["sample"])
-    return SharedFiles(location.replace("{rank}", str(group.rank)), options, group)
+    files = SharedFiles(location.replace("{rank}", str(group.rank)), options, group)
+    if files.layout.signature is not None:
+        embedded.embed_together(files.table, group)
+    return files
 
 
 def _read_options(config: Mapping[str, Any], asked: ReadOptions) -> ReadOptions:

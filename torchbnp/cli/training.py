@@ -110,7 +110,7 @@ def _check_output_keys(settings: dict[str, Any], model: Model[Any]) -> None:
 
 def _open_inputs(settings: dict[str, Any], model: Model[Any], update: Update | None, group: Group) -> _Inputs:
     config = settings["data"]
-    options = model.report_view().read_options
+    options = dataclasses.replace(model.report_view().read_options, progress=settings["progress"])
     if update is None:
         options = dataclasses.replace(options, rules=earlier_rules(settings, group) or options.rules)
     files = data_keys.open_files(config, options, group)

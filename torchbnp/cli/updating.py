@@ -19,6 +19,7 @@ from torchbnp.cli.settings import defaults, flat
 from torchbnp.distributed.group import Group
 from torchbnp.inference.callback import Listeners
 from torchbnp.inference.job import Progress
+from torchbnp.io import encoders
 from torchbnp.io.shared_files import SharedFiles
 from torchbnp.io.sources import Check
 from torchbnp.kernels import sparse
@@ -162,6 +163,8 @@ def _check_model_keys(model: Model[Any], given: dict[str, Any], name: str) -> No
     if "name" in given and MODELS.get(name) is not type(model):
         raise ValueError(f"model={name} was given, but model_path holds a model of the kind {kind}; leave model out")
     for key, value in given.items():
+        if key == "encoder":
+            value = encoders.checked_name(value)
         if key != "name" and not updating.has_setting(model, key, value):
             raise ValueError(f"model.{key}={value} is not what the saved {kind} has, and cannot change; leave it out")
 

@@ -11,6 +11,7 @@ import scipy.sparse
 from torchbnp.errors import DataError
 from torchbnp.io.arrays import SKIP_ADVICE
 from torchbnp.io.binary import whole_file
+from torchbnp.io.stores import located
 from torchbnp.io.tables import ArrayTable, NoRows, ReadOptions, Table
 from torchbnp.io.views import select
 
@@ -80,4 +81,6 @@ def read_ldac(name: str, path: Path, options: ReadOptions) -> Table:
 
 def read_vocabulary(path: str | os.PathLike[str]) -> list[str]:
     """One word a line."""
-    return [line.strip() for line in Path(path).expanduser().read_text(encoding="utf-8-sig").rstrip("\r\n").split("\n")]
+    return [
+        line.strip() for line in located(path).expanduser().read_text(encoding="utf-8-sig").rstrip("\r\n").split("\n")
+    ]

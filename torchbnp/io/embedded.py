@@ -69,17 +69,12 @@ class Embedded(View):
         if objection is not None:
             warn(objection)
 
-    def embed(self, group: Group) -> None:
-        """Embed the texts now. If all ranks have the same ones, each embeds a share and is sent the rest."""
-        states = group.gather_json([self._digest, self._vectors is None])
-        if all(state == [self._digest, True] for state in states):
-            self._fill(group, group.rank == 0)
-            return
-        with group.together():
-            if self._vectors is None:
-                self._fill(Group(), group.rank == 0, group.pulse.step)
+    @property
+    def is_filled(self) -> bool:
+        return self._vectors is not None
 
-    def _fill(self, group: Group, shows_bar: bool, step: Callable[[], None] = lambda: None) -> None:
+    def fill(self, group: Group, shows_bar: bool, step: Callable[[], None] = lambda: None) -> None:
+        """Embed the texts, which all ranks of ``group`` have. Each embeds a share, and is sent the rest."""
         n_rows = self.schema.n_rows
         size = self._encoder.block_rows
         if self._progress is None:
@@ -104,7 +99,7 @@ class Embedded(View):
 
     def _read(self, start: int, stop: int) -> Any:
         if self._vectors is None:
-            self._fill(Group(), True)
+            self.fill(Group(), True)
         assert self._vectors is not None
         width = self.schema.n_columns
         rows = max(stop - start, 0)
@@ -114,3 +109,15 @@ class Embedded(View):
     def fingerprint(self, read: Callable[[int, int], Tensor] | None = None) -> str:
         """Of the texts, since the last digits of their vectors may differ between machines."""
         return self._digest
+
+
+def embed_together(table: Table, group: Group) -> None:
+    """Embed each rank's table now, sharing the work if it is the same on all."""
+    waiting = table if isinstance(table, Embedded) and not table.is_filled else None
+    digests = set(group.gather_json(waiting and waiting.fingerprint()))
+    if waiting is not None and len(digests) == 1:
+        waiting.fill(group, group.rank == 0)
+        return
+    with group.together():
+        if waiting is not None:
+            waiting.fill(Group(), group.rank == 0, group.pulse.step)

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +11,9 @@ import pyarrow as pa
 from torchbnp.report import sheets
 from torchbnp.report.naming import numbered
 
-Descriptions = dict[int, dict[str, Any]]  # by cluster id: "keywords", "columns", "examples" and "name", as in ``describe``
+Descriptions = dict[
+    int, dict[str, Any]
+]  # by cluster id: "keywords", "columns", "examples" and "name", as in ``describe``
 
 _ENOUGH_ROWS = 20  # among fewer, words that chance repeats pass for keywords
 _COLUMN = re.compile(r"(.+?): (-?[\d.]+(?:e[-+]?\d+)?) \(all rows (-?[\d.]+(?:e[-+]?\d+)?)\)(?:; |$)", re.DOTALL)
@@ -19,13 +22,16 @@ _COLUMN = re.compile(r"(.+?): (-?[\d.]+(?:e[-+]?\d+)?) \(all rows (-?[\d.]+(?:e[
 def read(path: Path) -> Descriptions:
     """From a clusters.csv."""
     descriptions = {}
+    names = {}
+    with suppress(ValueError):  # the first two releases wrote none
+        names = {line["cluster_id"]: line["name"] for line in sheets.read(path, ("cluster_id", "name"))}
     for line in sheets.read(path, ("cluster_id", "keywords", "columns", "examples")):
         columns = _COLUMN.findall(line["columns"])
         descriptions[int(line["cluster_id"])] = {
             "keywords": list(filter(None, line["keywords"].split(", "))),
             "columns": [{"name": name, "mean": float(mean), "overall": float(all_)} for name, mean, all_ in columns],
             "examples": list(filter(None, line["examples"].split(" | "))),
-            "name": line.get("name") or None,
+            "name": names.get(line["cluster_id"]),
         }
     return descriptions
 
@@ -40,6 +46,8 @@ def carried_over(table: pa.Table, earlier: Descriptions, given_names: Sequence[s
             if sizes[index] < fewest and cluster in earlier:
                 values[index] = earlier[cluster][name] or values[index]
         table = table.set_column(table.column_names.index(name), name, pa.array(values, table[name].type))
+    if "name" not in table.column_names:
+        return table
 
     names = table["name"].to_pylist()
     taken = {name.casefold() for name in given_names if name}
