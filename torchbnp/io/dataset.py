@@ -30,7 +30,7 @@ class Dataset(ABC):
         """This rank's rows. ``check`` refuses those outside the model's support."""
 
     def texts(self) -> Iterator[str] | None:
-        """The text of each row in turn, if the data holds them. Ask before ``source``, and read them after their rows."""
+        """The text of each row in turn, if the data holds them. Ask before ``source``; read them after the rows."""
         return None
 
 

@@ -164,7 +164,7 @@ class Model(Fitting[P]):
 
         Args:
             x: anything that ``fit`` takes. It is read once, in bounded memory.
-            texts: (N,) texts in the rows' order, which give names, keywords and examples. The default is those of ``x``.
+            texts: (N,) texts in the rows' order, which give names, keywords and examples. By default those of ``x``.
             ids: (N,) names of the rows.
             group_ids: (N,) for an HDP that was fitted with them.
             process_group: its ranks each pass their own shard, and all get the table of all rows.
