@@ -17,7 +17,7 @@ MOST_KEYS = 2**18
 _FENCE = 4.0  # times the distance from the median score to the lowest tenth
 _OUTLYING = 0.994  # novelty
 _LITTLE = 0.25  # of the usual advantage
-_CAP_QUANTILE = 0.35
+_CAP_QUANTILE = 0.25
 
 
 class Judged(NamedTuple):

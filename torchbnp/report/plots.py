@@ -268,7 +268,7 @@ def report(
     """The figure that a run saves as report.png."""
     view = model.report_view()
     figure = _figure(12, 8.4)
-    family = type(view.family).__name__
+    family = view.family._title
     figure.suptitle(f"{type(model).__name__} with {family} components, {model.n_seen:,} rows")
     map_ax, sizes_ax, structure_ax, trace_ax = figure.subplots(2, 2).flat
     if isinstance(x, Drawn):

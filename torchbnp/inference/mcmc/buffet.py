@@ -1,7 +1,4 @@
-"""The hybrid sampler for features: algorithm 3 of Dubey et al.
-
-(2020), with anchors (see ``leaders``).
-"""
+"""The hybrid sampler for features: algorithm 3 of Dubey et al. (2020), with anchors (see ``leaders``)."""
 
 from abc import abstractmethod
 from typing import Any, ClassVar, TypeVar

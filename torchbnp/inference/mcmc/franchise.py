@@ -1,6 +1,4 @@
-"""The hybrid sampler of the Chinese restaurant franchise: algorithm 8 of Dubey et al.
-
-(2020), with anchors.
+"""The hybrid sampler of the Chinese restaurant franchise: algorithm 8 of Dubey et al. (2020), with anchors.
 
 A restaurant is the unit that leads or anchors (see ``leaders``). Each customer keeps a dish; tables
 are drawn given the dishes and only counted, which is all that the top level needs (Teh et al. 2006,

@@ -1,7 +1,4 @@
-"""The hybrid sampler for mixtures: algorithms 4 and 6 of Dubey et al.
-
-(2020), with anchors (see ``leaders``).
-"""
+"""The hybrid sampler for mixtures: algorithms 4 and 6 of Dubey et al. (2020), with anchors (see ``leaders``)."""
 
 import math
 

@@ -1,6 +1,4 @@
-"""The sub-cluster sampler of Chang and Fisher (2013), as in Akyürek (2019) and Dinari et al.
-
-(2019).
+"""The sub-cluster sampler of Chang and Fisher (2013), as in Akyürek (2019) and Dinari et al. (2019).
 
 Its split ratio leaves out the probability of the proposal, so it is approximate.
 """
