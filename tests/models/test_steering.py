@@ -8,6 +8,7 @@ import pytest
 import torch
 
 import torchbnp as bnp
+from benchmarks.harness.ranks import on_ranks
 from tests.helpers import ari, blobs, embeddings, same_state
 from torchbnp.sklearn import DPClustering
 
@@ -70,6 +71,33 @@ def test_every_way_to_say_unknown(convert):
     x, y = blobs(40)
     model = bnp.DPMixture().fit(x, known_labels=convert(some(y, 2)), seed=0)
     assert np.array_equal(names_of(model, x), y.astype(str))
+
+
+@pytest.mark.parametrize("columns", [2, 40])
+def test_two_labels_divide_one_cloud(columns):
+    x = np.random.default_rng(0).normal(size=(1000, columns))
+    y = (x[:, 0] > 0) * 1
+    model = bnp.DPMixture().fit(x, known_labels=some(y, 100), seed=0)
+    assert np.mean(names_of(model, x) == y.astype(str)) > 0.8
+    assert float(model.counts.sum()) == pytest.approx(1000)
+
+
+def labels_on_two_of_three_ranks(rank, group):
+    x, y = blobs(400, 2, 4)
+    known = np.where(some(y, 3) >= 0, np.array(["a", "a", "b", None])[y], None)
+    mine = [y == 0, y > 0, y < 0][rank]
+    model = bnp.DPMixture().fit(x[mine], known_labels=known[mine], process_group=group, seed=0)
+    model.partial_fit(x[mine] + 100, process_group=group)
+    model.add_known_labels(*[(x[y == 3], [7] * 400), (None, None)][rank > 0], process_group=group)
+    return names_of(model, x).tolist(), ids_of(model, np.r_[x, x + 100]).tolist()
+
+
+def test_ranks_share_their_labels_and_their_new_clusters():
+    results = on_ranks(3, labels_on_two_of_three_ranks)
+    assert results[0] == results[1] == results[2]
+    names, ids = results[0]
+    assert names == np.array(["a", "a", "b", "7"])[blobs(400, 2, 4)[1]].tolist()
+    assert min(ids[1600:]) > max(ids[:1600])
 
 
 def test_a_wrong_label_is_overruled_and_listed():

@@ -102,6 +102,13 @@ class ClusterState:
         """Whether the user has merged, split or named a cluster, other than by known labels."""
         return bool(self.ledger.edited or set(self.ledger.names.values()) - set(self.known.names))
 
+    @property
+    def fences(self) -> torch.Tensor | None:
+        """(K,) a number for each pinned cluster, and 0 for the components of all others."""
+        if not self.ledger.pinned:
+            return None
+        return torch.from_numpy((self.cluster_ids + 1) * np.isin(self.cluster_ids, self.ledger.pinned))
+
     def but(self, **fields: Any) -> "ClusterState":
         return dataclasses.replace(self, **fields)
 

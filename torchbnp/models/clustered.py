@@ -185,7 +185,7 @@ class ClusteredModel(ComponentModel[Mixture]):
             yield flows
             return
         earlier = self._kept = of_first_rank(self._clusters().state, group)
-        with self.posterior.tracing():
+        with self.posterior.tracing(earlier.fences):
             yield flows
             flow = flows[0] if flows else Flow.traced(self.posterior)
         clustering = Clustering(self.posterior, earlier)

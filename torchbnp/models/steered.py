@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from itertools import chain
 from typing import Any, Self
 
 import numpy as np
@@ -9,16 +10,17 @@ import torch
 from torch import Tensor
 from torch.distributed import ProcessGroup
 
-from torchbnp.clusters import steering
+from torchbnp.clusters import dividing, steering
 from torchbnp.clusters.cutting import row_counts
 from torchbnp.clusters.known import label_texts
 from torchbnp.distributed.group import Group
+from torchbnp.engines import engine_for
 from torchbnp.errors import DataError
 from torchbnp.inference.callback import Callback
 from torchbnp.inference.job import Inference
 from torchbnp.io.batches import keeps_order
 from torchbnp.io.layout import listed
-from torchbnp.kernels import sparse
+from torchbnp.kernels import draws, sparse
 from torchbnp.models.calibrated import CalibratedModel
 from torchbnp.models.clustered import of_first_rank
 from torchbnp.models.stored import eager
@@ -137,16 +139,18 @@ class SteeredModel(CalibratedModel):
             x = self._labelled_rows(data, is_known)
             components = [] if x is None else self._components_of(x).tolist()
         shards = group.gather_json([components, texts[is_known].tolist(), numbers[is_known].tolist(), len(texts)])
-
-        state = of_first_rank(self._clusters().state, group)
-        known = state.known
-        start = 0
-        for positions, labels, places, length in shards:
-            known = known.plus(np.array(positions, np.int64), labels, np.array(places, np.int64) + start)
-            start += length if rows is None else 0
-        n_new = len(known.codes) - len(state.known.codes)
+        positions, labels, places = (list(chain.from_iterable(shard[field] for shard in shards)) for field in range(3))
+        n_new = len(labels)
         if not n_new:
             return
+        ranks = np.repeat(np.arange(group.size), [len(shard[0]) for shard in shards])
+        starts = np.cumsum([0, *(shard[3] for shard in shards)])[ranks] * (rows is None)
+
+        known = self._kept.known.plus(np.array(positions), labels, np.array(places) + starts)
+        classes = known.classes()[1][-n_new:]
+        divided = self._divide_shared(np.array(positions), classes, x, ranks == group.rank, group)
+        state = of_first_rank(self._clusters().state, group)
+        known = state.known.plus(divided, labels, np.array(places) + starts)
         state = self._clusters().with_labels(state.but(known=known), n_new)
         self._keep(of_first_rank(state, group))
         lost = sorted({known.names[code] for code in known.codes[-n_new:]} - set(self.cluster_names))
@@ -156,6 +160,44 @@ class SteeredModel(CalibratedModel):
                 "see doubtful_labels(), or label more of its rows",
                 stacklevel=4,
             )
+
+    def _divide_shared(
+        self, components: np.ndarray, classes: np.ndarray, x: Tensor | None, is_here: np.ndarray, group: Group
+    ) -> np.ndarray:
+        """Divide the components that classes share, and return the labelled rows' (M,) components after that.
+
+        ``x`` has the rows that the (M,) mask ``is_here`` names. The others are on other ranks.
+        """
+        crowded = dividing.crowded_out(components, classes)
+        if crowded is None:
+            return components
+        turnover = self._turnover
+        with torch.inference_mode(False), torch.no_grad(), self._keeping_clusters(group):
+            while crowded is not None:
+                position, label = crowded
+                leaving = (components == position) & (classes == label)
+                staying = (components == position) & ~leaving
+                sides = torch.stack([self._statistics_of(x, side[is_here]) for side in (staying, leaving)])
+                dividing.divide(self.posterior, position, group.reduce(sides))
+                components = np.where(leaving, self.posterior.size - 1, components)
+                crowded = dividing.crowded_out(components, classes)
+            engine_for(self.posterior).take_over(self.posterior, draws.generator(int(self.posterior.seed)))
+        self._turnover = turnover
+        self._stamp()
+        return components
+
+    def _statistics_of(self, x: Tensor | None, mask: np.ndarray) -> Tensor:
+        """The (S,) sum over the rows that an (N,) mask names."""
+        posterior = self.posterior
+        if x is None or not mask.any():
+            return torch.zeros_like(posterior.statistics[0])
+
+        def summed(block: Tensor) -> Tensor:
+            ones = posterior.statistics.new_ones(block.shape[0])
+            return posterior.statistics_of(posterior.family.encode(block), ones, ones.long() - 1, 1)
+
+        chosen = sparse.take(x, torch.as_tensor(np.flatnonzero(mask), device=x.device))
+        return self._by_block(chosen.double(), summed, 1).sum(0).to(posterior.device)
 
     def _labelled_rows(self, data: Any, is_known: np.ndarray) -> Tensor | None:
         """The rows that an (N,) mask names, if there are N rows. Large data is read a block at a time."""

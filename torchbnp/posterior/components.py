@@ -43,6 +43,7 @@ class Components(Stateful):
     constant: Tensor  # the terms of the bound that belong to no component
     # Only while ``tracing``: (E, 3) a position when that began, the id that now holds rows from there, their weight.
     origins: Tensor
+    fences: Tensor  # likewise: (K then,) the ``fences`` that it was given
 
     def __init__(self, family: Family, process: Stateful):
         super().__init__()
@@ -180,17 +181,28 @@ class Components(Stateful):
             self.origins = self.origins * self.origins.new_tensor([1.0, 1.0, factor])
 
     @contextmanager
-    def tracing(self) -> Iterator[None]:
+    def tracing(self, fences: Tensor | None = None) -> Iterator[None]:
         """Follow the rows that are here now through merges, splits and fading, in ``origins``.
 
-        It is a buffer, so that it travels with snapshots between threads and ranks.
+        It is a buffer, so that it travels with snapshots between threads and ranks. Components that have
+        different (K,) ``fences`` are kept from merging, as ``sides`` tells the engines.
         """
         positions = torch.arange(self.size, device=self.device)
         self._buffers["origins"] = torch.stack([positions.double(), self.ids.double(), self.counts], 1)
+        self._buffers["fences"] = torch.zeros_like(positions) if fences is None else fences.to(self.device)
         try:
             yield
         finally:
-            del self._buffers["origins"]
+            del self._buffers["origins"], self._buffers["fences"]
+
+    def sides(self) -> Tensor:
+        """(K,) numbers from 0. Two components whose numbers differ must not merge, except to keep to a budget."""
+        sides = torch.zeros_like(self.ids)
+        if "fences" not in self._buffers or not self.fences.any():
+            return sides
+        holders = self.locate(self.origins[:, 1].long())
+        alive = holders >= 0
+        return sides.scatter_reduce(0, holders[alive], self.fences[self.origins[alive, 0].long()], "amax")
 
     def _trace(self, givers: Tensor, takers: Tensor, shares: Tensor | float) -> None:
         """Note that the components at the positions ``givers`` have given these shares of their rows to ``takers``."""
@@ -208,7 +220,8 @@ class Components(Stateful):
 
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
         super()._save_to_state_dict(destination, prefix, keep_vars)
-        destination.pop(prefix + "origins", None)
+        for name in ("origins", "fences"):
+            destination.pop(prefix + name, None)
 
     def matching_scores(self, statistics: Tensor, log_empty: Tensor) -> Tensor:
         """Equation 12 of Campbell et al. (2015), less A(prior), for any candidates: (..., S) to (...)."""
