@@ -18,6 +18,7 @@ from torchbnp.io.extras import extra
 
 DEFAULT = "wordllama"
 
+_WIDTH = 128  # wordllama is trained so that its first columns serve alone, and they hold the broader meaning
 _MOST_CHARACTERS = 20_000  # of each text are read
 _REMEMBERED_BYTES = 2**27
 _PROBE = "The parcel came two days late, and my card was charged twice."
@@ -97,7 +98,7 @@ def are_one_encoder(first: Sequence[float], second: Sequence[float]) -> bool:
 
 
 class _WordLlama(Encoder):
-    """The mean of a text's token vectors (Miller 2024).
+    """The weighted mean of a text's token vectors (Miller 2024).
 
     The package is not imported, since that configures the root logger, and its loader may go to the network.
     """
@@ -113,7 +114,9 @@ class _WordLlama(Encoder):
 
         folder = Path(package.origin).parent
         weights = load_file(folder / "weights" / "l2_supercat_256.safetensors")
-        self._token_vectors = weights["embedding.weight"].astype(np.float32)
+        vectors = weights["embedding.weight"][:, :_WIDTH].astype(np.float32)
+        # A rare token's vector is many times as long as a common one's, and would decide a short text by itself.
+        self._token_vectors = vectors / np.sqrt(np.maximum(np.linalg.norm(vectors, axis=1, keepdims=True), 1e-6))
         tokenizer: Any = Tokenizer.from_file(str(folder / "tokenizers" / "l2_supercat_tokenizer_config.json"))
         # From version 1 of tokenizers on, only a compiled one encodes.
         self._tokenizer = tokenizer.compile() if hasattr(tokenizer, "compile") else tokenizer

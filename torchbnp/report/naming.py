@@ -26,8 +26,9 @@ _LONGEST = 4  # tokens in a phrase
 _SMALL_CLUSTER = 5  # among fewer distinct texts, a phrase need not repeat
 _CANDIDATES = 12  # phrases, and as many words, for each cluster
 _RATE_POWER = 0.35  # by which a phrase counts for more as it is commoner
-_COST_OF_TOKEN = 0.92  # the factor for each token of a phrase, so that one which adds little is left off
-_WORTH_ADDING = 0.5  # the score that a word needs to follow the phrase, as a share of its best word's
+_COST_OF_TOKEN = 0.9  # the factor for each token of a phrase, so that one which adds little is left off
+_COST_OF_LONE_WORD = 0.45  # since a phrase says what happened, and a word only what it happened to
+_WORTH_ADDING = 0.4  # the score that a word needs to follow the phrase, as a share of its best word's
 _STEM = 5  # words that agree in so many characters are taken as one
 
 
@@ -110,7 +111,7 @@ def _word_scores(counts: csr_array, sizes: np.ndarray, terms: pa.Array) -> csr_a
     entries = counts.tocoo()
     totals = counts.sum(0)[entries.col]
     outside = (totals - entries.data) / np.maximum(sizes.sum() - sizes[entries.row], 1)
-    scores = (entries.data / sizes[entries.row] - outside).clip(0) * np.sqrt(entries.data / totals)
+    scores = (entries.data / sizes[entries.row] - outside).clip(0) * np.cbrt(entries.data / totals)
     scores[words.carry_nothing(entries, sizes, counts.sum(0) / sizes.sum(), terms)] = 0
     return csr_array((scores.round(9), (entries.row, entries.col)), shape=counts.shape)
 
@@ -140,7 +141,8 @@ def _choices(gathered: "Gathered", count: int) -> list[_Choices]:
     for place in range(1, _LONGEST):
         parts[:, place] *= (codes[:, :place] != codes[:, place, None]).all(1)  # a word counts once
     rates = entries.data[is_credible] / sizes[owners]
-    values = (parts.sum(1) * rates**_RATE_POWER * _COST_OF_TOKEN**lengths).round(9)
+    costs = np.where(lengths == 1, _COST_OF_LONE_WORD, _COST_OF_TOKEN**lengths)
+    values = (parts.sum(1) * rates**_RATE_POWER * costs).round(9)
     begins_well = (parts[:, 0] > 0) | tokens.are_negations(found.terms)[codes[:, 0]]
     is_fit = begins_well & (parts[np.arange(len(parts)), lengths - 1] > 0)
 
