@@ -1,6 +1,7 @@
 """Loading, serving, compiling, and the wrappers that copy a parent's buffers."""
 
 import copy
+from concurrent.futures import ThreadPoolExecutor
 from datetime import timedelta
 
 import pytest
@@ -128,10 +129,100 @@ def test_an_averaged_model_never_serves_a_stale_mixture():
     averaged = torch.optim.swa_utils.AveragedModel(network)
     network.mixture.partial_fit(X + 100)
     averaged.update_parameters(network)
+    assert torch.equal(averaged(X.float())[1], network(X.float())[1])
+
+
+@pytest.mark.parametrize("use_buffers", [False, True])
+def test_an_average_of_an_unrelated_network_is_refused(use_buffers):
+    averaged = torch.optim.swa_utils.AveragedModel(fitted(), use_buffers=use_buffers)
+    other = fitted()
+    other.mixture.partial_fit(X[:20] + 100)
+    averaged.update_parameters(other)
+    averaged.update_parameters(other)
     with pytest.raises(bnp.RankError, match="AveragedModel"):
         averaged(X.float())
-    averaged.module.mixture.load_state_dict(network.mixture.state_dict())
-    assert torch.equal(averaged(X.float())[1], network(X.float())[1])
+
+
+def test_a_moving_average_may_be_swapped_in_and_stored():
+    """The steps of Lightning's EMAWeightAveraging."""
+    network = Network()
+    decay = torch.optim.swa_utils.get_ema_avg_fn(0.9)
+    averaged = torch.optim.swa_utils.AveragedModel(network, avg_fn=decay, use_buffers=True)
+    alone = bnp.DPMixture()
+
+    def swap():
+        for ours, theirs in zip(network.buffers(), averaged.module.buffers(), strict=True):
+            held = ours.data.clone()
+            ours.data.copy_(theirs.data)
+            theirs.data.copy_(held)
+
+    for batch in X.split(150):
+        for half in batch.split(75):
+            network.mixture.partial_fit(half)
+            alone.partial_fit(half)
+            averaged.update_parameters(network)
+        swap()
+        assert torch.equal(network.mixture.log_prob(X), alone.log_prob(X))
+        swap()
+        assert same_state(averaged.module.mixture, alone)
+    averaged.update_parameters(network)
+    swap()
+    earlier = copy.deepcopy(network.mixture)
+    network.mixture.partial_fit(X[:20] + 100)
+    assert same_state(earlier, alone)
+
+
+def test_the_state_helpers_of_distributed_checkpoints_carry_a_mixture():
+    from torch.distributed.checkpoint.state_dict import get_model_state_dict, set_model_state_dict
+
+    network = fitted()
+    restored = Network()
+    set_model_state_dict(restored, get_model_state_dict(network))
+    assert same_state(restored, network)
+
+
+def test_a_report_is_the_same_under_autocast():
+    model = fitted().mixture
+    with torch.autocast("cpu"):
+        table = model.describe(X.float())
+        assert "<html" in model.report(X.float()).html
+    assert table.equals(model.describe(X.float()))
+
+
+def test_other_threads_see_the_old_model_until_an_update_ends(monkeypatch):
+    model = fitted().mixture
+    rows = torch.cat([X[:20], X[:60] + 100])
+    calibrate = type(model)._calibrate
+    seen = []
+
+    def answers():
+        return model.cluster_ids.tolist(), model.predict(rows).tolist(), model.log_prob(rows).tolist()
+
+    def ask_midway(*args, **kwargs):
+        with ThreadPoolExecutor(1) as pool:
+            seen.append(pool.submit(answers).result(timeout=60))
+        calibrate(*args, **kwargs)
+
+    old = answers()
+    monkeypatch.setattr(type(model), "_calibrate", ask_midway)
+    model.partial_fit(rows)
+    assert seen == [old] != [answers()]
+
+
+def test_an_answer_that_has_begun_is_not_reached_by_an_update(monkeypatch):
+    model = fitted().mixture
+    old = model.predict_proba(X)
+    groups = type(model)._groups
+
+    def update_midway(view, level):
+        found = groups(view, level)
+        with ThreadPoolExecutor(1) as pool:
+            pool.submit(model.partial_fit, X[:60] + 100).result(timeout=60)
+        return found
+
+    monkeypatch.setattr(type(model), "_groups", update_midway)
+    assert torch.equal(model.predict_proba(X), old)
+    assert model.n_seen == len(X) + 60
 
 
 def _differing(rank, group, cause):

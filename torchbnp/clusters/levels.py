@@ -14,7 +14,7 @@ from torch import Tensor
 
 from torchbnp.clusters import contacts
 from torchbnp.clusters.linkage import Tree
-from torchbnp.kernels import blocks, draws, repeatable
+from torchbnp.kernels import blocks, devices, draws, repeatable
 
 MOST_LEVELS = 6
 _SAMPLE = 512  # components whose silhouettes are averaged, and points drawn from the Gaussian
@@ -69,7 +69,7 @@ class Silhouettes:
 
     def separation(self, groups: np.ndarray) -> "Separation":
         labels = torch.from_numpy(groups).to(self._sample.device)
-        totals = repeatable.totals(labels, self._sizes)
+        totals = repeatable.totals(labels, self._sizes, int(groups.max()) + 1)
         if len(totals) == 1:
             return Separation(0.0, 0.0)
         means = self._sums.new_zeros(len(totals), self._sums.shape[1]).index_add_(0, labels, self._sums)
@@ -78,13 +78,13 @@ class Silhouettes:
         to_home = []
         to_next = []
         for block in blocks.slices(len(homes), len(totals)):
-            distances = self._probes[block] @ means.T
+            distances = devices.for_products(self._probes[block]) @ devices.for_products(means).T
             to_home.append(distances.gather(1, homes[block, None])[:, 0])
             to_next.append(distances.scatter_(1, homes[block, None], torch.inf).amin(1))
         inner = (torch.cat(to_home) * totals[homes] + self._within * self._sizes[self._sample]) / totals[homes]
         outer = torch.cat(to_next).double()
         silhouettes = (outer - inner) / torch.maximum(inner, outer).clamp_min(1e-30)
-        return Separation(float(silhouettes @ self._shares), float((outer - inner) @ self._shares))
+        return Separation(*torch.stack([silhouettes @ self._shares, (outer - inner) @ self._shares]).tolist())
 
 
 def _counts(size: int) -> list[int]:

@@ -141,6 +141,24 @@ class Forest(NamedTuple):
         return high
 
 
+def _agglomerate(points: Tensor, weights: np.ndarray, lists: Tensor, fewest: int) -> tuple[np.ndarray, np.ndarray]:
+    """``ward.agglomerate`` for points on any device. They are brought up to date if more than ``fewest`` are left."""
+    from torchbnp.kernels import ward
+
+    lists = lists.cpu().contiguous()
+    if points.is_cpu:
+        return ward.agglomerate(points.numpy(), weights, lists.numpy())
+    # The loop runs on the CPU, and reads only the items that have lists or are on one.
+    needed = torch.cat([lists[lists >= 0], torch.arange(len(points) - len(lists), len(points))]).unique()
+    means = torch.empty(points.shape, dtype=points.dtype)
+    means[needed] = points[needed].cpu()
+    merges, groups = ward.agglomerate(means.numpy(), weights, lists.numpy())
+    if len(points) - len(merges) > fewest:
+        keepers = torch.from_numpy(np.setdiff1d(merges[:, 0], merges[:, 1]))
+        points[keepers] = means[keepers].to(points.device)
+    return merges, groups
+
+
 def grow(items: Items, fixed: int = 0, neighbor_lists: Tensor | None = None) -> Forest:
     """Merge the items, cheapest first, until one is left. This overwrites their means.
 
@@ -149,27 +167,26 @@ def grow(items: Items, fixed: int = 0, neighbor_lists: Tensor | None = None) -> 
     """
     from torchbnp.kernels import ward
 
-    norms = items.means.norm(dim=1).cpu().double().square()
-    leaves = Groups(items.counts.cpu(), norms, items.scatters.cpu())
-    means = items.means.cpu().numpy()
+    norms = items.means.norm(dim=1).double().square()
+    leaves = Groups(*torch.stack([items.counts, norms, items.scatters]).cpu())
     weights = leaves.counts.numpy().copy()
     names = np.arange(len(weights))
     fewest = max(fixed, 1)
     joins = [np.zeros((0, 2), np.int64)]
     merged_groups = [np.zeros((0, 3))]
+    points = items.means
     while len(names) > fewest:
         # Tight groups use up their lists of neighbours on each other, so those that are left get new ones.
         if neighbor_lists is None or len(joins) > 1:
-            points = torch.from_numpy(means).to(items.means.device)
             neighbor_lists = neighbors.among(points, NEIGHBORS, slice(fixed, None))
-        merges, groups = ward.agglomerate(means, weights, neighbor_lists.cpu().contiguous().numpy())
+        merges, groups = _agglomerate(points, weights, neighbor_lists, fewest)
         if not len(merges):
             break
         joins.append(names[merges])
         merged_groups.append(groups)
         if len(names) - len(merges) == fewest:
             break
-        means = np.delete(means, merges[:, 1], 0)
+        points = points[torch.from_numpy(np.delete(np.arange(len(names)), merges[:, 1]))]
         weights = np.delete(weights, merges[:, 1])
         names = np.delete(names, merges[:, 1])
 

@@ -46,7 +46,7 @@ def quantile(values: Tensor, weights: Tensor, share: float) -> Tensor:
     """The least of (G,) ``values`` with ``share`` of the weight at or below it."""
     values, order = values.sort()
     cumulative = weights[order].cumsum(0)
-    return values[torch.searchsorted(cumulative, share * cumulative[-1]).clamp(max=len(values) - 1)]
+    return values[torch.searchsorted(cumulative, share * cumulative[-1:]).clamp(max=len(values) - 1)][0]
 
 
 class Sphere(NamedTuple):
@@ -62,8 +62,8 @@ class Sphere(NamedTuple):
         """Each group's log marginal likelihood, less a constant for each row: (G,)."""
         counts = groups.counts
         half_width = len(self.mean) / 2
-        prior_shape = counts.new_tensor(half_width * self.strength)
-        prior_scale = counts.new_tensor(self.strength * self.spread)
+        prior_shape = counts.new_full((), half_width * self.strength)
+        prior_scale = counts.new_full((), self.strength * self.spread)
         shape = half_width * (self.strength + counts)
         scale = groups.residuals(self.kappa) + counts * self.blur + self.strength * self.spread
         posterior = shape.lgamma() - shape * scale.log() - half_width * (counts / self.kappa).log1p()

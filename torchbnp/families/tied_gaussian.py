@@ -141,11 +141,14 @@ class TiedGaussian(IsotropicGaussian):
         return torch.cat([counts, counts * centers, squares], 1).view(statistics.shape)
 
     def _sphere(self) -> Sphere:
-        kappa = float(self.prior[0])
-        mean = self.prior[1:-1] / self.prior[0]
-        strength = float(self.prior_dof) / len(mean)
-        scale = float(self.prior[-1]) - kappa * float(mean @ mean)
-        return Sphere(mean, kappa, scale / strength, strength, float(self.jitter.sum()))
+        prior = devices.on_host(self.prior)
+        kappa = float(prior[0])
+        mean = prior[1:-1] / prior[0]
+        strength = float(devices.on_host(self.prior_dof)) / len(mean)
+        scale = float(prior[-1]) - kappa * float(mean @ mean)
+        if not self.prior.is_cpu:
+            mean = self.prior[1:-1] / self.prior[0]
+        return Sphere(mean, kappa, scale / strength, strength, float(devices.on_host(self.jitter).sum()))
 
     def _take_sphere(self, sphere: Sphere) -> None:
         kappa = self.prior.new_tensor([sphere.kappa])
@@ -191,7 +194,7 @@ class _RoundGeometry(AlignedGeometry):
         return centers, scatters.clamp_min(0)
 
     def optimism(self) -> float:
-        return float(self.family.optimism.sum())
+        return float(devices.on_host(self.family.optimism).sum())
 
     def residual_moments(self, residuals: Tensor, rows: Tensor) -> Tensor | None:
         family = self.family

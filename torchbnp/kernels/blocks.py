@@ -39,7 +39,7 @@ def of_rows(rows: Tensor, components: int, features: int) -> Iterator[slice]:
 def largest(values: Tensor) -> float:
     """The greatest magnitude among dense ``values``, or 0 if there are none."""
     if values.numel():
-        return max(abs(float(end)) for end in values.detach().aminmax())
+        return float(torch.stack(values.detach().aminmax()).abs().max())
     return 0.0
 
 

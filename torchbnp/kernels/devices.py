@@ -33,3 +33,23 @@ def for_products(factor: Tensor) -> Tensor:
     if rounds_products(factor.device):
         return factor.double()
     return factor
+
+
+def on_host(tensor: Tensor) -> Tensor:
+    """A small tensor that is never written in place, such as a buffer, on the CPU.
+
+    Every read from a device waits for all its work, so the copy is kept with the tensor.
+    """
+    if tensor.is_cpu:
+        return tensor
+    if "_on_host" not in vars(tensor):
+        vars(tensor)["_on_host"] = tensor.detach().cpu()
+    return vars(tensor)["_on_host"]
+
+
+def placed(values: Tensor, device: torch.device) -> Tensor:
+    """``values`` from the CPU on ``device``, where ``on_host`` needs no read for them."""
+    moved = values.to(device)
+    if not moved.is_cpu:
+        vars(moved)["_on_host"] = values
+    return moved

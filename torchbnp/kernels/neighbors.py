@@ -82,7 +82,10 @@ def _middle(points: Tensor) -> Tensor:
     """A mean that a few wild points do not move."""
     sample = points[:: max(1, len(points) // _SAMPLE)]
     lengths = (sample - sample.mean(0)).norm(dim=1)
-    return sample[lengths <= lengths.kthvalue(1 + len(lengths) * 9 // 10).values].mean(0)
+    is_usual = lengths <= lengths.kthvalue(1 + len(lengths) * 9 // 10).values
+    if points.is_cpu:
+        return sample[is_usual].mean(0)
+    return sample.where(is_usual[:, None], 0.0).sum(0) / is_usual.sum()  # picking rows would wait for the device
 
 
 class _Coded(NamedTuple):

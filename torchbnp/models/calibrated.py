@@ -14,6 +14,7 @@ from torchbnp.clusters.calibration import SAMPLE_ROWS, Calibration, Judged
 from torchbnp.inference.callback import Listeners
 from torchbnp.inference.job import Job
 from torchbnp.kernels import blocks, draws, sparse
+from torchbnp.kernels.devices import on_host
 from torchbnp.models.clustered import ClusteredModel
 from torchbnp.models.clustering import Clustering
 from torchbnp.models.stored import with_prefix
@@ -34,6 +35,16 @@ class CalibratedModel(ClusteredModel):
     def _forget(self) -> None:
         super()._forget()
         self._calibration = Calibration.blank()
+
+    def _settle(self) -> None:
+        is_current = self._clustering is not None and self._clustering.is_of(self.posterior)
+        if self.posterior.size and not is_current:
+            self._clusters()
+
+    def _follow_device(self) -> None:
+        super()._follow_device()
+        if self._clustering is not None:
+            self._clusters()  # made again, on this device
 
     def novelty(self, x: Any) -> Tensor:
         """The share of ordinary rows that are more typical than each of these: (N, D) to (N,) in [0, 1].
@@ -63,7 +74,7 @@ class CalibratedModel(ClusteredModel):
 
     @property
     def _tempering(self) -> Tempering:
-        return self._calibration.tempering(int(self.posterior.width))
+        return self._calibration.tempering(int(on_host(self.posterior.width)))
 
     def _from_judged(self, x: Any, reduce: Callable[[Scores, Judged], Tensor]) -> Tensor:
         clustering = self._clusters()
@@ -87,7 +98,7 @@ class CalibratedModel(ClusteredModel):
         return self._calibration.with_sample(_scored(self._clusters(), self._calibration, drawn))
 
     def _learn(self, job: Job, listeners: Listeners | None = None) -> None:
-        is_fresh = not job.continuing or not job.posterior.n_seen
+        is_fresh = not job.continuing or not on_host(job.posterior.n_seen)
         if is_fresh:
             self._calibration = Calibration.blank()
         watched = job.source = Watched(job.source)
@@ -106,7 +117,8 @@ class CalibratedModel(ClusteredModel):
         keys = torch.cat([message["keys"].cpu() for message in group.gather({"keys": watched.keys})])
         keys = keys.sort().values  # so that all ranks have a share of those that are kept
         half_life = getattr(self._inference, "half_life", None) or math.inf
-        calibration = self._calibration.with_keys(keys, posterior.size, min(int(posterior.n_seen), 2 * half_life))
+        remembered = min(int(on_host(posterior.n_seen)), 2 * half_life)
+        calibration = self._calibration.with_keys(keys, posterior.size, remembered)
         owed = calibration.owed if calibration.is_known else len(keys)
         if len(keys) and owed >= min(_ROWS_WORTH_SCORING, len(keys)):
             judged = calibration.sample[:0]

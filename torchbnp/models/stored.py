@@ -7,14 +7,15 @@ import functools
 import json
 import os
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from types import SimpleNamespace
 from typing import Any, ClassVar, Generic, Self, SupportsIndex, TypeVar, cast
 
 import torch
 from torch import Tensor, nn
 
-from torchbnp._state import Stateful, Tensors
-from torchbnp.distributed.group import Group, tensor_text, text_tensor
+from torchbnp._state import Tensors
+from torchbnp.distributed.group import tensor_text, text_tensor
 from torchbnp.errors import NotFittedError, RankError
 from torchbnp.families import registry
 from torchbnp.families.base import Family
@@ -24,12 +25,11 @@ from torchbnp.io import model_file
 from torchbnp.io.layout import Layout
 from torchbnp.io.tables import LATEST_RULES
 from torchbnp.models import old_pickles, pickling
+from torchbnp.models.fingerprint import Fingerprinted
 from torchbnp.posterior.components import Components
 
 P = TypeVar("P", bound=Components)
 F = TypeVar("F", bound=Callable[..., Any])
-
-_REMEDY = "Load a checkpoint on every rank, and give fit and partial_fit the process_group"
 
 
 def eager(method: F) -> F:
@@ -65,17 +65,18 @@ def reading_rules(state: Mapping[str, Tensor]) -> int:
     return 2 if added or any(layout.values()) else 1
 
 
+def _as_attributes(tensors: Tensors) -> SimpleNamespace:
+    """An object on which each dotted name is a path of attributes."""
+    heads = {name.partition(".")[0] for name in tensors} - set(tensors)
+    return SimpleNamespace(**tensors, **{head: _as_attributes(with_prefix(tensors, f"{head}.")) for head in heads})
+
+
 def _plain(value: Any) -> Any:
     return value.tolist() if hasattr(value, "tolist") else repr(value)
 
 
-class Stored(Stateful, Generic[P]):
-    """A posterior with its settings.
-
-    DistributedDataParallel and AveragedModel copy a parent's buffers in place, which fails or corrupts when shapes
-    change. So a parent sees just one buffer of this module, a fingerprint. If they overwrite it with another model's,
-    the next use of this one says so.
-    """
+class Stored(Fingerprinted, Generic[P]):
+    """A posterior with its settings."""
 
     _kind: ClassVar[str]  # the name in model files, which a user's subclass keeps
     _template: Family | str
@@ -83,12 +84,6 @@ class Stored(Stateful, Generic[P]):
     _inference: Inference
     _description: str  # JSON: the settings, which family was chosen, and the algorithm in use
     posterior: P
-    fingerprint: Tensor
-
-    def __init__(self) -> None:
-        super().__init__()
-        self.register_buffer("fingerprint", torch.tensor(0), persistent=False)
-        self._own_fingerprint = 0
 
     def _blank(self, family: Family) -> P:
         """An empty posterior under this model's prior."""
@@ -104,8 +99,9 @@ class Stored(Stateful, Generic[P]):
         model_file.write(path, self.state_dict(), {"model": self._kind})
 
     def _fitted(self) -> P:
-        self._check_fingerprint()
-        if not int(self.posterior.n_seen):
+        if self._gate.changer is None:  # a change has checked it when it began
+            self._check_fingerprint()
+        if not self.posterior.size and not int(self.posterior.n_seen):
             raise NotFittedError(f"this {type(self).__name__} is not fitted; call fit or partial_fit first")
         return self.posterior
 
@@ -144,42 +140,46 @@ class Stored(Stateful, Generic[P]):
         }
         self._description = json.dumps(description, default=_plain)
 
-    def _stamp(self) -> None:
-        posterior = self.posterior
-        self._own_fingerprint = 0
-        if posterior.size:
-            first = posterior.statistics[0, :4].flatten().tolist()
-            self._own_fingerprint = hash((int(posterior.n_seen), posterior.size, *first))
-        self.fingerprint = self.fingerprint.new_tensor(self._own_fingerprint)
-
-    def _check_fingerprint(self) -> None:
-        if int(self.fingerprint) != self._own_fingerprint:
-            raise RankError(
-                f"this {type(self).__name__} differs from the one whose buffers were copied over it. Under "
-                f"DistributedDataParallel that is rank 0's: {_REMEDY.lower()}. In an AveragedModel, call "
-                "load_state_dict on it after each update_parameters"
-            )
-
-    def _check_ranks(self, group: Group) -> None:
-        """Refuse an update of models that differ between the ranks, on all of them."""
-        fingerprint = self._own_fingerprint
-        if group.size == 1:
-            self._check_fingerprint()
-        elif group.reduce(torch.tensor([fingerprint, -fingerprint]), "MAX").sum():
-            raise RankError(f"the ranks' copies of this {type(self).__name__} differ. {_REMEDY}")
-
     @contextmanager
     def _undone_on_error(self) -> Iterator[None]:
-        posterior = self.posterior
-        attributes = dict(self.__dict__)
-        state = self.snapshot()
-        try:
-            yield
-        except BaseException:
-            self.__dict__.update(attributes, _memo={})
-            self.posterior = posterior
-            self.restore(state)
-            raise
+        with self._changing():
+            posterior = self.posterior
+            attributes = dict(self.__dict__)
+            state = self.snapshot()
+            try:
+                yield
+            except BaseException:
+                self.__dict__.update(attributes, _memo={})
+                self.posterior = posterior
+                self.restore(state)
+                raise
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        with self._changing():
+            before = self.posterior.device
+            super()._apply(fn, recurse)
+            if self.posterior.device != before:
+                self._follow_device()
+        return self
+
+    def _follow_device(self) -> None:
+        """Bring along, or drop, what is kept beside the buffers."""
+        self._memo = {}
+        if "draws" in self._results:
+            self._results = {**self._results, "draws": self._results["draws"].to(self.posterior.device)}
+
+    def __getattr__(self, name: str) -> Any:
+        # torch's get_model_state_dict looks up every key of a state_dict as a path of attributes.
+        if name == "description":
+            return self._description
+        if name == "extras":
+            return _as_attributes(self._extras())
+        return super().__getattr__(name)
+
+    def state_dict(self, *args: Any, **kwargs: Any) -> Any:
+        with self._changing():  # which waits for another thread's update
+            self._check_fingerprint()
+            return super().state_dict(*args, **kwargs)
 
     def named_modules(self, memo: Any = None, prefix: str = "", remove_duplicate: bool = True) -> Any:
         found = super().named_modules(memo, prefix, remove_duplicate)
@@ -235,12 +235,14 @@ class Stored(Stateful, Generic[P]):
         buffers = {name: value for name, value in state.items() if name.startswith("posterior.")}
         nn.ModuleDict({"posterior": self.posterior}).load_state_dict(buffers)
         self.posterior.check_shapes()
-        self._stamp()
+        self._stamp(has_learned=False)
 
     def __reduce_ex__(self, protocol: SupportsIndex) -> tuple[Any, ...]:
-        tensors: Tensors = self.posterior.state_dict(prefix="posterior.")
-        Stored._save_to_state_dict(self, tensors, "", False)
-        state = pickling.pack(self.__getstate__(), tensors, self)
+        with self._changing():
+            self._check_fingerprint()
+            tensors: Tensors = self.posterior.state_dict(prefix="posterior.")
+            Stored._save_to_state_dict(self, tensors, "", False)
+            state = pickling.pack(self.__getstate__(), tensors, self)
         return copyreg.__newobj__, (type(self),), state  # type: ignore[attr-defined]
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -258,5 +260,9 @@ class Stored(Stateful, Generic[P]):
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         # Not through the stored form, which would have to find the clusters first.
         twin = memo[id(self)] = object.__new__(type(self))
-        vars(twin).update(copy.deepcopy(self.__getstate__(), memo))
+        with self._changing():
+            with suppress(RankError):  # the copy will say so when it is used
+                self._check_fingerprint()
+            vars(twin).update(copy.deepcopy({**self.__getstate__(), "_original": None}, memo))
+            twin._descend_from(self)
         return twin

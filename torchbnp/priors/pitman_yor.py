@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchbnp._state import Stateful
+from torchbnp.kernels.devices import on_host
 
 _GAMMA_MINIMUM = 1.4616321449683623  # where log Gamma is least
 
@@ -41,11 +42,11 @@ class PitmanYor(Stateful):
 
     @property
     def alpha(self) -> float:
-        return float(self.alpha_discount[0])
+        return float(on_host(self.alpha_discount)[0])
 
     @property
     def discount(self) -> float:
-        return float(self.alpha_discount[1])
+        return float(on_host(self.alpha_discount)[1])
 
     def set_alpha(self, alpha: float) -> None:
         self.alpha_discount = self.alpha_discount.new_tensor([alpha, self.discount])
@@ -54,7 +55,7 @@ class PitmanYor(Stateful):
         return f"alpha={self.alpha:g}, discount={self.discount:g}"
 
     def _sticks(self, counts: Tensor, beyond: float) -> _Sticks:
-        alpha, discount = self.alpha_discount.tolist()
+        alpha, discount = on_host(self.alpha_discount).tolist()
         ordered, order = counts.sort(descending=True, stable=True)
         ranks = torch.arange(1, counts.shape[-1] + 1, dtype=counts.dtype, device=counts.device)
         prior_b = alpha + discount * ranks
@@ -82,7 +83,7 @@ class PitmanYor(Stateful):
 
     def log_seating(self, counts: Tensor) -> Tensor:
         """The log probability that the next row joins each component or, last, a new one: (K + 1,)."""
-        alpha, discount = self.alpha_discount.tolist()
+        alpha, discount = on_host(self.alpha_discount).tolist()
         # A soft count below 1 is a component that exists with that probability.
         present = counts.clamp(max=1.0)
         new = (alpha + discount * present.sum()).clamp_min(1e-12)
@@ -91,7 +92,7 @@ class PitmanYor(Stateful):
 
     def log_partition(self, counts: Tensor) -> Tensor:
         """The log probability of one partition with these whole, positive block sizes."""
-        alpha, discount = self.alpha_discount.tolist()
+        alpha, discount = on_host(self.alpha_discount).tolist()
         earlier_blocks = torch.arange(1, len(counts), dtype=counts.dtype, device=counts.device)
         log_openings = (alpha + discount * earlier_blocks).log().sum()
         log_joinings = (counts - discount).lgamma().sum() - len(counts) * math.lgamma(1 - discount)
@@ -103,7 +104,7 @@ class PitmanYor(Stateful):
         ``log_empty`` is the log probability that it has no row. This is equation 9 of Campbell et al. (2015), and
         its counterpart for a discount.
         """
-        alpha, discount = self.alpha_discount.tolist()
+        alpha, discount = on_host(self.alpha_discount).tolist()
         opening = math.log(alpha + discount * max(size, 1)) - math.lgamma(1 - discount)
         least = _GAMMA_MINIMUM if discount else 2.0
         exists = -torch.expm1(log_empty)

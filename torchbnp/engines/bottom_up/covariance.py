@@ -19,7 +19,7 @@ def summaries(posterior: Mixture, sphere: Sphere, residuals: Tensor, rows: int, 
     # Long residuals are cut, so that no outlier sets a direction or a column's scale.
     limits = (2 * sphere.spread) ** 0.5 / residuals.norm(dim=1, keepdim=True)
     residuals = residuals * limits.clamp_max_(1.0)
-    moments = posterior.family.geometry().residual_moments(residuals, posterior.constant.new_tensor(rows / step))
+    moments = posterior.family.geometry().residual_moments(residuals, posterior.constant.new_full((), rows / step))
     if moments is not None:
         shared["moments"] = moments * step
     return shared

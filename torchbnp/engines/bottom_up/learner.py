@@ -20,6 +20,7 @@ from torchbnp.inference.variational import matching
 from torchbnp.inference.variational.learner import Update
 from torchbnp.inference.variational.messages import select
 from torchbnp.kernels import neighbors
+from torchbnp.kernels.devices import on_host
 from torchbnp.posterior.mixture import LOG_EMPTY_PER_ROW, OWN, Mixture
 
 _BATCH_VALUES = 2**24
@@ -35,7 +36,7 @@ class BottomUpLearner(MixtureLearner):
     window = 1
 
     def prepare(self, posterior: Mixture) -> None:
-        width = int(posterior.width)
+        width = int(on_host(posterior.width))
         sphere = geometry.sphere_of(posterior)
         if not len(posterior.residuals):
             posterior.residuals = geometry.blank_sketch(sphere)
@@ -69,9 +70,10 @@ class BottomUpLearner(MixtureLearner):
         sphere = prior.sphere
 
         # 4. The merges that raise the evidence are kept. A group with no component in it is a new one.
-        groups = merges.cut(posterior.process, prior)[known_count:].to(posterior.device)
-        homes, labels = groups.unique(return_inverse=True)
-        joined = homes[homes < known_count]
+        homes, labels = merges.cut(posterior.process, prior)[known_count:].unique(return_inverse=True)
+        n_joined = int((homes < known_count).sum())
+        homes, labels = torch.cat([homes, labels]).to(posterior.device).split([len(homes), len(labels)])
+        joined = homes[:n_joined]
 
         # 5. Each group's rows are summed.
         sums = _sums(posterior, rows, weights, labels[row_items], len(homes))
@@ -128,7 +130,7 @@ class BottomUpLearner(MixtureLearner):
     def revise(self, posterior: Mixture, generator: Generator) -> None:
         posterior.dissolve_empty()
         posterior.adapt_prior()
-        is_due = posterior.size <= neighbors.SCANNED or int(posterior.clock) % _UPDATES_PER_MERGE == 0
+        is_due = posterior.size <= neighbors.SCANNED or int(on_host(posterior.clock)) % _UPDATES_PER_MERGE == 0
         if self.moves.merges and is_due:
             self._merge(posterior)
         if posterior.parts.shape[1] and posterior.size < self.moves.most // 2:
@@ -139,7 +141,7 @@ class BottomUpLearner(MixtureLearner):
 
     def is_settled(self, posterior: Mixture) -> bool:
         # Nearly all rows were grouped in sight of each other. Between large groups Ward's borders are rough.
-        return int(posterior.clock) <= 2 and int(posterior.n_seen) < _LARGE_GROUP * posterior.size
+        return int(on_host(posterior.clock)) <= 2 and int(posterior.n_seen) < _LARGE_GROUP * posterior.size
 
     def search(self, posterior: Mixture, totals: Tensors, share: slice) -> Tensors:
         if not self.moves.merges or posterior.size <= neighbors.SCANNED:

@@ -1,5 +1,6 @@
 """What a sampler leaves behind."""
 
+import copy
 import math
 import warnings
 from collections.abc import Callable, Sequence
@@ -71,6 +72,14 @@ class Draws:
     def __len__(self) -> int:
         return len(self.assignments)
 
+    def to(self, device: torch.device | str) -> "Draws":
+        """The same draws on ``device``. Those of a model follow its own ``to``."""
+        moved = copy.copy(self)
+        moved._posterior = self._posterior.fork().to(device)
+        moved._states = [{name: value.to(device) for name, value in state.items()} for state in self._states]
+        moved.assignments = self.assignments.to(device)
+        return moved
+
     def log_prob(self, x: Any) -> Tensor:
         """The log of the predictive density averaged over the draws: (N, D) to (N,)."""
         posterior = self._posterior.fork()
@@ -93,7 +102,7 @@ class Draws:
     def co_clustering(self, rows: Sequence[int] | Tensor) -> Tensor:
         """The probability that each two of these M rows of this rank share a component: (M, M)."""
         chosen = self._partitions()[:, torch.as_tensor(rows)]
-        together = torch.zeros(chosen.shape[1], chosen.shape[1], dtype=torch.float64)
+        together = chosen.new_zeros(chosen.shape[1], chosen.shape[1], dtype=torch.float64)
         for draw in chosen:
             together += draw[:, None] == draw
         return together / len(self)

@@ -17,6 +17,7 @@ from torchbnp._state import Tensors
 from torchbnp.inference.variational.learner import Update
 from torchbnp.inference.variational.matching import best_assignment, in_order
 from torchbnp.inference.variational.messages import Message, select
+from torchbnp.kernels.devices import on_host, placed
 from torchbnp.posterior.components import Components
 
 _CHUNK_ELEMENTS = 2**22
@@ -55,7 +56,7 @@ def address(update: Update, prior: Components) -> Message:
         known=update.known,
         new=update.new,
         shared={**(update.shared or {}), "constant": update.constant},
-        minibatches=prior.ids.new_tensor([[update.rows, int(prior.clock), found]]),
+        minibatches=placed(torch.tensor([[update.rows, int(on_host(prior.clock)), found]]), prior.device),
         notes=update.notes or {},
     )
 
@@ -82,7 +83,7 @@ class Central:
 
         # What it found, another worker may have found meanwhile. So the two are matched first.
         start = 0
-        for _, clock, found in message.minibatches.tolist():
+        for _, clock, found in on_host(message.minibatches).tolist():
             if not found:
                 continue
             new = select(message.new, slice(start, start + found))
@@ -103,11 +104,11 @@ class Central:
 
     def _place(self, homes: Tensor, values: Tensors) -> Tensor:
         """Add each entry to its home, or at -1 make it a component. Returns the positions of those."""
-        housed = homes >= 0
+        housed = (homes >= 0).nonzero()[:, 0]
         self.posterior.add(homes[housed], select(values, housed))
-        if housed.all():
+        if len(housed) == len(homes):
             return homes[:0]
-        return self.posterior.append(select(values, ~housed))
+        return self.posterior.append(select(values, (homes < 0).nonzero()[:, 0]))
 
 
 def score_matrix(central: Components, recent: Tensor, statistics: Tensor, log_empty: Tensor) -> Tensor:

@@ -12,6 +12,7 @@ from torchbnp.inference.variational.campbell import Central
 from torchbnp.inference.variational.learner import Learner
 from torchbnp.inference.variational.messages import Message, select
 from torchbnp.kernels import draws
+from torchbnp.kernels.devices import on_host
 from torchbnp.posterior.components import Components
 
 # Central moves cost far more than an update, and a mature posterior seldom needs one. They are made when
@@ -43,7 +44,7 @@ class RevisingCentral(Central):
 
     def absorb(self, message: Message) -> None:
         posterior = self.posterior
-        self._generator = draws.generator(int(posterior.seed), int(posterior.clock) + 1)
+        self._generator = draws.generator(int(on_host(posterior.seed)), int(on_host(posterior.clock)) + 1)
         if self._half_life is None:
             super().absorb(message)
         else:
@@ -58,20 +59,25 @@ class RevisingCentral(Central):
 
     def _moves_are_due(self) -> bool:
         posterior = self.posterior
-        seen = min(int(posterior.n_seen), self._half_life or math.inf)
+        n_seen = int(on_host(posterior.n_seen))
+        seen = min(n_seen, self._half_life or math.inf)
         interval = min(_EARLY_SHARE * seen, max(_EARLY_ROWS, _LATE_SHARE * seen), _LATE_ROWS)
-        return int(posterior.n_seen - posterior.revised_at) >= max(interval, min(self._rest, seen))
+        return n_seen - int(on_host(posterior.revised_at)) >= max(interval, min(self._rest, seen))
 
     def _add_known(self, message: Message) -> None:
         posterior = self.posterior
         known = message.known
-        if torch.equal(message.ids, posterior.ids) and torch.equal(message.born, posterior.born):
+        names_all = len(message.ids) == posterior.size
+        if names_all and torch.equal(message.ids, posterior.ids) and torch.equal(message.born, posterior.born):
             for name, value in known.items():
                 setattr(posterior, name, getattr(posterior, name) + value)
             return
         positions = posterior.locate(message.ids)
         intact = (positions >= 0) & (posterior.born[positions] == message.born)
-        posterior.add(positions[intact], select(known, intact))
+        entries = intact.nonzero()[:, 0]
+        posterior.add(positions[entries], select(known, entries))
+        if len(entries) == len(intact):
+            return
         stale = ~intact & (known["statistics"][:, 0] > 0)
         if stale.any():
             self._place(*self._learner.place_stale(posterior, select(known, stale)))

@@ -18,6 +18,7 @@ from torchbnp.inference.variational.learner import Learner, Update
 from torchbnp.inference.variational.messages import Message
 from torchbnp.inference.variational.minibatches import Cutter, Ledger, Minibatch, Pace, pooled
 from torchbnp.kernels import draws
+from torchbnp.kernels.devices import on_host, placed
 from torchbnp.posterior.components import Components
 
 
@@ -42,7 +43,8 @@ class CentralService:
         unpacked = Message.unpack(message)
         self._central.absorb(unpacked)
         state = self._central.posterior.snapshot()
-        self.receipts.append(_Receipt(int(state["clock"]), len(unpacked.minibatches), unpacked.rows, unpacked.notes))
+        clock = int(on_host(state["clock"]))
+        self.receipts.append(_Receipt(clock, len(unpacked.minibatches), unpacked.rows, unpacked.notes))
         return state
 
     def combine(self, first: Tensors, second: Tensors) -> Tensors:
@@ -137,7 +139,7 @@ class FirstPass:
         job.share_posterior()
 
     def _minibatches(self, cutter: Cutter) -> Iterator[Minibatch]:
-        while minibatch := cutter.take(self._pace.rows(int(self._job.posterior.n_seen))):
+        while minibatch := cutter.take(self._pace.rows(int(on_host(self._job.posterior.n_seen)))):
             yield minibatch
 
     def _open(self, cutter: Cutter) -> None:
@@ -170,12 +172,12 @@ class FirstPass:
         job = self._job
         batch = minibatch.batch
         job.group.pulse.step()
-        notes = {"spans": prior.ids.new_tensor(minibatch.spans)}
+        notes = {"spans": placed(torch.tensor(minibatch.spans, dtype=torch.int64), prior.device)}
         if job.listener is not None and prior.size and batch.weights.any():
             # Its own generator, so that watching a fit does not change it.
             score = self._learner.held_out(prior, batch, draws.generator(batch.key))
             notes["held_out"] = prior.statistics.new_tensor([score])
-        generator = draws.generator(job.seed, int(prior.clock), batch.key, job.group.rank)
+        generator = draws.generator(job.seed, int(on_host(prior.clock)), batch.key, job.group.rank)
         update = self._learner.infer(prior, batch, generator)
         return update._replace(rows=batch.x.shape[0], notes=notes)
 
@@ -186,7 +188,7 @@ class FirstPass:
         # The centre may be further on by now, and the ledger must name just the rows that this state holds.
         receipts = self._service.receipts
         taken = []
-        while receipts and receipts[0].clock <= int(state["clock"]):
+        while receipts and receipts[0].clock <= int(on_host(state["clock"])):
             receipt = receipts.popleft()
             self._ledger.enter(receipt.notes["spans"])
             job.step += receipt.minibatches

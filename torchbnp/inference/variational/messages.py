@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchbnp._state import Tensors
+from torchbnp.kernels.devices import on_host
 
 _SECTIONS = ("known", "new", "shared", "notes")
 
@@ -29,7 +30,7 @@ class Message(NamedTuple):
 
     @property
     def rows(self) -> int:
-        return sum(rows for rows, _, _ in self.minibatches.tolist())
+        return sum(rows for rows, _, _ in on_host(self.minibatches).tolist())
 
     def pack(self) -> Tensors:
         """As named tensors, which is all that ranks exchange."""

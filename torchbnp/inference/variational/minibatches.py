@@ -10,6 +10,7 @@ from torch import Tensor
 from torchbnp._source import Batch
 from torchbnp._state import Tensors
 from torchbnp.distributed.group import Group
+from torchbnp.kernels.devices import on_host
 
 # Rows that are inferred at the same time cannot learn from each other, nor from the moves made meanwhile. So the rows
 # that a worker misses, because the others have them in flight, are only this share of the rows seen.
@@ -83,7 +84,7 @@ def pooled(minibatch: Minibatch | None, group: Group) -> Minibatch | None:
     if not parts:
         return None
     x, weights, spans = (torch.cat([part[name] for part in parts]) for name in ("x", "weights", "spans"))
-    return Minibatch(Batch.of(x, int(spans[0, 0]), weights), [(key, taken) for key, taken in spans.tolist()])
+    return Minibatch(Batch.of(x, int(spans[0, 0]), weights), [(key, taken) for key, taken in on_host(spans).tolist()])
 
 
 class Cutter:
@@ -129,7 +130,7 @@ class Ledger:
 
     def enter(self, spans: Tensor) -> None:
         """Take the (any, 2) spans of minibatches. Those of one batch come from one worker, and so in order."""
-        for key, taken in spans.tolist():
+        for key, taken in on_host(spans).tolist():
             if taken < 0:
                 self.done.append(key)
                 self.begun.pop(key, None)
