@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import random
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -14,6 +15,7 @@ import torchbnp as bnp
 from benchmarks.common import SEEDS, arguments, density, header, load, row
 from benchmarks.embeddings import EMBEDDINGS, ENCODERS, TABLES, ari, labelled, spoiled
 from benchmarks.harness import shapes
+from examples import samples
 from torchbnp.cli.bundled import bundled
 
 Case = tuple[str, Callable[[int], float]]  # a name, and the figure for a seed
@@ -126,9 +128,17 @@ def splits(folder: Path) -> Iterator[Case]:
     )
 
 
+def templated(seed: int) -> tuple[list[str], np.ndarray]:
+    rng = random.Random(seed)
+    themes = list(samples.THEMES)
+    y = np.arange(1200) % len(themes)
+    return [samples.message(themes[label], rng) for label in y], y
+
+
 def wide(folder: Path) -> Iterator[Case]:
     yield from ((name, fitted(real(folder, name))) for name in (*EMBEDDINGS, *ENCODERS, *TABLES[1:2], *TABLES[3:5]))
     yield "a thin stream", streamed(functools.partial(shapes.portraits, 1500, 0.5), 256)
+    yield "templated texts", fitted(templated)
     yield "digits", fitted(real(bundled("data"), "digits"))
     yield from ((name, fitted(make)) for name, make in WIDE.items())
     for name in ("embeddings/banking77", "news20_minilm"):
@@ -210,6 +220,7 @@ RULES = [
     Rule("Islands rival the tree's levels", "1,000 clusters", {f"{_TREE}._PIECES": 1e9}),
     Rule("Fine levels are discounted", "encoders/ami_xvector_stream", {"clusters.levels._DISCOUNT": 0}),
     Rule("A clear fine peak beats a higher coarse one", "encoders/pets_clip", {"clusters.levels._CLEAR": np.inf}),
+    Rule("Near copies make a fine peak less clear", "templated texts", {f"{_TREE}._independence": lambda *_: 1.0}),
 ]
 
 

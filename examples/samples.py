@@ -33,7 +33,7 @@ THEMES = {
     "password": (
         "I forgot my password|My account is locked|I cannot log in|The login code never comes"
         "|It says my password is wrong|The reset link has expired",
-        "how do I reset my password?|please unlock my login.|can you send a new password link?|I need to sign in today.",
+        "how do I reset my password?|please unlock my login.|can you send a new password link?|I need to sign in.",
     ),
     "crash": (
         "The app crashes on start|Since the update the app freezes|The Android app shows a blank screen"

@@ -1,11 +1,14 @@
 """The covariance that wide components share, and the level and the start that go with it."""
 
+import random
+
 import numpy as np
 import pytest
 import torch
 
 import torchbnp as bnp
 from benchmarks.harness import shapes
+from examples import samples
 from tests.helpers import ari, embeddings
 from tests.models.test_embeddings import nested, turned
 from torchbnp.engines.bottom_up import covariance
@@ -143,3 +146,21 @@ def test_rows_seen_once_are_no_clusters_however_many():
     x, y = embeddings([50] * 6 + [1] * 400, 256, 0.6)
     model = bnp.DPMixture().fit(turned(x), seed=0)
     assert (model.n_clusters, ari(y[y < 6], model.predict(turned(x))[y < 6])) == (6, 1)
+
+
+@pytest.mark.parametrize("rows", [30, 150])
+def test_texts_from_templates_cluster_by_theme_and_not_by_template(rows):
+    rng = random.Random(3)
+    themes = [theme for theme in samples.THEMES for _ in range(rows)]
+    texts = [samples.message(theme, rng) for theme in themes]
+    assert ari(np.unique(themes, return_inverse=True)[1], labels(texts)) > 0.9
+
+
+@pytest.mark.parametrize("dtype", [torch.uint8, torch.int64, torch.float16, torch.bfloat16])
+@pytest.mark.parametrize("metric", ["euclidean", "cosine"])
+def test_wide_rows_of_any_type_are_fitted_updated_and_judged(dtype, metric):
+    rng, y = np.random.default_rng(0), np.arange(300) % 3
+    x = torch.tensor(rng.uniform(40, 200, (3, 48))[y] + 6 * rng.normal(size=(300, 48))).round().to(dtype)
+    model = bnp.DPMixture(metric=metric).fit(x[:200], seed=0).partial_fit(x[200:])
+    assert ari(y, model.assign(x).cluster) == 1
+    torch.testing.assert_close(model.novelty(x).double(), model.novelty(x.float()).double(), atol=0.02, rtol=0)

@@ -135,17 +135,18 @@ def climb(tree: Tree, score: Callable[[np.ndarray], float], scores: dict[int, fl
         scores.update({count: score(tree.groups(count)) for count in halfway})
 
 
-def best(scores: dict[int, float]) -> int:
+def best(scores: dict[int, float], independence: float = 1.0) -> int:
     """The finest peak of the scores that is clear, or nearly as high as the highest.
 
     Cats and dogs are further apart than their breeds, but whoever has well-separated breeds wants them.
     Scores are discounted for the count, since with enough rows any small neighbourhood looks separate.
+    Near copies make small groups look separate too, so a clear score is divided by ``independence``, up to 1.
     """
     peaks = [count for count in scores if scores[count] >= _highest_near(scores, count, _PLATEAU_SPAN) * _PLATEAU]
     if not peaks:  # no score is above chance
         return max(scores, key=scores.__getitem__)
     discounted = {count: scores[count] * count**-_DISCOUNT for count in peaks}
-    needed = min(_CLEAR, _NEARLY_BEST * max(discounted.values()))
+    needed = min(_CLEAR / independence, _NEARLY_BEST * max(discounted.values()))
     return max(count for count in peaks if discounted[count] >= needed)
 
 

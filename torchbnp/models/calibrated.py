@@ -172,7 +172,7 @@ def _check_lengths(x: Tensor, judged: Judged) -> None:
     """Warn if the rows look like embeddings that were not scaled to one length: the longer, the less typical."""
     if sparse.is_sparse(x) or not judged.distance.any() or len(x) < 50:
         return
-    lengths = x.nan_to_num().norm(dim=1).float().cpu()
+    lengths = x.float().nan_to_num().norm(dim=1).cpu()
     usable = (lengths > 0) & judged.score.isfinite()
     log_lengths = lengths[usable].log()
     low, high = log_lengths.quantile(log_lengths.new_tensor([0.16, 0.84]))

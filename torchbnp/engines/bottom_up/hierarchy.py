@@ -25,7 +25,7 @@ _EMPHASIS = 0.3  # the power of its variance by which a direction is stretched
 # Scores, in units of their noise, that show a level to be no accident and to be certain.
 _ABOVE_CHANCE = 1.25
 _BEYOND_DOUBT = 3.0
-_NEAR_COPIES = 5.0  # times as far apart as the islands, in squared distance
+_NEAR_COPIES = 4.0  # times as far apart as the islands, in squared distance
 _ISLAND_ROWS = 5.0
 
 
@@ -47,7 +47,8 @@ def build(posterior: Mixture) -> Hierarchy:
     gaps = levels.scan(tree, gap)
     # Stretches of a chain of overlapping rows have good silhouettes, but lose their contacts along the chain.
     graph = contacts.contacts(near, sizes)
-    count = levels.best({count: score * graph.share_within(tree.groups(count)) ** 0.5 for count, score in gaps.items()})
+    scores = {count: score * graph.share_within(tree.groups(count)) ** 0.5 for count, score in gaps.items()}
+    count = levels.best(scores, _independence(means, sizes, sphere.spread))
     count = levels.climb(tree, gap, gaps, count)
     noise = len(sizes) ** -0.5
 
@@ -84,6 +85,13 @@ def build(posterior: Mixture) -> Hierarchy:
         return Hierarchy(tree, 1, levels.choose(gaps, 1, noise), outlying, gaps, placement)
     coarse = levels.widest(tree, silhouettes)
     return Hierarchy(tree, count, levels.choose(gaps, count, noise / 2, coarse), outlying, gaps, placement)
+
+
+def _independence(means: Tensor, sizes: Tensor, spread: float) -> float:
+    """1, or less if the usual component is so tight, beside the spread of the means, that it holds near copies."""
+    shares = (sizes / sizes.sum()).float()
+    between = float(shares @ (means - shares @ means).square().sum(1))
+    return spread / max(spread, _TIGHTEST * between)
 
 
 def _emphasized(means: Tensor, sizes: Tensor) -> Tensor:
