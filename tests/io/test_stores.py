@@ -101,6 +101,14 @@ def test_files_of_one_row_are_named_within_their_folder(memory):
     assert open_table("memory://b/d/*/v.npy", ReadOptions()).column("id", 0, 3) == ["0/v", "1/v", "2/v"]
 
 
+@pytest.mark.parametrize("options", [ReadOptions(documents=True), ReadOptions(encoder="wordllama")])
+def test_a_folder_of_documents(memory, monkeypatch, options):
+    monkeypatch.setattr("torchbnp.io.files.finished", lambda table, options: table)
+    texts = ["The cat sat on the mat.\nIt slept there.", "Dogs bark at night.\nNobody sleeps."]
+    memory.pipe({f"/b/d/{index}.txt": text.encode() for index, text in enumerate(texts)})
+    assert open_table("memory://b/d", options).column("text", 0, 2) == texts
+
+
 @pytest.mark.parametrize("name", ["x.npy", "x.parquet"])
 def test_a_part_fetches_little_more_than_its_own_bytes(memory, monkeypatch, name):
     x = np.random.default_rng(0).normal(size=(400_000, 4))

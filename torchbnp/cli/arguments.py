@@ -6,7 +6,9 @@ import re
 
 from hydra.core.override_parser.types import Quote, QuotedString
 
+from torchbnp.cli.hidden import is_sweep
 from torchbnp.cli.settings import known_keys, suggestion
+from torchbnp.io.urls import parsed
 
 _OVERRIDE = re.compile(r"(\+{0,2})([\w.]+)=(.*)", re.DOTALL)
 _PATH = re.compile(
@@ -71,7 +73,7 @@ def prepared(arguments: list[str], command: str) -> list[str]:
     """The arguments for Hydra. A key that the bundled configs lack is refused here, with the nearest one."""
     if {"-sc", "--shell-completion"} & set(arguments):
         return arguments  # such as install=bash, which are Hydra's own
-    sweeping = bool({"-m", "--multirun", "hydra.mode=MULTIRUN"} & set(arguments))
+    sweeping = is_sweep(arguments)
     bundled_only = not any(argument.startswith(_OWN_CONFIG) for argument in arguments)
     known = known_keys(command)
     result: list[str] = []
@@ -83,6 +85,8 @@ def prepared(arguments: list[str], command: str) -> list[str]:
             # Hydra's own advice would be to add the key with a plus.
             if is_checked and re.sub(r"\.\d+$", "", key) not in known:
                 raise ValueError(f"there is no key {key}{suggestion(key, known)}")
+            if key in ("hydra.run.dir", "hydra.sweep.dir") and parsed(value.strip("'\"")):
+                raise ValueError(f"{key} must be a local folder; give the URL as run_dir")
             argument = f"{prefix}{key}={_value(key, value, sweeping)}"
         elif bundled_only and "=" not in argument and not argument.startswith(("-", "~")) and not _is_flag(result):
             raise ValueError(f"arguments have the form key=value; to read {argument}, write data.path={argument}")

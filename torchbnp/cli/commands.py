@@ -16,15 +16,22 @@ from omegaconf.errors import OmegaConfBaseException
 
 from torchbnp.cli.arguments import prepared
 from torchbnp.cli.bundled import bundled
-from torchbnp.cli.settings import settings_of
+from torchbnp.cli.hidden import secrets_hidden
+from torchbnp.cli.settings import overrides, settings_of
 from torchbnp.cli.stopping import Stopped
 from torchbnp.errors import RankError
+from torchbnp.io.urls import parsed
 
 _EXPECTED = (ValueError, OSError, RankError, OmegaConfBaseException)
 
 
 def _complain(text: str) -> None:
     print(f"error: {text}", file=sys.stderr, flush=True)
+
+
+def _sweep_folder(run_dir: str | None, now: str) -> str:
+    """Where Hydra keeps a sweep's config, which must be a local folder."""
+    return run_dir if run_dir and not parsed(run_dir) else f"runs/{now}"
 
 
 def _main(command: str, job: Callable[[dict[str, Any]], None]) -> None:
@@ -36,7 +43,7 @@ def _main(command: str, job: Callable[[dict[str, Any]], None]) -> None:
         sweeping = runtime.mode == RunMode.MULTIRUN
         title = ""
         if sweeping:
-            title = f"job {runtime.job.num} ({' '.join(runtime.overrides.task)})"
+            title = f"job {runtime.job.num} ({' '.join(overrides())})"
             print(f"\nStarting {title}", flush=True)
         try:
             job(settings_of(config, command))
@@ -58,7 +65,7 @@ def _main(command: str, job: Callable[[dict[str, Any]], None]) -> None:
                 raise CompactHydraException(f"error: the sweep's {title} failed") from None
             failed.append(title)
 
-    OmegaConf.register_new_resolver("torchbnp_sweep_dir", lambda given, now: given or f"runs/{now}", replace=True)
+    OmegaConf.register_new_resolver("torchbnp_sweep_dir", _sweep_folder, replace=True)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a column's name need not be in the console's alphabet
     arguments = sys.argv
@@ -80,11 +87,13 @@ def train() -> None:
     """``torchbnp-train``."""
     from torchbnp.cli.training import run
 
-    _main("train", run)
+    with secrets_hidden():
+        _main("train", run)
 
 
 def predict() -> None:
     """``torchbnp-predict``."""
     from torchbnp.cli.prediction import run
 
-    _main("predict", run)
+    with secrets_hidden():
+        _main("predict", run)

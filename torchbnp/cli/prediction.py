@@ -1,6 +1,5 @@
 """Labelling new files with a saved model."""
 
-from pathlib import Path
 from typing import Any
 
 from torchbnp.cli import data_keys, outputs, steering
@@ -8,6 +7,7 @@ from torchbnp.cli.labels import Labelling, checked_share
 from torchbnp.cli.launch import ranks
 from torchbnp.cli.saved import model_path
 from torchbnp.distributed.group import Group
+from torchbnp.io.stores import located
 from torchbnp.models.base import Model
 from torchbnp.models.loading import load
 from torchbnp.models.mixture import DPMixture
@@ -18,7 +18,7 @@ def run(settings: dict[str, Any]) -> None:
         raise ValueError("name the model with model_path=FILE, or with a run's folder")
     if settings["data"]["known_labels"] is not None:
         raise ValueError("data.known_labels changes a model, so give it to torchbnp-train with the same model_path")
-    output = Path(str(settings["output"]))
+    output = located(str(settings["output"]))
     share = checked_share(settings)
     with ranks(settings["device"], settings["timeout"]) as launch:
         group = launch.group

@@ -4,6 +4,7 @@ import hashlib
 import json
 import os
 import shutil
+import tempfile
 import time
 from pathlib import Path
 from typing import Any
@@ -16,12 +17,15 @@ from torchbnp.cli.stopping import Stopped
 from torchbnp.distributed.group import Group
 from torchbnp.io import model_file
 from torchbnp.io.atomic import replacing
+from torchbnp.io.stores import StorePath, located
+from torchbnp.io.urls import shown
 from torchbnp.models.base import Model
 from torchbnp.models.checkpoints import PREFIX, Checkpoints
 from torchbnp.models.stored import reading_rules
 
 _CHECKPOINT = "checkpoint.safetensors"
 _MANIFEST = "run.json"
+_BOARD = "tensorboard"
 _INPUTS = {
     "data": "the data is not the same",
     "model_path": "the model in model_path is not the same",
@@ -48,7 +52,7 @@ def earlier_rules(settings: dict[str, Any], group: Group) -> int | None:
     rules = None
     with group.together():
         if group.rank == 0 and settings["resume"] is True and settings["run_dir"] is not None:
-            rules = _rules_in(Path(str(settings["run_dir"])))
+            rules = _rules_in(located(str(settings["run_dir"])))
     return group.gather_json(rules)[0]
 
 
@@ -66,7 +70,17 @@ def _identity(settings: dict[str, Any], inputs: dict[str, Any]) -> dict[str, Any
     identity = flat({name: settings[name] for name in ("model", "inference", "seed")})
     for key in ("group_column", "categorical"):
         identity[f"data.{key}"] = settings["data"][key]
+    identity.update({key: shown(value) for key, value in identity.items() if isinstance(value, str)})
     return {**identity, **inputs}
+
+
+def _remove_tree(folder: Path) -> None:
+    if not isinstance(folder, StorePath):
+        shutil.rmtree(folder, ignore_errors=True)
+        return
+    for path in list(folder.glob("**")):
+        if path.is_file():
+            path.unlink()
 
 
 class RunFolder(Checkpoints):
@@ -92,19 +106,23 @@ class RunFolder(Checkpoints):
         with self._group.together():
             claim = self._claim(given, resume, overwrite) if self._group.rank == 0 else None
         path, self.resuming, self.finished = self._group.gather_json(claim)[0]
-        self.path = Path(path)
+        self.path = Path(path) if given is None else located(given)
+        # TensorBoard appends to its files, which a store cannot do. They are copied there with each checkpoint.
+        self.board = self.path / _BOARD
+        if isinstance(self.path, StorePath):
+            self.board = Path(tempfile.mkdtemp())  # it goes with the command's other temporary files
 
     def _claim(self, given: str | None, resume: bool, overwrite: bool) -> tuple[str, bool, bool]:
         """Take a folder for this run. Returns its path, whether the run goes on there, and whether it is complete."""
         store = self._launch.store
-        key = "folder/" + hashlib.sha256(json.dumps([given, self._identity]).encode()).hexdigest()
+        key = "folder/" + hashlib.sha256(json.dumps([shown(given), self._identity]).encode()).hexdigest()
         if store is not None and store.check([key]):  # torchrun has restarted this very run
-            given = store.get(key).decode()
+            given = given or store.get(key).decode()
             resume = True
         restarted = int(os.environ.get("TORCHELASTIC_RESTART_COUNT", 0)) > 0
-        if restarted and given is not None and (Path(given) / _CHECKPOINT).exists():
+        if restarted and given is not None and (located(given) / _CHECKPOINT).exists():
             resume = True
-        path = _fresh_folder() if given is None else Path(given)
+        path = _fresh_folder() if given is None else located(given)
         present = [name for name in (*_OUTPUTS, _CHECKPOINT) if (path / name).exists()]
         if resume and (path / _MANIFEST).exists():
             self._compare(json.loads((path / _MANIFEST).read_text()), path)
@@ -116,7 +134,7 @@ class RunFolder(Checkpoints):
             for name in present:
                 (path / name).unlink()
             if overwrite:
-                shutil.rmtree(path / "tensorboard", ignore_errors=True)
+                _remove_tree(path / _BOARD)
         for leftover in path.glob(".*.partial"):
             leftover.unlink()
         with replacing(path / _MANIFEST) as file:
@@ -157,12 +175,20 @@ class RunFolder(Checkpoints):
         contents = {"model": model.report_view().kind, "run": self._identity}
         with self._launch.stop.saving():
             model_file.write(self.path / _CHECKPOINT, checkpoint, contents)
+            self._copy_board()
         self._saved_at = time.monotonic()
         if self._launch.stop.since is not None:
             raise Stopped(f"stopped at a checkpoint; to go on, repeat the command with resume=true run_dir={self.path}")
 
+    def _copy_board(self) -> None:
+        if isinstance(self.path, StorePath):
+            for events in self.board.glob("events.*"):
+                with events.open("rb") as source, replacing(self.path / _BOARD / events.name) as file:
+                    shutil.copyfileobj(source, file)
+
     def complete(self, summary: dict[str, Any]) -> None:
         """The summary is written last, so a folder that has one is complete."""
+        self._copy_board()
         with replacing(self.path / "summary.json") as file:
             file.write(json.dumps(summary, indent=2).encode())
         (self.path / _CHECKPOINT).unlink(missing_ok=True)

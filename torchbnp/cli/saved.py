@@ -8,6 +8,7 @@ from torchbnp._state import Tensors
 from torchbnp.distributed.group import Group
 from torchbnp.io import model_file
 from torchbnp.io.folders import expanded
+from torchbnp.io.urls import parsed
 from torchbnp.models import updating
 from torchbnp.models.base import Model
 from torchbnp.models.loading import from_state
@@ -30,18 +31,21 @@ class Saved(NamedTuple):
 
     model: Model[Any]
     digest: str
-    folder: Path | None  # of the run that wrote it, if it is still there
+    folder: Path | None  # on rank 0, of the run that wrote it, if it is still there
     learned_from: list[str]  # the fingerprints of its data
 
 
 def open_saved(given: Any, group: Group) -> Saved:
     state: Tensors = {}
     facts = None
+    folder = None
     with group.together():
         if group.rank == 0:
             path = model_path(given)
             state, contents = model_file.read(path)
-            folder = path.parent if path.name == MODEL else None
+            url = parsed(given)
+            if path.name == MODEL and not (url and url.query):  # a signed address opens one file only
+                folder = path.parent
             facts = [str(path), contents.get("model"), model_file.checksum(state, ""), _data_of_run(folder)]
     name, kind, digest, of_run = group.gather_json(facts)[0]
     state = group.broadcast(state)
@@ -51,8 +55,7 @@ def open_saved(given: Any, group: Group) -> Saved:
     if of_run and not updating.runs(model):
         updating.add_run(model, of_run, 0)
     learned_from = [fingerprint for run in updating.runs(model) for fingerprint in run["data"]]
-    path = Path(name)
-    return Saved(model, digest, path.parent if path.name == MODEL else None, learned_from)
+    return Saved(model, digest, folder, learned_from)
 
 
 def _data_of_run(folder: Path | None) -> list[str]:

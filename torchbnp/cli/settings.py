@@ -6,9 +6,11 @@ import re
 from collections.abc import Iterable
 from typing import Any, cast
 
+from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig, OmegaConf
 
 from torchbnp.cli.bundled import bundled
+from torchbnp.cli.hidden import revealed
 
 GROUPS = ("model", "inference", "data")
 _PATHS = ("run_dir", "model_path", "names_path", "output", "data.path", "data.test_path", "model.vocabulary")
@@ -68,6 +70,11 @@ def _refuse_unknown(config: DictConfig, command: str) -> None:
             raise ValueError(f"there is no key {key}{suggestion(key, known)}")
 
 
+def overrides() -> list[str]:
+    """The command's overrides. Interpolations stay as they were typed, since they may stand for secrets."""
+    return cast(list[str], OmegaConf.to_container(HydraConfig.get().overrides.task))
+
+
 def settings_of(config: DictConfig, command: str) -> dict[str, Any]:
     given = cast(dict[str, Any], OmegaConf.to_container(config, resolve=True))
     for group in GROUPS if command == "train" else ("data",):
@@ -86,5 +93,5 @@ def settings_of(config: DictConfig, command: str) -> dict[str, Any]:
         group, _, name = key.rpartition(".")
         holder = settings.get(group, {}) if group else settings
         if isinstance(holder.get(name), str):
-            holder[name] = os.path.expanduser(holder[name])
+            holder[name] = os.path.expanduser(revealed(holder[name]))
     return settings

@@ -15,6 +15,7 @@ from torchbnp.cli.building import build_inference, build_model
 from torchbnp.cli.labels import Labelling, checked_share
 from torchbnp.cli.launch import Launch, ranks
 from torchbnp.cli.run_folder import RunFolder, earlier_rules
+from torchbnp.cli.settings import overrides
 from torchbnp.cli.updating import Update
 from torchbnp.distributed.group import Group
 from torchbnp.inference.callback import Listeners
@@ -22,6 +23,7 @@ from torchbnp.inference.job import Progress
 from torchbnp.inference.mcmc.results import NO_POSTERIOR
 from torchbnp.io.shared_files import SharedFiles
 from torchbnp.io.sources import Check
+from torchbnp.io.urls import parsed
 from torchbnp.models import updating
 from torchbnp.models.base import Model
 from torchbnp.models.mixture import DPMixture
@@ -49,7 +51,10 @@ class _Inputs:
 def run(settings: dict[str, Any]) -> None:
     hydra = HydraConfig.get()
     if hydra.mode == RunMode.MULTIRUN:
-        settings["run_dir"] = hydra.runtime.output_dir
+        if parsed(settings["run_dir"]):
+            settings["run_dir"] = f"{settings['run_dir'].rstrip('/')}/{hydra.sweep.subdir}"
+        else:
+            settings["run_dir"] = hydra.runtime.output_dir
     with ranks(settings["device"], settings["timeout"], settings["stall_timeout"]) as launch:
         _train(settings, launch)
 
@@ -58,7 +63,7 @@ def _train(settings: dict[str, Any], launch: Launch) -> None:
     group = launch.group
     update = None
     if settings["model_path"] is not None:
-        typed = [override.lstrip("+").partition("=")[0] for override in HydraConfig.get().overrides.task]
+        typed = [override.lstrip("+").partition("=")[0] for override in overrides()]
         update = Update(settings, typed, group)
     with group.together():
         if update is None:
@@ -137,9 +142,7 @@ def _fit(
     update = inputs.update
     steps_before = folder.step + (0 if update is None else update.first_step)
     history: list[Progress] = []
-    board = TensorBoard(
-        folder.path / "tensorboard", inputs.held_out, image_shape=inputs.image_shape, purge_step=steps_before + 1
-    )
+    board = TensorBoard(folder.board, inputs.held_out, image_shape=inputs.image_shape, purge_step=steps_before + 1)
     callbacks: list[Any] = [board, lambda _, progress: history.append(progress)]
     if update is None:
         with warnings.catch_warnings():
@@ -190,7 +193,7 @@ def _write_outputs(
         summary.update(chains.summary(model, sample, summary))
         summary.update(agreement)
         summary["data"] = accounts[0]
-        summary["overrides"] = list(HydraConfig.get().overrides.task)
+        summary["overrides"] = overrides()
         if len(accounts) > 1:
             summary["data_of_other_ranks"] = accounts[1:]
         folder.complete(summary)

@@ -22,6 +22,8 @@ from torchbnp.inference.job import Progress
 from torchbnp.io import encoders
 from torchbnp.io.shared_files import SharedFiles
 from torchbnp.io.sources import Check
+from torchbnp.io.stores import located
+from torchbnp.io.urls import shown
 from torchbnp.kernels import sparse
 from torchbnp.models import checkpoints, updating
 from torchbnp.models.base import Model
@@ -144,8 +146,10 @@ def _share_of_piece(files: SharedFiles, check: Check, start: int, size: int) -> 
 
 def _check_folder(path: Path, run_dir: Any) -> None:
     is_replaced_by_a_run = path.name in ("model.safetensors", "checkpoint.safetensors")
-    if run_dir is not None and is_replaced_by_a_run and path.resolve().parent == Path(str(run_dir)).resolve():
-        raise ValueError(f"an update leaves the old model as it is, so run_dir must be another folder than {run_dir}")
+    if run_dir is not None and is_replaced_by_a_run and path.resolve().parent == located(str(run_dir)).resolve():
+        raise ValueError(
+            f"an update leaves the old model as it is, so run_dir must be another folder than {shown(run_dir)}"
+        )
 
 
 def _given(group: str, config: dict[str, Any], typed: Sequence[str]) -> dict[str, Any]:
@@ -166,7 +170,9 @@ def _check_model_keys(model: Model[Any], given: dict[str, Any], name: str) -> No
         if key == "encoder":
             value = encoders.checked_name(value)
         if key != "name" and not updating.has_setting(model, key, value):
-            raise ValueError(f"model.{key}={value} is not what the saved {kind} has, and cannot change; leave it out")
+            raise ValueError(
+                f"model.{key}={shown(value)} is not what the saved {kind} has, and cannot change; leave it out"
+            )
 
 
 def _take_inference_keys(model: Model[Any], given: dict[str, Any], config: dict[str, Any]) -> None:

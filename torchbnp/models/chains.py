@@ -17,6 +17,8 @@ from torchbnp.inference.mcmc.results import TRACED, Trace
 from torchbnp.io import model_file
 from torchbnp.io.atomic import replacing
 from torchbnp.io.extras import extra
+from torchbnp.io.stores import located
+from torchbnp.io.urls import shown
 from torchbnp.models import sampled
 from torchbnp.models.base import Model
 from torchbnp.models.loading import from_state
@@ -37,7 +39,7 @@ def save_chain(model: Model[Any], folder: str | os.PathLike[str], process_group:
 
     With ``process_group`` every rank calls this, and rank 0 writes the draws of all.
     """
-    write_chain(model, Group(process_group), Path(folder))
+    write_chain(model, Group(process_group), located(folder))
 
 
 def write_chain(model: Model[Any], group: Group, folder: Path) -> None:
@@ -88,15 +90,15 @@ def load_chain(folder: str | os.PathLike[str]) -> Any:
 
     The draws cover the rows of all ranks, in the order of the ranks.
     """
-    path = Path(folder) / CHAIN
+    path = located(folder) / CHAIN
     if not path.exists():
-        raise ModelFileError(f"{folder} has no {CHAIN}; give the folder of a sampler's run, or of save_chain")
+        raise ModelFileError(f"{shown(folder)} has no {CHAIN}; give the folder of a sampler's run, or of save_chain")
     tensors, contents = model_file.read(path)
     state = {name: value for name, value in tensors.items() if not name.startswith(sampled.PREFIX)}
     model = from_state(contents["model"], state, path)
     model._results = {"trace": sampled.unpack_trace(tensors, contents)}
     if "draws" in contents:
-        assignments = _read_assignments(Path(folder) / _DRAWS, contents["draws"])
+        assignments = _read_assignments(path.parent / _DRAWS, contents["draws"])
         model._results["draws"] = sampled.unpack_draws(tensors, assignments, model.posterior, model._density)
     return model
 

@@ -9,6 +9,7 @@ import torch
 from torchbnp._state import Tensors
 from torchbnp.errors import ModelFileError
 from torchbnp.io import model_file
+from torchbnp.io.urls import shown
 from torchbnp.models import checkpoints
 from torchbnp.models.base import Model
 from torchbnp.models.hdp import HDP
@@ -39,4 +40,4 @@ def load(path: str | os.PathLike[str], device: torch.device | str = "cpu") -> An
     """Open a file written by ``save``, or a run's checkpoint. Nothing in it is executed or unpickled."""
     state, contents = model_file.read(path)
     with torch.inference_mode(False):
-        return from_state(contents.get("model"), state, path).to(device)
+        return from_state(contents.get("model"), state, shown(path)).to(device)

@@ -2,12 +2,12 @@
 
 import os
 from collections.abc import Iterable, Mapping
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from torchbnp.io.atomic import replacing
+from torchbnp.io.stores import located
 
 _CONFIG = """embeddings {{
   tensor_name: "rows by cluster"
@@ -38,7 +38,7 @@ def write(log_dir: str | os.PathLike[str], points: np.ndarray, columns: Mapping[
         "projector_config.pbtxt": _CONFIG.format(*points.shape).encode(),
     }
     for name, contents in files.items():
-        with replacing(Path(log_dir) / name) as file:
+        with replacing(located(log_dir) / name) as file:
             file.write(contents)
 
 

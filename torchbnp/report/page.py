@@ -10,6 +10,7 @@ from collections.abc import Sequence
 from importlib import resources
 
 from torchbnp.io.atomic import replacing
+from torchbnp.io.stores import located
 from torchbnp.report.gathering import Gathered
 from torchbnp.report.overview import Overview, overview
 from torchbnp.report.page_data import DETAILS, page_data
@@ -29,7 +30,7 @@ class Page:
         self.html = text
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        with replacing(os.path.expanduser(path)) as file:
+        with replacing(located(path).expanduser()) as file:
             file.write(self.html.encode())
 
     def _repr_html_(self) -> str:
