@@ -34,6 +34,7 @@ from torchbnp.kernels.draws import log_gamma as log_gamma_draws
 from torchbnp.models import HDP, IBP, DPMixture, GammaPoisson, load
 from torchbnp.models import old_pickles as _old_pickles
 from torchbnp.models.chains import load_chain, save_chain, to_arviz
+from torchbnp.models.clustering_loss import ClusteringLoss
 from torchbnp.models.merging import merge
 from torchbnp.monitor import TensorBoard
 from torchbnp.report import plots
@@ -46,6 +47,7 @@ __all__ = [
     "VDP",
     "Bernoulli",
     "Callback",
+    "ClusteringLoss",
     "CollapsedGibbs",
     "DPMixture",
     "DataError",
