@@ -1,4 +1,4 @@
-"""Sharpen the clusters of frozen embeddings with a small head. A row's second view is one of its neighbours.
+"""Cluster frozen embeddings through a small head. A row's second view is one of its neighbours.
 
     python -m examples.deep_head --embeddings embeddings.npy
 

@@ -32,7 +32,7 @@ def train(rank, group, resume_at=None):
     torch.manual_seed(0)
     model = Network()
     wrapped = model if group is None else nn.parallel.DistributedDataParallel(model)
-    for step in range(6):
+    for step in range(7):
         if step == resume_at:
             state = model.loss.state_dict()
             model.loss.load_state_dict(bnp.ClusteringLoss().state_dict())
@@ -69,7 +69,8 @@ def test_two_ranks_train_as_one_does_and_end_equal():
         torch.testing.assert_close(state, states[0], rtol=0, atol=0)
     with torch.random.fork_rng():
         alone = safetensors.torch.load(train(0, None))
-    for name in ("encoder.weight", "loss.recent", "loss.mixture.extras.clusters.cluster_ids"):
+    # Rounding may change the order of the components, so ``train`` compares the clusters by their rows.
+    for name in ("encoder.weight", "loss.recent", "loss.n_fitted"):
         torch.testing.assert_close(states[0][name], alone[name])
 
 

@@ -82,7 +82,7 @@ def test_the_positives_are_the_other_view_and_the_mixtures_groups():
 
 def test_codes_that_start_almost_collapsed_spread_into_the_clusters():
     x, truth = rows_of()
-    model = network(window=1000)
+    model = network()
     with torch.no_grad():
         model.encoder.bias.fill_(0.5)
     assert nn.functional.normalize(model.encoder(x)).mean(0).norm() > 0.98

@@ -98,8 +98,8 @@ class ClusteringLoss(nn.Module):
     def refit(self, codes: Tensor) -> Self:
         """Fit the mixture to these (N, D) codes now, and keep the clusters' ids.
 
-        After training, give it the finished encoder's codes of the rows themselves, which make better clusters than
-        those of their views. It involves no other rank: if training goes on, call it on all with the same codes.
+        After training, give it the finished encoder's codes of the rows themselves: until then the mixture has seen
+        only their views. It involves no other rank: if training goes on, call it on all with the same codes.
         """
         _check_views(codes, codes)
         self._check_batch(codes)
