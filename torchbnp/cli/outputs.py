@@ -55,7 +55,9 @@ def say_data(group: Group, verb: str, accounts: Sequence[dict[str, Any]]) -> Non
     """Print what is read and what is left out, from ``SharedFiles.accounts``."""
     for table in accounts:
         what = _counted(table["n_columns"], "column")
-        if table["text_column"] is not None:
+        if table["embedded"]:
+            what = f"the texts of {table['text_column']!r}, as embeddings"
+        elif table["text_column"] is not None:
             what = f"the counts of {table['n_columns']:,} words in {table['text_column']!r}"
         elif table["columns"] is not None:
             what += f", from {listed(table['columns'])}"

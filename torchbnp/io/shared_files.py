@@ -143,6 +143,7 @@ class SharedFiles(Dataset):
             "n_columns": schema.n_columns,
             "columns": schema.sources,
             "text_column": schema.text,
+            "embedded": schema.signature is not None,
             "categorical": {schema.roles[category_role(column)]: levels[column] for column in schema.categorical},
             "left_out": schema.left_out,
             "notes": schema.notes,
