@@ -128,6 +128,10 @@ def splits(folder: Path) -> Iterator[Case]:
     )
 
 
+def rectified(seed: int) -> tuple[np.ndarray, np.ndarray]:
+    return (np.random.default_rng(seed + 1).normal(size=(300, 128)) - 1).clip(0), np.zeros(300, int)
+
+
 def templated(seed: int) -> tuple[list[str], np.ndarray]:
     rng = random.Random(seed)
     themes = list(samples.THEMES)
@@ -138,6 +142,7 @@ def templated(seed: int) -> tuple[list[str], np.ndarray]:
 def wide(folder: Path) -> Iterator[Case]:
     yield from ((name, fitted(real(folder, name))) for name in (*EMBEDDINGS, *ENCODERS, *TABLES[1:2], *TABLES[3:5]))
     yield "a thin stream", streamed(functools.partial(shapes.portraits, 1500, 0.5), 256)
+    yield "rectified noise", fitted(rectified)
     yield "templated texts", fitted(templated)
     yield "digits", fitted(real(bundled("data"), "digits"))
     yield from ((name, fitted(make)) for name, make in WIDE.items())
@@ -213,7 +218,12 @@ RULES = [
         "a zigzag of five blobs, sampled",
         {"inference.mcmc.exact_moves.Moves._pays_after_refitting": nothing},
     ),
-    Rule("A giant must beat a start from single rows", "a thin stream", {"engines.bottom_up.priors._GIANT": np.inf}),
+    Rule(
+        "A giant must beat a start from single rows",
+        "a thin stream",
+        {f"engines.bottom_up.priors.{name}": np.inf for name in ("_GIANT", "_LARGE")},
+    ),
+    Rule("Scales differ only beyond chance", "rectified noise", {"families.shared_covariance._CHANCE": 0}),
     Rule("The tree stresses the means' main directions", "embeddings/agnews", {f"{_TREE}._EMPHASIS": 0}),
     Rule("Contacts fall off by each one's own scale", "tables/satimage", {"clusters.contacts._FALL": 0}),
     Rule("The points' sphere has a height", "mnist_pca50", {f"{_TREE}._HEIGHT": 0}),

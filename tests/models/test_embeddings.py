@@ -49,7 +49,7 @@ def test_one_large_gaussian_is_one_cluster(columns):
     assert fit(np.random.default_rng(0).normal(size=(30_000, columns))).n_clusters == 1
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(12))
 def test_rectified_noise_is_one_cluster(seed):
     assert fit((np.random.default_rng(seed).normal(size=(300, 128)) - 1).clip(0), seed).n_clusters == 1
 

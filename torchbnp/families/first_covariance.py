@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from torchbnp.families.base import Sample
-from torchbnp.families.shared_covariance import Columns, Moments, Whitening
+from torchbnp.families.shared_covariance import Columns, Moments, Whitening, beyond_chance
 from torchbnp.kernels import directions, neighbors, repeatable
 
 _MEDIAN_ROWS = 255
@@ -64,6 +64,7 @@ def look_at_columns(sample: Sample, spreads: Tensor, gaps: Tensor) -> tuple[Tens
     usual = units[witnesses > 0].median()
     doubt = (-(witnesses / _ROWS_FOR_A_VARIANCE).square()).exp().masked_fill(units < _NEGLIGIBLE * usual, 1.0)
     units = torch.maximum(units, usual * doubt).where(witnesses > 0, usual)
+    units = beyond_chance(units.square(), witnesses).sqrt()
     clumps = sample.mean((gaps / _GAUSSIAN_GAPS).square().expand_as(x)).clamp(_TIGHTEST_CLUMPS, 1.0)
     return units, Columns(shares, torch.maximum(_LEAST_SHARE_WITHIN * clumps, doubt))
 

@@ -11,6 +11,8 @@ import torch
 from torch import Tensor
 
 _RIDGE = 0.8
+_CHANCE = 3.5  # two standard errors of a log variance from one row, for tails somewhat longer than a Gaussian's
+_MOST_CHANCE = 1.0
 _FITTED_SHARE = 0.35  # of the axes' parameters, given the ridge
 
 
@@ -54,7 +56,19 @@ class Columns(NamedTuple):
         A column that is mostly zero, such as a pixel at an image's edge, has a small plain variance, by
         which its rare values would drown all other columns.
         """
-        return torch.maximum(moments.squares / moments.rows.clamp_min(1.0) / self.shares, self.floors)
+        rows = moments.rows.clamp_min(1.0)
+        variances = torch.maximum(moments.squares / rows / self.shares, self.floors)
+        return torch.maximum(beyond_chance(variances, rows * self.shares), self.floors)
+
+
+def beyond_chance(variances: Tensor, witnesses: Tensor) -> Tensor:
+    """(D,) variances, each from so many rows, moved toward their median as far as sampling error explains.
+
+    A column that happens to look narrow gives a few rows far-out values, and those would pass for a cluster.
+    """
+    usual = variances.median()
+    error = (_CHANCE / witnesses.sqrt()).clamp_max(_MOST_CHANCE).exp()
+    return torch.maximum(torch.minimum(usual, variances * error), variances / error)
 
 
 class Whitening(NamedTuple):

@@ -10,7 +10,7 @@ from scipy.sparse import csr_array
 from torch import Tensor
 
 from torchbnp.kernels import neighbors
-from torchbnp.report import sheets, words
+from torchbnp.report import naming, sheets, words
 from torchbnp.report.gathering import EXAMPLES, Gathered
 from torchbnp.report.kept import ranked
 from torchbnp.report.moments import column_names, distance_units
@@ -75,8 +75,10 @@ def describe_level(gathered: Gathered, count: int) -> Level:
     }
     if len(gathered.labels.terms):
         columns["labels"] = _labels(gathered, membership)
+    names = naming.names(gathered, count, columns["keywords"], examples.indices)
+    if gathered.view.clustering is not None or names.null_count < count:
+        columns["name"] = names
     if gathered.view.clustering is not None:
-        columns["name"] = pa.array(gathered.names if is_in_use else [None] * count, pa.string())
         columns["stability"] = (
             _stability(gathered, probabilities, sizes) if is_in_use else pa.nulls(count, pa.float64())
         )

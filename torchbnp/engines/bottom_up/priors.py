@@ -11,6 +11,7 @@ from torchbnp.posterior.mixture import Mixture
 from torchbnp.priors.pitman_yor import PitmanYor
 
 _GIANT = 0.1  # of the rows, in one group
+_LARGE = 8.0  # rows in the mean group
 _OVER_CHANCE = 2.0
 
 
@@ -23,12 +24,12 @@ def current(posterior: Mixture) -> Grouping:
 def first(merges: Forest, rows: Items, process: PitmanYor, sphere: Sphere) -> Grouping:
     """The prior for the first ``rows``, whose forest is ``merges``. ``sphere`` is as wide as all of them.
 
-    Refining that sphere can end in a giant group, when the rows come from so many clusters that they have
-    only a few pairs to show for it. So a giant must also beat a start from rows that are mostly alone.
+    Refining that sphere can end in a giant group, or in large ones, when the rows come from so many clusters that they have
+    only a few pairs to show for it. So those must also beat a start from rows that are mostly alone.
     """
     score, prior = merges.refine(process, Grouping(sphere), _with_plain_alpha)
     counts = merges.best_groups(process, prior)[1].counts
-    if counts.max() < _GIANT * counts.sum():
+    if counts.max() < _GIANT * counts.sum() and counts.mean() < _LARGE:
         return prior
     alone = _of_groups(sphere._replace(spread=sphere.spread / 2), merges.leaves)
     gain = merges.best_groups(process, alone)[0] - score
