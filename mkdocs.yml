@@ -18,7 +18,9 @@ nav:
   - Home: index.md
   - Walk-throughs:
       - embeddings.md
+      - updating.md
       - daily-update.md
+      - steering.md
       - corrections.md
       - training-loop.md
       - how-many.md

@@ -82,6 +82,16 @@ def test_two_labels_divide_one_cloud(columns):
     assert float(model.counts.sum()) == pytest.approx(1000)
 
 
+@pytest.mark.parametrize("columns", [2, 40])
+def test_no_update_merges_the_components_of_two_labels(columns):
+    # The labels say nothing about the rows, so the evidence is all for joining their components again.
+    x = np.random.default_rng(0).normal(size=(3300, columns))
+    model = bnp.DPMixture().fit(x[:300], seed=0).add_known_labels(x[[0, 0, 0, 0]], ["a", "a", "b", "b"])
+    for batch in np.split(x[300:], 6):
+        model.partial_fit(batch)
+    assert {"a", "b"} <= set(model.cluster_names)
+
+
 def labels_on_two_of_three_ranks(rank, group):
     x, y = blobs(400, 2, 4)
     known = np.where(some(y, 3) >= 0, np.array(["a", "a", "b", None])[y], None)

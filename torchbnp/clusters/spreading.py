@@ -78,6 +78,7 @@ class Walk:
             reached = seeds
             for _ in range(_STEPS):
                 reached = self._steps @ reached + seeds
+                reached *= reached > 1e-25  # or products turn subnormal, which is many times slower
             reached = reached[self._anchors]
             if evenly:
                 reached = reached / (self._counts @ reached).clip(1e-30)

@@ -12,7 +12,7 @@ from torchbnp.clusters.state import ClusterState
 
 _LEVELS_TRIED = 40
 _SMOOTHING = 0.25  # of the levels' scores, in the log of the count
-_AS_GOOD = 0.5  # standard errors
+_AS_GOOD = 0.25  # standard errors
 _LABELS_EXPECTED = 2.0  # in a group that has none, beyond which it is another class and not just unlucky
 _FEW_SINGLES = 0.05  # the share of labels seen only once, which estimates that of unseen classes (Good 1953)
 # The labels leave out whole classes if this share of the rows is in groups without one, and their coverage is short
@@ -35,13 +35,15 @@ def classes_and_groups(known: Known, hierarchy: Hierarchy, counts: np.ndarray) -
     is_empty = np.bincount(groups[components], minlength=len(sizes)) == 0
     is_apart = is_empty[groups]
     is_short = held_out.coverage < 1 - _SHORT / len(classes) ** 0.5
+    # So few labels must have missed classes by chance, and then every group without one stays apart.
+    is_sparse = np.sum(np.bincount(classes) == 1) > _FEW_SINGLES * len(classes)
     if hierarchy.by_valleys:
         islands = hierarchy.tree.groups(hierarchy.automatic)
         is_apart &= ~np.isin(islands, islands[components])
-    elif is_short and sizes[is_empty].sum() > _UNLABELLED * sizes.sum():
+    elif not is_sparse and is_short and sizes[is_empty].sum() > _UNLABELLED * sizes.sum():
         order = np.argsort(-walk.spread(components, classes).total, kind="stable")
         is_apart[order] |= counts[order].cumsum() > _CAUTION * held_out.coverage * counts.sum()
-    elif np.sum(np.bincount(classes) == 1) <= _FEW_SINGLES * len(classes):
+    elif not is_sparse:
         is_apart &= sizes[groups] * len(classes) / sizes[~is_empty].sum() > _LABELS_EXPECTED
 
     classes_of = _spread_within(walk, groups, components, classes)

@@ -20,6 +20,7 @@ from torchbnp.inference.callback import Callback
 from torchbnp.inference.job import Inference
 from torchbnp.io.batches import keeps_order
 from torchbnp.io.layout import listed
+from torchbnp.io.opening import open_data
 from torchbnp.kernels import draws, sparse
 from torchbnp.models.calibrated import CalibratedModel
 from torchbnp.models.clustered import of_first_rank
@@ -203,7 +204,8 @@ class SteeredModel(CalibratedModel):
         """The rows that an (N,) mask names, if there are N rows. Large data is read a block at a time."""
         taken = []
         start = 0
-        batches = () if data is None else self.report_view().open_rows(data).blocks(_BLOCK_ROWS)
+        options = self._read_options(self._layout, int(self.posterior.width))
+        batches = () if data is None else open_data(data, options).source(self.posterior.check).blocks(_BLOCK_ROWS)
         for batch in batches:
             stop = start + batch.x.shape[0]
             places = np.flatnonzero(is_known[start:stop])

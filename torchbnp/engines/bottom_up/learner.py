@@ -170,8 +170,11 @@ class BottomUpLearner(MixtureLearner):
         sphere = geometry.sphere_of(posterior)
         items = geometry.as_items(posterior, sphere, posterior.statistics)
         merges = forest.grow(items, neighbor_lists=neighbor_lists)
-        groups = merges.cut(posterior.process, priors.current(posterior), self.moves.most)
-        _fold_groups(posterior, groups.to(posterior.device))
+        groups = merges.cut(posterior.process, priors.current(posterior), self.moves.most).to(posterior.device)
+        if posterior.size <= self.moves.most:
+            sides = posterior.sides()
+            groups = (groups * (sides.max() + 1) + sides).unique(return_inverse=True)[1]
+        _fold_groups(posterior, groups)
 
 
 def _sums(posterior: Mixture, rows: Tensor, weights: Tensor, labels: Tensor, size: int) -> Tensors:

@@ -24,6 +24,9 @@ def merge(posterior: Mixture, entropy_losses: Tensor | None = None, *, forced: i
     if forced:
         last_forced = gains.topk(min(forced, len(gains))).values[-1]
         gains = gains - last_forced.clamp(max=0) + 1e-6
+    else:
+        sides = posterior.sides()
+        gains = gains.masked_fill(sides[first] != sides[second], -torch.inf)
 
     chosen, keepers, leavers = best_merges(first, second, gains, posterior.counts)
     if not len(chosen):
