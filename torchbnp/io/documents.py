@@ -10,7 +10,7 @@ import numpy as np
 
 from torchbnp.errors import DataError
 from torchbnp.io.arrays import as_tensor
-from torchbnp.io.tables import ReadOptions, Schema, Table
+from torchbnp.io.tables import LATEST_RULES, ReadOptions, Schema, Table
 from torchbnp.io.views import View
 from torchbnp.kernels import sparse
 
@@ -78,7 +78,7 @@ def from_strings(name: str, values: Iterable[Any], options: ReadOptions) -> Tabl
         first = texts[:100]
         if all(os.path.isfile(text) for text in first):
             raise DataError(f"{name} is a list of files; pass their folder or a glob, or else the texts themselves")
-        if any(first) and not any(map(str.isalpha, "".join(texts[:10_000]))):
+        if any(map(str.strip, first)) and not any(map(str.isalpha, "".join(texts[:10_000]))):
             raise DataError(f"{name} holds strings without a letter, such as {max(first)!r}; convert them to numbers")
     return Texts(name, {"text": texts})
 
@@ -115,7 +115,7 @@ def read_lines(name: str, path: Path, options: ReadOptions) -> Table:
 class Counted(View):
     """The words of the text column of ``base``, as sparse counts. Without ``vocabulary``, one is made from them."""
 
-    def __init__(self, base: Table, vocabulary: Sequence[str] | None, rules: int = 2):
+    def __init__(self, base: Table, vocabulary: Sequence[str] | None, rules: int = LATEST_RULES):
         from torchbnp.io.word_counts import count_words
 
         counts, vocabulary = count_words(base, vocabulary, rules)

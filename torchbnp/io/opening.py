@@ -45,6 +45,7 @@ def open_data(
     annotations = annotations or Annotations()
     with group.together():
         data = familiar(data, options)
+        _refuse_unwanted_texts(data, options)
         batches.warn_of_doubtful_pair(data, one_batch)
         dataset: _Argument
         if _is_one_block(data, options, one_batch):
@@ -63,6 +64,7 @@ def read_matrix(data: Any, options: ReadOptions | None = None) -> Any:
         return _open_table(data, options).read()
     options = replace(options, expected=options.expected or Layout())
     data = familiar(data, options)
+    _refuse_unwanted_texts(data, options)
     batches.warn_of_doubtful_pair(data, True)
     if batches.is_one_batch(data, True) or _has_columns(data, options):
         return _rows_of_batch(data, options)
@@ -194,6 +196,11 @@ class _Batches(_Argument):
         source = Stream(self._start_pass, self._annotations.weights, rows_of, check, self._options)
         source.repeatable = not isinstance(self._data, Iterator)
         return source
+
+
+def _refuse_unwanted_texts(data: Any, options: ReadOptions) -> None:
+    if options.width and not options.takes_texts and is_texts(data) and " " in str(next(iter(data))).strip():
+        raise DataError("the model was fitted to numbers, so it takes no texts; embed them as its first rows were")
 
 
 def _texts_of(table: Table) -> Iterator[str]:

@@ -22,6 +22,7 @@ _SMALL_CLUSTER = 5  # below so many rows, a word that occurs once can be a keywo
 # A word that the clusters share carries nothing. How far it keeps to a few is measured from 0 to 1.
 _LEAST_CONCENTRATION = 0.2
 _LEAST_CONCENTRATION_IF_SHORT = 0.55
+_COMMON_RATE = 0.1  # a short word that is so common outside a cluster is grammar, however it is spread
 _TELLING_LIFT = 4  # a word that is so many times commoner in a cluster tells of it all the same
 
 
@@ -133,8 +134,11 @@ def carry_nothing(entries: coo_array, sizes: np.ndarray, overall: np.ndarray, te
     lifts = np.maximum(entries.data / sizes[entries.row] / rates[entries.col], 1e-300)
     said = np.bincount(entries.col, entries.data * np.log(lifts), len(terms)) / (rates * sizes.sum())
     most = np.minimum(-np.log(rates), -shares @ np.log(shares))
-    least = np.where(tokens.are_short(terms), _LEAST_CONCENTRATION_IF_SHORT, _LEAST_CONCENTRATION)
-    is_empty = (said < least * most)[entries.col] & (lifts < _TELLING_LIFT)
+    is_short = tokens.are_short(terms)
+    is_spread = said < most * np.where(is_short, _LEAST_CONCENTRATION_IF_SHORT, _LEAST_CONCENTRATION)
+    outside = (rates[entries.col] * sizes.sum() - entries.data) / np.maximum(sizes.sum() - sizes[entries.row], 1)
+    is_grammar = is_short[entries.col] & (outside > _COMMON_RATE)
+    is_empty = (is_spread[entries.col] | is_grammar) & (lifts < _TELLING_LIFT)
     has_others = np.bincount(entries.row, ~is_empty & (lifts > 1) & (entries.data > 1), len(sizes)) > 0
     return is_empty & has_others[entries.row]
 

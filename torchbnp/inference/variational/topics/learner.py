@@ -20,9 +20,18 @@ _ROUNDS = 12
 _PRICE = 2e-4
 # A minibatch asks more, since later passes can still split what it joins.
 _MINIBATCH_PRICE = 4e-3
+# Among a few hundred short texts those prices come to nothing, and each turn of phrase would get a topic.
+# So a topic costs at least this many nats, though never more than this many for each token.
+_LEAST_NATS = 40.0
+_HIGHEST_PRICE = 0.04
 _FAILED_DELETIONS = 3  # after which a minibatch stops trying
 _FEWEST_TOKENS = 1.0  # a topic with fewer is dropped
 _HELD_OUT_DOCUMENTS = 512
+
+
+def _price(rate: float, n_tokens: float) -> float:
+    """The nats that a topic must add to the bound."""
+    return max(rate * n_tokens, min(_LEAST_NATS, _HIGHEST_PRICE * n_tokens))
 
 
 def _is_dead(posterior: Topics) -> Tensor:
@@ -46,7 +55,7 @@ class _Minibatch:
         self.sums: Tensors = {}  # what the documents add to ``central``
         self._x = x
         self._weights = weights
-        self._price = _MINIBATCH_PRICE * float(weights @ sparse.row_sums(x).double())
+        self._price = _price(_MINIBATCH_PRICE, float(weights @ sparse.row_sums(x).double()))
 
     def run(self, generator: Generator) -> None:
         """Fit the known topics, then seed new ones, which stay if they are worth their price."""
@@ -196,7 +205,7 @@ class TopicLearner(Learner[Topics]):
         if round_ % 2 == 0 and self.moves.splits:
             contrasts = moves.first_contrasts(posterior, shared_generator)
         if round_ % 4 == 1 and self.moves.merges and posterior.size > 1:
-            self._trial = trials.without(posterior, _PRICE * self.mass(posterior), shared_generator)
+            self._trial = trials.without(posterior, _price(_PRICE, self.mass(posterior)), shared_generator)
         tries_births = round_ % 4 == 3 and self.moves.splits
         n_births = 1 + int(trials.BIRTHS * draws.uniform((), posterior.constant, shared_generator) ** 2)
 
@@ -225,7 +234,7 @@ class TopicLearner(Learner[Topics]):
             pairs = moves.candidates(posterior)  # as the pass chose them, before its totals are taken
         posterior.restore({**before, **totals})
         posterior.adapt_prior()
-        price = _PRICE * self.mass(posterior)
+        price = _price(_PRICE, self.mass(posterior))
         # Topics that are not worth their price go only as fast as the bound can afford without falling.
         spare = max(0.0, posterior.elbo() - floor) / 2
         if self._trial is None:
