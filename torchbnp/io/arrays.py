@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchbnp.errors import DataError
-from torchbnp.kernels import sparse
+from torchbnp.kernels import devices, sparse
 
 SKIP_ADVICE = "on the command line, data.bad_rows=skip goes on without such rows"
 GAP_ADVICE = 'a mixture learns around gaps with missing="marginalize" (model.missing=marginalize)'
@@ -99,6 +99,8 @@ def as_tensor(value: Any, what: str = "the data") -> Tensor:
     if isinstance(value, Tensor):
         if value.is_complex():
             raise DataError(f"{what} is complex; real numbers are needed")
+        if not devices.has_float64(value.device):
+            value = value.cpu()  # models are in float64, so they learn and answer on the CPU
         return sparse.to_csr(value) if sparse.is_sparse(value) and value.ndim == 2 else value
     if is_scipy_sparse(value) and value.ndim == 2:
         matrix = value.tocsr()

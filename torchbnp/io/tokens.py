@@ -28,11 +28,12 @@ _REWRITES = (
     (r"(^| )([cdjlmnst]|\pL*qu|un|\pL{1,3}ll)'(\pL\pL)", r" \3"),
 )
 _UNSPACED = r"[\p{Han}\p{Hiragana}\p{Katakana}\p{Thai}\p{Lao}\p{Khmer}\p{Myanmar}]"
-_LONE_IDEOGRAPH = re.compile("[\u3400-\u9fff]")
+_PARTICLES = "的了吗嗎呢吧"  # which Chinese writes after a word
+_LONE_IDEOGRAPH = re.compile(f"(?![{_PARTICLES}])[\u3400-\u9fff]")
 _WORD = r"\pL.|.\pL|\p{Han}|\p{Hangul}"
 _SHORT = r"^([\pL\pM]{1,3}|(\pL\pM+){2})$"  # the second is two syllables of an Indic script
 _TWO_SYLLABLES = r"[\p{Han}\p{Hangul}\p{Katakana}]{2}"
-_JAPANESE_ENDING = r"^\p{Hiragana}{1,2}$"
+_ENDING = rf"^(\p{{Hiragana}}{{1,2}}|[我你他她]?[{_PARTICLES}])$"
 
 # A few texts cannot show which words carry nothing. These have no other use in English, unlike "up" or "not".
 _ENGLISH = """about also am an and any are as at be because been being but by can could did do does for from had has
@@ -139,7 +140,7 @@ def are_negations(terms: pa.Array) -> np.ndarray:
 def are_words(terms: pa.Array) -> np.ndarray:
     """Which of V terms could be keywords: not numbers, letters, punctuation or the plainest English words."""
     is_english = pc.is_in(terms, pa.array(_ENGLISH.split())).to_numpy(zero_copy_only=False)
-    return matches(terms, _WORD) & ~matches(terms, _JAPANESE_ENDING) & ~is_english & ~are_negations(terms)
+    return matches(terms, _WORD) & ~matches(terms, _ENDING) & ~is_english & ~are_negations(terms)
 
 
 def are_short(terms: pa.Array) -> np.ndarray:

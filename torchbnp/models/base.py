@@ -21,6 +21,7 @@ from torchbnp.io.dataset import Annotations
 from torchbnp.io.layout import Layout
 from torchbnp.io.opening import open_data, read_matrix
 from torchbnp.kernels import blocks, sparse
+from torchbnp.kernels.devices import on_host
 from torchbnp.models import vocabulary
 from torchbnp.models.fitting import Fitting, without_autocast
 from torchbnp.models.stored import P, eager
@@ -66,7 +67,7 @@ class Model(Fitting[P]):
     @property
     def n_seen(self) -> int:
         """The number of rows learned from, whatever their weights."""
-        return int(self.posterior.n_seen)
+        return int(on_host(self.posterior.n_seen))
 
     @property
     def counts(self) -> Tensor:
@@ -227,7 +228,7 @@ class Model(Fitting[P]):
 
     def _checked(self, data: Any) -> Tensor:
         """``data`` as (N, D) rows that the fitted model can take."""
-        options = self._read_options(self._layout, int(self._fitted().width))
+        options = self._read_options(self._layout, int(on_host(self._fitted().width)))
         x = as_matrix(read_matrix(data, options), options.width, missing=options.missing)
         if not x.shape[0]:
             raise DataError("the data has no rows")

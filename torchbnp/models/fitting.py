@@ -26,6 +26,7 @@ from torchbnp.io.layout import Layout, listed
 from torchbnp.io.opening import open_data
 from torchbnp.io.sources import Check
 from torchbnp.io.tables import LATEST_RULES, ReadOptions
+from torchbnp.kernels.devices import on_host
 from torchbnp.models import checkpoints
 from torchbnp.models.checkpoints import Checkpoints
 from torchbnp.models.first_sample import first_sample
@@ -147,7 +148,10 @@ class Fitting(Stored[P]):
         self, data: Any, annotations: Annotations, group: Group, *, fresh: bool, one_batch: bool = False
     ) -> Source:
         """This rank's rows. A ``fresh`` start takes its columns from them, and otherwise they must be the model's."""
-        options = self._read_options() if fresh else self._read_options(self._layout, int(self.posterior.width))
+        if fresh:
+            options = self._read_options()
+        else:
+            options = self._read_options(self._layout, int(on_host(self.posterior.width)))
         dataset = open_data(data, options, group, annotations, one_batch=one_batch)
         with group.together():
             if not fresh:
@@ -217,10 +221,11 @@ class Fitting(Stored[P]):
             self._describe()
 
     def _update(self, source: Source, group: Group) -> None:
-        if not self.posterior.n_seen:
+        before = int(on_host(self.posterior.n_seen))
+        if not before:
             self._learn(self._begin(source, group, self._stream_seed, continuing=True))
             return
-        before = int(self.posterior.n_seen)
-        self._learn(Job(self.posterior, source, group, int(self.posterior.seed), continuing=True, memo=self._memo))
-        if self.posterior.n_seen == before:
+        seed = int(on_host(self.posterior.seed))
+        self._learn(Job(self.posterior, source, group, seed, continuing=True, memo=self._memo))
+        if int(on_host(self.posterior.n_seen)) == before:
             raise DataError("the batch has no rows")

@@ -22,7 +22,8 @@ _SMALL_CLUSTER = 5  # below so many rows, a word that occurs once can be a keywo
 # A word that the clusters share carries nothing. How far it keeps to a few is measured from 0 to 1.
 _LEAST_CONCENTRATION = 0.2
 _LEAST_CONCENTRATION_IF_SHORT = 0.55
-_COMMON_RATE = 0.1  # a short word that is so common outside a cluster is grammar, however it is spread
+_COMMON_RATE = 0.1  # a short word that is so common outside a cluster is grammar,
+_FULL_CONCENTRATION = 0.9  # unless each cluster has it either always or never
 _TELLING_LIFT = 4  # a word that is so many times commoner in a cluster tells of it all the same
 
 
@@ -137,7 +138,7 @@ def carry_nothing(entries: coo_array, sizes: np.ndarray, overall: np.ndarray, te
     is_short = tokens.are_short(terms)
     is_spread = said < most * np.where(is_short, _LEAST_CONCENTRATION_IF_SHORT, _LEAST_CONCENTRATION)
     outside = (rates[entries.col] * sizes.sum() - entries.data) / np.maximum(sizes.sum() - sizes[entries.row], 1)
-    is_grammar = is_short[entries.col] & (outside > _COMMON_RATE)
+    is_grammar = (is_short & (said < _FULL_CONCENTRATION * most))[entries.col] & (outside > _COMMON_RATE)
     is_empty = (is_spread[entries.col] | is_grammar) & (lifts < _TELLING_LIFT)
     has_others = np.bincount(entries.row, ~is_empty & (lifts > 1) & (entries.data > 1), len(sizes)) > 0
     return is_empty & has_others[entries.row]

@@ -10,7 +10,7 @@ from torch import Generator, Tensor
 from torchbnp._state import Tensors
 from torchbnp.inference.merging import best_merges, distinct_pairs
 from torchbnp.inference.variational.topics.sweep import seated
-from torchbnp.kernels import blocks, draws, sparse, topics
+from torchbnp.kernels import blocks, draws, repeatable, sparse, topics
 from torchbnp.posterior.hierarchical import Topics
 
 Candidates = tuple[Tensor, Tensor]  # the first and the second topics of P pairs
@@ -142,7 +142,7 @@ def _sides(x: Tensor, sharing: topics.Sharing, contrasts: Tensor, prior: Tensor)
         size_ratios = sum_by_topic(second, term_topics) / sum_by_topic(first, term_topics)
         contrast = (first / second * size_ratios[term_topics]).log_()
         chances = sum_by_use(contrast).clamp_(-20, 20).sigmoid_()
-    return chances.new_zeros(n_topics, n_documents).put_(uses, chances).T > 0.5
+    return repeatable.put_(chances.new_zeros(n_topics, n_documents), uses, chances).T > 0.5
 
 
 def _compact(keys: Tensor, limit: int) -> tuple[Tensor, Tensor]:
