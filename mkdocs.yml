@@ -18,16 +18,20 @@ nav:
   - Home: index.md
   - Walk-throughs:
       - embeddings.md
-      - updating.md
+      - customers.md
       - daily-update.md
-      - steering.md
       - corrections.md
       - training-loop.md
+      - deep-clustering.md
       - how-many.md
   - Guide:
+      - coming-from.md
       - terms.md
       - choosing.md
+      - texts.md
       - clusters.md
+      - updating.md
+      - steering.md
       - report.md
       - interface.md
       - torch.md

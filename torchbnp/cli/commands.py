@@ -17,6 +17,7 @@ from omegaconf.errors import OmegaConfBaseException
 from torchbnp.cli.arguments import prepared
 from torchbnp.cli.bundled import bundled
 from torchbnp.cli.hidden import secrets_hidden
+from torchbnp.cli.key_help import key_help
 from torchbnp.cli.settings import overrides, settings_of
 from torchbnp.cli.stopping import Stopped
 from torchbnp.errors import RankError
@@ -66,6 +67,7 @@ def _main(command: str, job: Callable[[dict[str, Any]], None]) -> None:
             failed.append(title)
 
     OmegaConf.register_new_resolver("torchbnp_sweep_dir", _sweep_folder, replace=True)
+    OmegaConf.register_new_resolver("torchbnp_keys", key_help, replace=True)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a column's name need not be in the console's alphabet
     arguments = sys.argv

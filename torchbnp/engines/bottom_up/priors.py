@@ -24,8 +24,8 @@ def current(posterior: Mixture) -> Grouping:
 def first(merges: Forest, rows: Items, process: PitmanYor, sphere: Sphere) -> Grouping:
     """The prior for the first ``rows``, whose forest is ``merges``. ``sphere`` is as wide as all of them.
 
-    Refining that sphere can end in a giant group, or in large ones, when the rows come from so many clusters that they have
-    only a few pairs to show for it. So those must also beat a start from rows that are mostly alone.
+    Refining that sphere can end in a giant group, or in large ones, when the rows come from so many clusters that
+    they have only a few pairs to show for it. So those must also beat a start from rows that are mostly alone.
     """
     score, prior = merges.refine(process, Grouping(sphere), _with_plain_alpha)
     counts = merges.best_groups(process, prior)[1].counts
