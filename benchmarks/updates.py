@@ -156,7 +156,7 @@ def labelling(folder: Path) -> None:
     """Mean seconds of 30 updates of 256 rows, and of ``predict`` on the same rows after each."""
     posts = load(folder, "large/reddit_posts_200k")["X"]
     header("Rows", "Components", "Update", "Labelling")
-    for rows in (9_000, 110_000):
+    for rows in (30_000, 190_000):
         x = posts[: rows + 31 * 256].astype(np.float32)
         x /= np.linalg.norm(x, axis=1, keepdims=True)
         model = bnp.DPMixture().fit(x[:rows], bnp.StreamingVI(passes=1), seed=0)
