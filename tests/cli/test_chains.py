@@ -44,7 +44,8 @@ def test_vdp_reports_a_figure_of_fit_without_test_data(tmp_path, monkeypatch, ca
 
 @pytest.mark.parametrize(("r_hat", "effective", "said"), [(1.0, 400, ""), (1.2, 400, "R-hat"), (1.0, 40, "effective")])
 def test_only_a_poor_chain_is_warned_of(capsys, r_hat, effective, said):
-    chains.warn({"n_draws": 500, "r_hat": {"alpha": r_hat}, "effective_sample_size": {"alpha": effective}})
+    diagnostics = {"r_hat": {"alpha": r_hat}, "effective_sample_size": {"alpha": effective}}
+    chains.warn({"n_draws": 500, "stuck": False, **diagnostics})
     printed = capsys.readouterr().err
     assert [word for word in ("R-hat", "effective") if word in printed] == [said] * bool(said)
 

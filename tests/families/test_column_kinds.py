@@ -24,8 +24,9 @@ def test_recoding_the_flags_changes_nothing_but_their_units(tmp_path):
     spans = np.array([1, 1, 1, 1, 2.7, 0.3, 5, 1])
     lows = np.array([0, 0, 0, 0, -1.1, 4, 0, 2007])
     recoded = lows + spans * x
-    plain = bnp.DPMixture().fit(x, seed=0)
-    model = bnp.DPMixture().fit(recoded, seed=0)
+    # As batches, which keep their order. That of an array follows its values.
+    plain = bnp.DPMixture().fit([x], seed=0)
+    model = bnp.DPMixture().fit([recoded], seed=0)
     torch.testing.assert_close(model.log_prob(recoded), plain.log_prob(x))
     np.testing.assert_allclose(model.means, lows + spans * plain.means.numpy())
     np.testing.assert_allclose(model.covariances, plain.covariances.numpy() * np.outer(spans, spans), atol=1e-9)

@@ -9,7 +9,7 @@ from tests.helpers import ari, blobs
 
 
 @pytest.mark.parametrize("seed", range(3))
-@pytest.mark.parametrize(("rows", "columns"), [(100, 2), (5000, 2), (100, 64), (700, 64), (2000, 64)])
+@pytest.mark.parametrize(("rows", "columns"), [(100, 2), (5000, 2), (100, 64), (400, 40), (700, 64), (2000, 64)])
 def test_one_blob_is_one_cluster(rows, columns, seed):
     assert bnp.DPMixture().fit(blobs(rows, columns, 1, seed)[0], seed=seed).n_clusters == 1
 
@@ -22,7 +22,8 @@ def test_three_far_blobs_are_three_clusters_however_wide(rows, columns, seed):
     for data in (x, x / np.linalg.norm(x, axis=1, keepdims=True)):
         model = bnp.DPMixture().fit(data, seed=seed)
         assert (model.n_clusters, ari(labels, model.predict(data))) == (3, 1)
-    assert sum(buffer.numel() for buffer in model.buffers()) < 50 * columns + 10_000 * model.n_components
+    # The shared covariance has two sets of 160 directions, and nothing grows with the square of the columns.
+    assert sum(buffer.numel() for buffer in model.buffers()) < (50 + 2 * 160) * columns + 160**2
 
 
 @pytest.mark.parametrize("seed", range(3))

@@ -3,14 +3,16 @@
 import shutil
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import torchbnp as bnp
 from benchmarks.harness.running import here
+from examples import samples
 from tests.cli.test_updates import NEW, OLD, ROLES, UPDATE, name
 from tests.report.cases import HOSTILE, hostile_file, table
 from torchbnp.cli.commands import train
-from torchbnp.report import page
+from torchbnp.report import gathering, page
 
 pytestmark = pytest.mark.soak
 ROWS = "#clusters tbody tr"
@@ -104,3 +106,84 @@ def test_an_update_s_changes_names_and_timeline(browser, tmp_path, monkeypatch):
     assert len(find(browser, f"{ROWS} svg")) == 4
     assert not find(browser, "img")
     assert [entry for entry in browser.get_log("browser") if entry["level"] == "SEVERE"] == []
+
+
+def open_page(browser, path):
+    browser.switch_to.default_content()
+    browser.execute_cdp_cmd("Emulation.clearDeviceMetricsOverride", {})
+    browser.get(path.as_uri())
+    browser.find_element("css selector", "body[data-ready]")
+
+
+def trace(browser, name):
+    return browser.execute_script("return document.getElementById('map').data.find(t => t.name === arguments[0])", name)
+
+
+def texts_of(browser, selector):
+    return [element.get_attribute("textContent") for element in find(browser, selector)]
+
+
+def test_search_zoom_colouring_and_the_download(browser, tmp_path, monkeypatch):
+    from selenium.webdriver import Keys
+    from selenium.webdriver.support.ui import Select, WebDriverWait
+
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(gathering, "_MOST_SAMPLED", 700)  # so that some ids are not on the map
+    samples.write(tmp_path)
+    frame = pd.read_csv("tickets.csv").assign(note="=1+1")
+    frame.to_csv("tickets.csv", index=False)
+    assert here(train, "data.path=tickets.csv", "data.keep_columns=[theme,note]", "run_dir=out") == 0
+    labels = pd.read_csv("out/labels.csv").set_index("ticket_id")
+    open_page(browser, tmp_path / "out/report.html")
+    names = set(pd.read_csv("out/clusters.csv")["name"])
+    assert set(texts_of(browser, "#names span")) == names
+
+    search = find(browser, "#search")[0]
+    search.send_keys("courier")
+    on_map = browser.execute_script("return JSON.parse(document.getElementById('data').textContent).sample.row")
+    found = [on_map[at] for at in trace(browser, "found")["customdata"]]
+    assert sorted(found) == sorted(set(on_map) & set(frame.index[frame.message.str.contains("courier")]))
+    for row in frame.index.difference(on_map)[::100]:
+        search.send_keys(Keys.CONTROL, "a")
+        search.send_keys(frame.ticket_id[row])
+        assert texts_of(browser, "#hits li button") == [str(labels.cluster[frame.ticket_id[row]])]
+    search.send_keys(Keys.CONTROL, "a")
+    search.send_keys(Keys.DELETE)
+
+    Select(find(browser, "#color")[0]).select_by_visible_text("note")
+    assert len(set(trace(browser, "all")["marker"]["color"])) == 1
+    Select(find(browser, "#color")[0]).select_by_visible_text("theme")
+    assert len(set(zip(trace(browser, "all")["marker"]["color"], frame.theme[on_map], strict=True))) == 5
+    find(browser, ROWS)[0].click()
+    assert texts_of(browser, "#breakdown td") == ["late", "300", "100%", "27%", ""]
+
+    browser.execute_cdp_cmd("Browser.setDownloadBehavior", {"behavior": "allow", "downloadPath": str(tmp_path)})
+    for tab in ("further", "doubtful"):
+        find(browser, f"#{tab}")[0].click()
+        find(browser, "#download")[0].click()
+        path = WebDriverWait(browser, 30).until(lambda _, tab=tab: next(tmp_path.glob(f"cluster-*-{tab}.csv"), None))
+        saved = pd.read_csv(path)
+        assert len(saved) == len(find(browser, "#rows li")) > 5
+        assert saved.text.tolist() == frame.message[saved.row].tolist()
+        assert set(zip(saved.theme, saved.note, strict=True)) == {("late", "'=1+1")}
+    assert labels.probability[saved.id[0]] == labels.probability[labels.theme == "late"].min()
+
+    chosen = trace(browser, "chosen")
+    view = {f"{axis}axis.range": np.quantile(chosen[axis], [0.02, 0.98]).tolist() for axis in "xy"}
+    browser.execute_script("return Plotly.relayout('map', arguments[0]).then(() => 0)", view)
+    assert len(set(texts_of(browser, "#names span")) - names) >= 2
+    assert [entry for entry in browser.get_log("browser") if entry["level"] == "SEVERE"] == []
+
+
+def test_a_table_s_profiles_are_sentences_with_one_fact_a_column(browser, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    samples.write(tmp_path)
+    options = "data.categorical=[channel,newsletter]", "model.missing=marginalize", "data.label_column=segment"
+    assert here(train, "data.path=customers.csv", "run_dir=out", *options) == 0
+    open_page(browser, tmp_path / "out/report.html")
+    next(row for row in find(browser, ROWS) if "families" in row.text).click()
+    columns = texts_of(browser, "#detail .column")
+    assert len(columns) == len(set(columns))
+    readers = pd.read_csv("customers.csv").eval("reads = newsletter == 'yes'")
+    here_, overall = readers.reads[readers.segment == "families"].mean(), readers.reads.mean()
+    assert f"newsletter is yes for {here_:.0%}, against {overall:.0%} overall." in texts_of(browser, "#detail")[0]

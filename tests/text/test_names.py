@@ -9,7 +9,7 @@ import torch
 
 import torchbnp as bnp
 from tests.text.messages import THEMES, messages
-from torchbnp.report import description, naming
+from torchbnp.report import description, phrases
 from torchbnp.report.gathering import Gathered
 
 
@@ -94,7 +94,7 @@ def test_prose_beside_numbers_names_the_clusters_unasked(model, tmp_path):
 
 
 def test_the_sample_is_bounded_and_the_same_on_any_number_of_ranks(model, monkeypatch):
-    monkeypatch.setattr(naming, "_MOST_TEXTS", 60)
+    monkeypatch.setattr(phrases, "_MOST_TEXTS", 60)
     texts, themes = messages(n=600)
     x = torch.as_tensor(rows_for(themes))
 

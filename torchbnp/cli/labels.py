@@ -44,12 +44,15 @@ class Labelling:
         self._gathered = gathered
         self._n_labels = model.n_components + 1  # the first stands for no cluster
         self._tally = words.Counts(self._n_labels)
+        if gathered is not None:
+            roles = files.table.schema.roles
+            gathered.keep_columns({role: roles[role] for role in (*files.options.carried, "label") if role in roles})
 
     def _block(self, start: int, stop: int) -> Any:
         """The lines of these rows, as an Arrow table."""
         table = self._files.table
         x = self._source.read(start, stop).x
-        wanted = ("id", "label", "text", "time") if self._gathered else ("id", "label")
+        wanted = ("id", "label", "text", "time", *self._files.options.carried) if self._gathered else ("id", "label")
         given = {role: table.column(role, start, stop) for role in wanted if role in table.schema.roles}
         group_ids = [table.column("group", start, stop)] if self._model.grouped else []
         with torch.no_grad():

@@ -20,6 +20,10 @@ _LITTLE = 0.25  # of the usual advantage
 _CAP_QUANTILE = 0.25
 
 
+def keys_to_keep(components: int) -> int:
+    return min(MOST_KEYS, max(SAMPLE_ROWS, _KEYS_PER_COMPONENT * components))
+
+
 class Judged(NamedTuple):
     """N rows, each scored as if it had not been learned from."""
 
@@ -55,10 +59,9 @@ class Calibration:
             return cls.blank()
         return cls(tensors["keys"], tensors["sample"], float(tensors["owed"]))
 
-    def with_keys(self, keys: Tensor, components: int, remembered_rows: float) -> "Calibration":
-        """After learning from these rows. The sample is to span the latest half of the ``remembered_rows``."""
-        most = min(MOST_KEYS, max(SAMPLE_ROWS, _KEYS_PER_COMPONENT * components))
-        owed = self.owed + len(keys) * min(1.0, 2 * SAMPLE_ROWS / max(remembered_rows, 1.0))
+    def with_keys(self, keys: Tensor, most: int, rows: int, remembered_rows: float) -> "Calibration":
+        """After learning from ``rows`` more rows. The sample is to span the latest half of the ``remembered_rows``."""
+        owed = self.owed + rows * min(1.0, 2 * SAMPLE_ROWS / max(remembered_rows, 1.0))
         return Calibration(torch.cat([self.keys, keys])[-most:].clone(), self.sample, owed)
 
     def with_sample(self, judged: Tensor) -> "Calibration":

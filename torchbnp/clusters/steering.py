@@ -44,10 +44,20 @@ def classes_and_groups(known: Known, hierarchy: Hierarchy, counts: np.ndarray) -
         order = np.argsort(-walk.spread(components, classes).total, kind="stable")
         is_apart[order] |= counts[order].cumsum() > _CAUTION * held_out.coverage * counts.sum()
     elif not is_sparse:
-        is_apart &= sizes[groups] * len(classes) / sizes[~is_empty].sum() > _LABELS_EXPECTED
+        is_apart = _lack_labels(groups, components, counts)
+    if hierarchy.placement is not None and hierarchy.placement.islands is not None:
+        is_apart |= _lack_labels(hierarchy.placement.islands, components, counts)  # however coarse the level is
 
     classes_of = _spread_within(walk, groups, components, classes)
     return with_own_labels(np.where(is_apart, -1, classes_of), components, classes), groups
+
+
+def _lack_labels(groups: np.ndarray, components: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """A (K,) mask of the components whose group has no label, and is too large for that to be bad luck."""
+    sizes = np.bincount(groups, counts)
+    is_empty = np.bincount(groups[components], minlength=len(sizes)) == 0
+    expected = sizes * len(components) / sizes[~is_empty].sum()
+    return (is_empty & (expected > _LABELS_EXPECTED))[groups]
 
 
 def _spread_within(walk: Walk, groups: np.ndarray, components: np.ndarray, classes: np.ndarray) -> np.ndarray:

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchbnp._state import Tensors
 from torchbnp.clusters import stability
-from torchbnp.clusters.calibration import SAMPLE_ROWS, Calibration, Judged
+from torchbnp.clusters.calibration import SAMPLE_ROWS, Calibration, Judged, keys_to_keep
 from torchbnp.inference.callback import Listeners
 from torchbnp.inference.job import Job
 from torchbnp.kernels import blocks, draws, sparse
@@ -114,17 +114,20 @@ class CalibratedModel(ClusteredModel):
         """Note the rows that have just been learned from, and now and then score some of them."""
         group = job.group
         posterior = self.posterior
-        keys = torch.cat([message["keys"].cpu() for message in group.gather({"keys": watched.keys})])
+        most = keys_to_keep(posterior.size)
+        own_keys = watched.keys
+        rows = int(group.reduce(torch.tensor(len(own_keys))))
+        keys = torch.cat([message["keys"].cpu() for message in group.gather({"keys": own_keys[-most:]})])
         keys = keys.sort().values  # so that all ranks have a share of those that are kept
         half_life = getattr(self._inference, "half_life", None) or math.inf
         remembered = min(int(on_host(posterior.n_seen)), 2 * half_life)
-        calibration = self._calibration.with_keys(keys, posterior.size, remembered)
-        owed = calibration.owed if calibration.is_known else len(keys)
-        if len(keys) and owed >= min(_ROWS_WORTH_SCORING, len(keys)):
+        calibration = self._calibration.with_keys(keys, most, rows, remembered)
+        owed = calibration.owed if calibration.is_known else rows
+        if rows and owed >= min(_ROWS_WORTH_SCORING, rows):
             judged = calibration.sample[:0]
             with group.together():
                 if watched.sample is not None:
-                    count = math.ceil(min(owed, _MOST_ROWS_SCORED) * len(watched.keys) / len(keys))
+                    count = math.ceil(min(owed, _MOST_ROWS_SCORED) * len(own_keys) / rows)
                     x = sparse.take(watched.sample, slice(count)).to(posterior.device)
                     judged = _scored(Clustering(posterior, self._kept), calibration, x, learned=True)
                     if is_fresh and not job.continuing and group.rank == 0:

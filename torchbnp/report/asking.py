@@ -15,8 +15,7 @@ from torchbnp.io import cells
 from torchbnp.io.batches import keeps_order
 from torchbnp.report import description, page
 from torchbnp.report.gathering import BLOCK_ROWS, Gathered
-from torchbnp.report.naming import Namer
-from torchbnp.report.protocol import Reportable
+from torchbnp.report.protocol import Namer, Reportable
 
 _BLOCK_VALUES = 2**23
 _FEWEST_BLOCK_ROWS = 4096

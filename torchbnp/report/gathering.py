@@ -14,11 +14,12 @@ from torchbnp._state import Tensors
 from torchbnp.distributed.group import Group
 from torchbnp.kernels import sparse
 from torchbnp.report import words
+from torchbnp.report.breakdowns import Breakdown
 from torchbnp.report.drawable import check_image_shape
 from torchbnp.report.kept import BestRows, KeptRows
 from torchbnp.report.moments import Moments, as_points
-from torchbnp.report.naming import Namer, TextSample
-from torchbnp.report.protocol import Assignment, Clustering, Reportable
+from torchbnp.report.phrases import TextSample
+from torchbnp.report.protocol import Assignment, Clustering, Namer, Reportable
 from torchbnp.report.timeline import Timeline
 
 BLOCK_ROWS = 65536
@@ -26,6 +27,9 @@ EXAMPLES = 5  # for each cluster
 _MOST_SAMPLED = 4000
 _FEWEST_SAMPLED = 256
 _MOST_OUTLIERS = 100
+_MOST_FURTHER = 6000  # rows of all cells, beyond their examples
+_FURTHER_PER_CELL = 30
+_MOST_IDS = 50_000
 _MOST_VALUES = 2**22  # in the kept rows, and in the counts of words
 _MOST_SHOWN_COLUMNS = 64  # beyond which a row's numbers are not worth showing
 # In nats. It makes an outlier, or a row with one more value missing, a worse example than any other row.
@@ -112,6 +116,16 @@ class Gathered:
         self.outliers = BestRows(1, _MOST_OUTLIERS)
         affordable = 2 * _MOST_VALUES // min(self.width, 4096)
         self.sample = BestRows(1, min(_MOST_SAMPLED, max(_FEWEST_SAMPLED, affordable)))
+        room = min(_MOST_FURTHER, _MOST_VALUES // self.width) if self._keeps_values else _MOST_FURTHER
+        per_cell = min(_FURTHER_PER_CELL, max(1, room // self.n_cells))
+        self.further = BestRows(self.n_cells, per_cell)  # at random
+        self.doubtful = BestRows(self.n_cells, max(1, per_cell // 3))
+        self.index = BestRows(1, _MOST_IDS)
+        self.breakdowns: dict[str, Breakdown] = {}
+
+    def keep_columns(self, names: Mapping[str, str]) -> None:
+        """Before any rows: the names of the columns to break the clusters down by, under their keys in ``add``."""
+        self.breakdowns = {key: Breakdown(name, self.n_cells) for key, name in names.items()}
 
     @functools.cached_property
     def vocabulary(self) -> pa.Array:
@@ -147,6 +161,9 @@ class Gathered:
         elif self.noun == "feature":
             self.moments.add(torch.zeros(len(points), dtype=torch.int64), points)
         self._count_terms(x, members, columns)
+        if "id" in columns:
+            indices = np.arange(x.shape[0])
+            self.index.offer(np.zeros_like(indices), _scrambled(numbers), rows.bare(), indices)
         if "text" in columns:
             self.texts.add(rows, members.cells, members.rows)
         if self.timeline is not None:
@@ -179,7 +196,11 @@ class Gathered:
         values = np.zeros((x.shape[0], 0), np.float32)
         if self._keeps_values:
             values = x.to_dense().float().numpy()
-        return KeptRows(numbers, components.numpy(), ids, texts, values)
+        probabilities = np.full(x.shape[0], np.nan)
+        if assignment.probability is not None:
+            probabilities = assignment.probability.double().numpy()
+        copied = np.array([columns[key] for key in self.breakdowns], object).reshape(len(self.breakdowns), len(ids)).T
+        return KeptRows(numbers, components.numpy(), ids, texts, values, probabilities, copied)
 
     def _memberships(self, x: Tensor, assignment: Assignment, components: np.ndarray) -> _Memberships:
         if self.noun == "feature" and assignment.amounts is not None:
@@ -217,6 +238,10 @@ class Gathered:
 
         scores = members.typicality - _PENALTY * is_outlier
         self.examples.offer(members.cells, scores, rows, members.rows)
+        self.further.offer(members.cells, _scrambled(rows.numbers)[members.rows], rows, members.rows)
+        if assignment.probability is not None:
+            doubt = -probabilities - _TIE_BREAK * np.arcsinh(np.nan_to_num(members.typicality))
+            self.doubtful.offer(members.cells, doubt, rows, members.rows)
         if self.noun == "topic" and assignment.amounts is not None:
             # A topic may be no document's main one, and needs examples all the same.
             shares, documents = assignment.amounts.topk(min(EXAMPLES, len(rows.numbers)), dim=0)
@@ -237,6 +262,8 @@ class Gathered:
         if "label" in columns:
             occurrences, terms = words.values_in(columns["label"])
             self.labels.add(membership @ occurrences, terms)
+        for key, breakdown in self.breakdowns.items():
+            breakdown.add(membership, columns[key])
         if self.noun == "topic":
             return  # its keywords come from the model
         if "text" in columns:
@@ -257,9 +284,11 @@ class Gathered:
             _, message = group.receive(rank)
             self._absorb(message, first_row=self.n_rows if renumber else 0)
 
-    def _parts(self) -> dict[str, Moments | words.Counts | TextSample | BestRows | Timeline]:
+    def _parts(self) -> dict[str, Moments | words.Counts | TextSample | BestRows | Timeline | Breakdown]:
         names = ("moments", "words", "texts", "labels", "examples", "outliers", "sample", "timeline")
-        return {name: getattr(self, name) for name in names if getattr(self, name) is not None}
+        parts = {name: getattr(self, name) for name in (*names, "further", "doubtful", "index")}
+        parts |= {f"breakdown{place}": part for place, part in enumerate(self.breakdowns.values())}
+        return {name: part for name, part in parts.items() if part is not None}
 
     def _message(self) -> Tensors:
         message = {

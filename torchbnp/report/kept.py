@@ -34,12 +34,14 @@ class KeptRows(NamedTuple):
     ids: np.ndarray  # (n,) strings, empty where there are none
     texts: np.ndarray  # (n,) likewise
     values: np.ndarray  # (n, d)
+    probabilities: np.ndarray  # (n,) of their clusters, or NaN
+    copied: np.ndarray  # (n, c) strings from the columns that the user keeps
 
     @classmethod
     def empty(cls) -> "KeptRows":
         integers = np.zeros(0, np.int64)
         strings = np.zeros(0, object)
-        return cls(integers, integers, strings, strings, np.zeros((0, 0)))
+        return cls(integers, integers, strings, strings, np.zeros((0, 0)), np.zeros(0), np.zeros((0, 0), object))
 
     @classmethod
     def joined(cls, parts: Sequence["KeptRows"]) -> "KeptRows":
@@ -51,8 +53,17 @@ class KeptRows(NamedTuple):
         return KeptRows(*(field[indices] for field in self))
 
     def shortened(self) -> "KeptRows":
-        texts = pc.utf8_slice_codeunits(pa.array(self.texts, pa.string()), 0, _CHARACTERS)
-        return self._replace(texts=texts.to_numpy(zero_copy_only=False))
+        return self._replace(texts=_starts(self.texts), copied=_starts(self.copied))
+
+    def bare(self) -> "KeptRows":
+        """With only what finds a row and its cluster."""
+        blanks = np.full(len(self.numbers), "", object)
+        return self._replace(texts=blanks, values=self.values[:, :0], copied=self.copied[:, :0])
+
+
+def _starts(texts: np.ndarray) -> np.ndarray:
+    starts = pc.utf8_slice_codeunits(pa.array(texts.ravel(), pa.string()), 0, _CHARACTERS)
+    return starts.to_numpy(zero_copy_only=False).reshape(texts.shape)
 
 
 class BestRows:
@@ -97,7 +108,7 @@ class BestRows:
         return self.rows.take(np.argsort(-self.scores))
 
     def message(self) -> Tensors:
-        strings = json.dumps([self.rows.ids.tolist(), self.rows.texts.tolist()])
+        strings = json.dumps([self.rows.ids.tolist(), self.rows.texts.tolist(), self.rows.copied.tolist()])
         return {
             "strings": text_tensor(strings),
             "keys": torch.from_numpy(self.keys),
@@ -105,16 +116,19 @@ class BestRows:
             "numbers": torch.from_numpy(self.rows.numbers),
             "components": torch.from_numpy(self.rows.components),
             "values": torch.from_numpy(self.rows.values),
+            "probabilities": torch.from_numpy(self.rows.probabilities),
         }
 
     def absorb(self, message: Tensors, first_row: int) -> None:
         """Add another rank's ``message``, whose rows are numbered from ``first_row`` here."""
-        ids, texts = json.loads(tensor_text(message["strings"]))
+        ids, texts, copied = json.loads(tensor_text(message["strings"]))
         rows = KeptRows(
             numbers=message["numbers"].numpy() + first_row,
             components=message["components"].numpy(),
             ids=np.array(ids, object),
             texts=np.array(texts, object),
             values=message["values"].numpy(),
+            probabilities=message["probabilities"].numpy(),
+            copied=np.array(copied, object),
         )
         self.offer(message["keys"].numpy(), message["scores"].numpy(), rows, np.arange(len(ids)))

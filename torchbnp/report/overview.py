@@ -54,11 +54,13 @@ def overview(gathered: Gathered) -> Overview:
         scaled = (points - overall) / units
         centers = centers.sub_(overall).div_(units).nan_to_num_()
 
-    clusters = _look_up(gathered.levels[_shaping_level(gathered, len(cells))], cells)
+    labels = {count: _look_up(clusters, cells) + 1 for count, clusters in gathered.levels.items()}
+    shaping = labels.pop(_shaping_level(gathered, len(cells)))
     places, homes = projection.project(
         scaled.clamp(-_FARTHEST, _FARTHEST),
-        clusters + 1,
+        shaping,
         centers.clamp_(-_FARTHEST, _FARTHEST),
+        list(labels.values()),
     )
     return Overview(levels, sample._replace(values=points.numpy()), cells, places, homes, uses)
 

@@ -17,6 +17,8 @@ from torchbnp.report.page_data import DETAILS, page_data
 
 __all__ = ["Page", "build", "overview"]
 
+# They run as one function, in this order.
+_SCRIPTS = ("common", "rows", "history", "profiles", "breakdown", "search", "table", "detail", "map", "start")
 _MOST_BYTES = 9_500_000
 _BEST_COMPRESSION = 8  # data that is more times too large than this is not worth compressing
 _MOST_NOTES = 50
@@ -34,7 +36,7 @@ class Page:
             file.write(self.html.encode())
 
     def _repr_html_(self) -> str:
-        frame = 'sandbox="allow-scripts" title="Report" style="width:100%;height:860px;border:0"'
+        frame = 'sandbox="allow-scripts allow-downloads" title="Report" style="width:100%;height:860px;border:0"'
         return f'<iframe {frame} srcdoc="{html.escape(self.html)}"></iframe>'
 
 
@@ -43,7 +45,8 @@ def build(gathered: Gathered, described: Overview, source: str = "", notes: Sequ
     from plotly.offline import get_plotlyjs
 
     folder = resources.files("torchbnp.report")
-    parts = {name: (folder / f"page.{name}").read_text("utf-8") for name in ("html", "css", "js")}
+    parts = {name: (folder / f"page.{name}").read_text("utf-8") for name in ("html", "css")}
+    parts["js"] = "\n".join((folder / f"page_{name}.js").read_text("utf-8") for name in _SCRIPTS)
     parts["plotly"] = get_plotlyjs()
     room = _MOST_BYTES - sum(len(part.encode()) for part in parts.values())
     for detail in DETAILS:

@@ -1,4 +1,4 @@
-"""The JSON data that page.js shows."""
+"""The JSON data that the page's scripts show."""
 
 import base64
 import itertools
@@ -14,9 +14,11 @@ from scipy.sparse import csr_array
 from torch import Tensor
 
 from torchbnp.report import convergence, sheets
+from torchbnp.report.breakdowns import Breakdown
 from torchbnp.report.changes import Section
 from torchbnp.report.gathering import Gathered
-from torchbnp.report.kept import KeptRows
+from torchbnp.report.kept import BestRows, KeptRows
+from torchbnp.report.moments import column_names
 from torchbnp.report.overview import Overview
 
 
@@ -41,6 +43,8 @@ _IMAGE_SIDE = 48  # pixels, at most
 _MOST_NAMES = 200  # of columns, and of a column's categories
 _MOST_SOURCES = 50  # of the names under "Columns used"
 _MOST_CHANGES = 100  # of each kind
+_FURTHER_ROWS = 6  # for each cluster that may be shown in full
+_IDS = 50  # likewise
 _NAME_LETTERS = 80
 _KEYWORD_LETTERS = 40
 _HOVER_LETTERS = 200
@@ -63,7 +67,6 @@ def page_data(gathered: Gathered, described: Overview, detail: Detail) -> dict[s
 
     outlier_rows = gathered.outliers.best_first()
     outliers = _rows(gathered, outlier_rows, detail.letters, n_images // 4)
-    outliers["cell"] = gathered.cell_of[outlier_rows.components].tolist()
     outliers["novelty"] = _numbers(-np.sort(-gathered.outliers.scores), 3) if gathered.has_novelty else None
     n_outliers = None
     if view.clustering is not None:
@@ -73,13 +76,18 @@ def page_data(gathered: Gathered, described: Overview, detail: Detail) -> dict[s
     categories = (layout.levels or [])[:_MOST_NAMES]
     verdict = convergence.verdict(model)
     return {
-        "model": f"{view.kind} with {model.n_components:,} {type(view.family).__name__} components",
+        "model": f"{view.kind} with {model.n_components:,} {view.family._title} components",
         "noun": gathered.noun,
         "rows": gathered.n_rows,
         "current": gathered.n_clusters,
         "levels": levels,
         "examples": _rows(gathered, examples, detail.letters, n_images // 2),
         "outliers": outliers,
+        "further": _of_largest_cells(gathered, gathered.further, detail, n_images // 8),
+        "doubtful": _of_largest_cells(gathered, gathered.doubtful, detail, n_images // 8),
+        "index": _index(gathered, len(described.cells), detail),
+        "kept": [_breakdown(breakdown) for breakdown in gathered.breakdowns.values()],
+        "flags": _flags(gathered),
         "n_outliers": n_outliers,
         "sample": _sample(gathered, described, min(detail.letters, _HOVER_LETTERS)),
         "homes": _numbers(described.homes.T.round(3)),
@@ -179,11 +187,44 @@ def _sample(gathered: Gathered, described: Overview, letters: int) -> dict[str, 
     without_values = described.sample._replace(values=np.zeros(0))
     return {
         **_rows(gathered, without_values, letters, n_images=0),
-        "cell": described.cells.tolist(),
         "arranged": described.sample.values.shape[1] > 2 or gathered.noun == "topic",
         "uses": [_base64(np.packbits(is_used)) for is_used in described.uses.T],
         "places": _numbers(described.places.T.round(3)),
     }
+
+
+def _of_largest_cells(gathered: Gathered, best: BestRows, detail: Detail, n_images: int) -> dict[str, Any]:
+    """As many of these rows as the page has room for, best first."""
+    chosen = np.argsort(-gathered.sizes[best.keys], kind="stable")[: _FURTHER_ROWS * detail.in_full]
+    chosen = chosen[np.argsort(-best.scores[chosen], kind="stable")]
+    return {**_rows(gathered, best.rows.take(chosen), detail.letters, n_images), "cell": best.keys[chosen].tolist()}
+
+
+def _index(gathered: Gathered, n_sampled: int, detail: Detail) -> dict[str, Any]:
+    """The ids of rows beyond those on the map, which are the first of the same random order."""
+    rows = gathered.index.best_first()
+    rows = rows.take(np.arange(len(rows.numbers))[n_sampled : _IDS * detail.in_full])
+    return {**_rows(gathered, rows, detail.letters, n_images=0), "text": [], "probability": []}
+
+
+def _breakdown(breakdown: Breakdown) -> dict[str, Any]:
+    """Its counts, if it has them all, as lists of cells, of places among the values, and of rows."""
+    data: dict[str, Any] = {"name": breakdown.name[:_NAME_LETTERS]}
+    if breakdown.is_whole:
+        entries = breakdown.counts.by_key.tocoo()
+        data["values"] = _short(breakdown.counts.terms)
+        data["counts"] = [entries.row.tolist(), entries.col.tolist(), entries.data.astype(np.int64).tolist()]
+    return data
+
+
+def _flags(gathered: Gathered) -> list[str]:
+    """The named columns of only 0 and 1, whose variance is that of a coin."""
+    if gathered.noun != "cluster" or gathered.is_sparse or gathered.layout.names is None:
+        return []
+    means, spreads = gathered.moments.overall()
+    is_flag = torch.isclose(spreads.square(), means * (1 - means), rtol=1e-6, atol=0) & (spreads > 0)
+    names = pa.array(column_names(gathered.layout, gathered.width), pa.string())
+    return _short(names.filter(is_flag.numpy())[:_MOST_NAMES])
 
 
 def _rows(gathered: Gathered, rows: KeptRows, letters: int, n_images: int) -> dict[str, Any]:
@@ -191,6 +232,9 @@ def _rows(gathered: Gathered, rows: KeptRows, letters: int, n_images: int) -> di
         "row": rows.numbers.tolist(),
         "id": _short(rows.ids, min(letters, _NAME_LETTERS)),
         "text": _short(rows.texts, letters),
+        "cell": np.append(gathered.cell_of, -1)[rows.components].tolist(),
+        "probability": _numbers(rows.probabilities, 2),
+        "kept": [_short(column, min(letters, _NAME_LETTERS)) for column in rows.copied.T],
     }
     if rows.values.size and gathered.image_shape:
         data["image"] = _images(torch.from_numpy(rows.values[:n_images]), gathered.image_shape)

@@ -5,6 +5,8 @@ links between clusters are weakened, so the map illustrates the clusters and is 
 While they move, places on the map are complex numbers.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -16,12 +18,16 @@ _NEIGHBORS = 10  # that pull each point
 _REPELLERS = 12  # random points that push it, at each step
 _STEPS = 200
 _WEIGHT_ACROSS = 0.05  # of a link between clusters
+_WEIGHT_AT_OTHER_LEVELS = 0.2  # of a link that holds together a coarser or a finer cluster
 
 
-def project(points: Tensor, labels: np.ndarray, centers: Tensor) -> tuple[np.ndarray, np.ndarray]:
+def project(
+    points: Tensor, labels: np.ndarray, centers: Tensor, other_levels: Sequence[np.ndarray] = ()
+) -> tuple[np.ndarray, np.ndarray]:
     """(N, 2) places for (N, d) ``points`` with (N,) ``labels``, and (M, 2) for (M, d) ``centers``.
 
-    A centre takes the place of its nearest point. Points of one or two columns are not rearranged.
+    A centre takes the place of its nearest point. Points of one or two columns are not rearranged. The clusters of
+    ``other_levels``, each of (N,) labels, are held together too, though more loosely.
     """
     is_wide = points.shape[1] > 2
     middle = points.median(0).values
@@ -39,7 +45,10 @@ def project(points: Tensor, labels: np.ndarray, centers: Tensor) -> tuple[np.nda
     if is_wide and len(points) > _NEIGHBORS:
         links = np.column_stack([neighbors.among(points, _NEIGHBORS).numpy(), _mates(labels, random)])
         strengths = np.where(labels[links] == labels[:, None], 1, _WEIGHT_ACROSS).astype(np.float32)
-        plane = _arranged(_first_places(plane, labels, random), links, strengths)
+        links = np.column_stack([links, *(_mates(level, random) for level in other_levels)])
+        strengths = np.pad(strengths, ((0, 0), (0, len(other_levels))), constant_values=_WEIGHT_AT_OTHER_LEVELS)
+        coarser = [level for level in other_levels if level.max() < labels.max()]
+        plane = _arranged(_first_places(plane, [labels, *coarser], random), links, strengths)
     if not len(centers):
         return plane, plane[:0]
     _, nearest = neighbors.scan(centers, points, 1)
@@ -61,13 +70,12 @@ def _mates(labels: np.ndarray, random: np.random.Generator) -> np.ndarray:
     return mates
 
 
-def _first_places(plane: np.ndarray, labels: np.ndarray, random: np.random.Generator) -> np.ndarray:
+def _first_places(plane: np.ndarray, levels: Sequence[np.ndarray], random: np.random.Generator) -> np.ndarray:
     """The (N, 2) main directions, with the clusters' means drawn apart: (N,) complex."""
     standardized = (plane - plane.mean(0)) / max(plane.std(), 1e-30)
     places = standardized @ [1, 1j]
-    sums = _sum_by(labels, places)[labels]
-    sizes = np.bincount(labels)[labels]
-    return 4 * sums / sizes + 0.5 * places + 0.01 * random.normal(size=len(labels))
+    means = [_sum_by(labels, places)[labels] / np.bincount(labels)[labels] for labels in levels]
+    return 4 * np.mean(means, 0) + 0.5 * places + 0.01 * random.normal(size=len(places))
 
 
 def _sum_by(keys: np.ndarray, values: np.ndarray, n_keys: int = 0) -> np.ndarray:

@@ -14,6 +14,7 @@ from torchbnp.io.layout import Layout
 from torchbnp.io.tables import ReadOptions
 
 Noun = Literal["cluster", "topic", "feature"]
+Namer = Callable[[list[str], list[str]], str | None]  # from a cluster's keywords and examples
 
 
 class Assignment(NamedTuple):

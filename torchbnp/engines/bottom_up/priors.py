@@ -13,6 +13,7 @@ from torchbnp.priors.pitman_yor import PitmanYor
 _GIANT = 0.1  # of the rows, in one group
 _LARGE = 8.0  # rows in the mean group
 _OVER_CHANCE = 2.0
+_NOISE = 2.0  # nats, times the root of the rows. It is about four standard deviations of a gain by chance
 
 
 def current(posterior: Mixture) -> Grouping:
@@ -32,7 +33,7 @@ def first(merges: Forest, rows: Items, process: PitmanYor, sphere: Sphere) -> Gr
     if counts.max() < _GIANT * counts.sum() and counts.mean() < _LARGE:
         return prior
     alone = _of_groups(sphere._replace(spread=sphere.spread / 2), merges.leaves)
-    gain = merges.best_groups(process, alone)[0] - score
+    gain = merges.best_groups(process, alone)[0] - score - _NOISE * len(rows.counts) ** 0.5
     if gain <= 0 or gain <= _OVER_CHANCE * _gain_by_chance(rows, process, sphere, alone):
         return prior
     return merges.refine(process, alone, _of_groups)[1]
