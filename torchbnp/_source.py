@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchbnp.kernels import draws, pairs, repeats, sparse
 
+_HASHED_ROWS = 2**17
 _HASHED_VALUES = 2**24
 
 
@@ -69,7 +70,8 @@ class Held(Source):
     @property
     def _is_small(self) -> bool:
         """Whether the rows can be mixed by their own values, so that neither their order nor a seed matters."""
-        return not sparse.is_sparse(self.whole.x) and self.whole.x.numel() <= _HASHED_VALUES
+        x = self.whole.x
+        return not sparse.is_sparse(x) and len(x) <= _HASHED_ROWS and x.numel() <= _HASHED_VALUES
 
     def head(self, rows: int, seed: int) -> Batch | None:
         if self.n_rows <= rows:

@@ -174,3 +174,28 @@ def test_ranks_find_the_fine_components_that_one_process_finds():
         assert found > 0.97
         assert rows == pytest.approx(900)
         assert density == pytest.approx(first[-1][2], abs=0.3)
+
+
+def own_start(rank, group):
+    from torchbnp.engines.bottom_up import learner
+
+    learner._BATCH_VALUES = 2000 * 64
+    infer, known = learner.BottomUpLearner.infer, []
+
+    def watched(self, posterior, batch, generator):
+        known.append(posterior.size)
+        if len(known) == 1:
+            dist.barrier(meeting)  # which a rank that waited for the other's update would never reach
+        return infer(self, posterior, batch, generator)
+
+    meeting = dist.new_group()
+    learner.BottomUpLearner.infer = watched
+    x, y = embeddings([100] * 30, 64, 0.7)
+    matchings = []
+    callbacks = [lambda _, progress: matchings.append(progress.metrics.get("matchings", 0))]
+    model = bnp.DPMixture().fit(x[rank::2], seed=0, process_group=group, callbacks=callbacks)
+    return known[0], max(matchings, default=1) > 0, ari(y, model.predict(x)) > 0.99
+
+
+def test_ranks_with_more_wide_rows_than_a_minibatch_all_begin_at_once():
+    assert on_ranks(2, own_start) == [(0, True, True)] * 2

@@ -38,9 +38,7 @@ def with_births(state: ClusterState, hierarchy: Hierarchy, count: int, counts: n
     is_new = state.are_recent(groups, counts)
     is_new[_homes(state, groups, old)] = False
     leaving = is_new[groups]
-    if not getattr(
-        hierarchy, "by_valleys", False
-    ):  # without a valley, rows beside a cluster are that cluster on the move
+    if not hierarchy.by_valleys:  # without a valley, rows beside a cluster are that cluster on the move
         leaving |= _new_branches(state, hierarchy.tree, count, counts)
     leaving &= is_young
     leaving &= np.bincount(groups, counts * leaving)[groups] >= max(state.level.min_size, _FEWEST_ROWS)

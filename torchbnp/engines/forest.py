@@ -29,6 +29,9 @@ class Items(NamedTuple):
     counts: Tensor  # (M,)
     scatters: Tensor  # (M,) the sum of the rows' squared distances from that mean
 
+    def take(self, index: Tensor | slice) -> "Items":
+        return Items(*(values[index] for values in self))
+
     def then(self, others: "Items") -> "Items":
         return Items(*(torch.cat(pair) for pair in zip(self, others, strict=True)))
 

@@ -8,7 +8,7 @@ from torch import Generator, Tensor
 from torchbnp._source import Batch
 from torchbnp._state import Tensors
 from torchbnp.inference.variational.learner import Learner
-from torchbnp.kernels import sparse
+from torchbnp.kernels import sparse, threads
 from torchbnp.posterior.mixture import Mixture
 
 _FEWEST_HELD_OUT_ROWS = 64
@@ -31,7 +31,8 @@ def encode(posterior: Mixture, batch: Batch) -> Encoded:
         kept = weights.nonzero()[:, 0]
         x = sparse.take(x, kept)
         weights = weights[kept]
-    rows = posterior.family.encode(x.to(posterior.device))
+    x = x.to(posterior.device)
+    rows = threads.by_rows(posterior.family.encode, x)
     weights = weights.to(posterior.device) / posterior.copies
     return Encoded(rows, weights, posterior.family.log_base(rows) @ weights)
 

@@ -34,7 +34,7 @@ class StudentT(NamedTuple):
         return StudentT(self.constant[positions], self.power[positions])
 
     def log_density(self, distances: Tensor) -> Tensor:
-        return self.constant - self.power * distances.log1p()
+        return torch.addcmul(self.constant, -self.power, distances.log1p())
 
     def log_product(self, distances: Tensor, seen: Tensor | None = None) -> Tensor:
         """The joint density of D independent columns, from (N, K, D) distances: (N, K).

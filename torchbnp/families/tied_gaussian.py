@@ -100,12 +100,15 @@ class TiedGaussian(IsotropicGaussian):
         self._take_sphere(self._sphere()._replace(kappa=1.0, spread=spread))
 
     def encode(self, x: Tensor) -> Tensor:
-        rows = super().encode(x)
+        dtype = self.center.dtype
         # The products take half the time in float32, and lose nothing that such data had.
-        is_single = x.dtype != rows.dtype and not devices.rounds_products(rows.device)
-        if is_single and len(self.stretches) and blocks.largest(rows) < _LARGEST_FLOAT32_ROW:
-            return self._whitening.along_axes(rows.float(), 1 / self.stretches).to(rows.dtype)
-        return self._whitening.along_axes(rows, 1 / self.stretches)
+        if x.dtype != dtype and len(self.stretches) and not devices.rounds_products(x.device):
+            center = self.center.float()
+            rounding = ((center - self.center) / self.unit).float()
+            rows = torch.addcdiv(rounding, x.float() - center, self.unit.float())
+            if blocks.largest(rows) < _LARGEST_FLOAT32_ROW:
+                return self._whitening.along_axes(rows, 1 / self.stretches).to(dtype)
+        return self._whitening.along_axes(super().encode(x), 1 / self.stretches)
 
     def log_base(self, rows: Tensor) -> Tensor:
         return (-self._whitening.log_volume()).expand(rows.shape[0])

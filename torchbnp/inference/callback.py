@@ -8,6 +8,8 @@ from typing import Any
 from torchbnp.distributed.group import Group
 from torchbnp.inference.job import Job, Progress
 
+_STAGES = {"minibatch": "first pass", "pass": "passes", "sweep": "sweeps"}
+
 
 class Callback:
     """Override any of these. They run on rank 0, and may query the model but must not change it."""
@@ -23,6 +25,8 @@ class Callback:
 
 
 class _ProgressBar(Callback):
+    """Its time to go is that of the stage that it names. Passes that go on until they gain nothing have none."""
+
     def on_start(self, model: Any) -> None:
         from tqdm.auto import tqdm
 
@@ -30,9 +34,11 @@ class _ProgressBar(Callback):
         self._bar = tqdm(desc="fitting", unit=" rows", unit_scale=True, mininterval=interval)
 
     def on_step(self, model: Any, progress: Progress) -> None:
-        status = f"step {progress.step} ({progress.stage}), {model.n_components} components"
-        self._bar.set_postfix_str(status, refresh=False)
-        self._bar.update(progress.rows - self._bar.n)
+        bar = self._bar
+        bar.set_description_str(_STAGES.get(progress.stage, "fitting"), refresh=False)
+        bar.set_postfix_str(f"step {progress.step}, {model.n_components} components", refresh=False)
+        bar.total = None if progress.rows_to_go is None else progress.rows + progress.rows_to_go
+        bar.update(progress.rows - bar.n)
 
     def on_end(self, model: Any) -> None:
         self._bar.close()

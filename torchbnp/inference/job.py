@@ -29,6 +29,7 @@ class Progress:
         seconds: time since the fit began.
         rows_per_second: the rate since the step before.
         metrics: the algorithm's own figures, such as "elbo", "matchings", "held_out" and "log_joint".
+        rows_to_go: the rows that are left of this stage, or None if that is not known.
     """
 
     stage: str
@@ -39,6 +40,7 @@ class Progress:
     seconds: float
     rows_per_second: float
     metrics: dict[str, float]
+    rows_to_go: int | None = None
 
 
 class Labelled(NamedTuple):
@@ -114,7 +116,7 @@ class Job:
         wanted = self.group.broadcast({"wanted": torch.tensor(listener is not None)})["wanted"]
         self.listener = (listener or (lambda progress: None)) if wanted else None
 
-    def report(self, stage: str, metrics: dict[str, float]) -> None:
+    def report(self, stage: str, metrics: dict[str, float], rows_to_go: int | None = None) -> None:
         if self.listener is None or self.group.rank != 0:
             return
         seconds = time.perf_counter() - self.started
@@ -122,7 +124,8 @@ class Job:
         self.reported = (seconds, self.rows)
         rate = (self.rows - last_rows) / (seconds - last_seconds)
         n_seen = int(self.posterior.n_seen)
-        self.listener(Progress(stage, self.step, self.rows, n_seen, self.posterior.size, seconds, rate, metrics))
+        size = self.posterior.size
+        self.listener(Progress(stage, self.step, self.rows, n_seen, size, seconds, rate, metrics, rows_to_go))
 
     def checkpoint(self, state: Tensors) -> None:
         if self.group.rank == 0:
@@ -162,6 +165,10 @@ class Rounds(ABC):
     def finished(self) -> bool:
         """Whether to stop. All ranks must agree."""
 
+    def left(self) -> int | None:
+        """How many rounds are still to come, if that is known."""
+        return None
+
     @abstractmethod
     def advance(self) -> dict[str, float]:
         """Make one round, and return its metrics."""
@@ -177,8 +184,9 @@ def run_rounds(job: Job, rounds: Rounds) -> None:
         metrics = rounds.advance()
         job.step += 1
         job.rows += int(job.posterior.n_seen)
+        left = rounds.left()
         with job.group.together():
-            job.report(rounds.stage, metrics)
+            job.report(rounds.stage, metrics, None if left is None else left * int(job.posterior.n_seen))
         if job.group.reduce(torch.tensor(int(job.group.rank == 0 and job.checkpoint_due())), "MAX"):
             state = rounds.state()
             with job.group.together():

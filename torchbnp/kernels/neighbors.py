@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchbnp.kernels import blocks, devices, draws, pairs, sparse
+from torchbnp.kernels import blocks, devices, draws, pairs, sparse, threads
 
 SCANNED = 2048  # among this many points or fewer, a full scan is as fast as an index
 _SMALL = 2**24  # multiplications, below which torch's own scan is as fast as the compiled one
@@ -235,6 +235,10 @@ class Index:
         if not queries.is_cpu:
             points, precisions, bonuses = self._scanned
             return scan(queries - self._origin, points, count, precisions, bonuses)[1]
+        shares = [queries[share] for share in threads.shares(len(queries))]
+        return torch.cat(threads.each(lambda share: self._search(share, count, members), shares))
+
+    def _search(self, queries: Tensor, count: int, members: bool) -> Tensor:
         coded = _Coded.of(queries, self._origin, self._as_bytes)
         search = _Search(coded, count)
         pending = torch.arange(len(queries))

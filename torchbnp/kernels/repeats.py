@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchbnp.kernels import blocks, draws
+from torchbnp.kernels import blocks, draws, threads
 
 
 def keys(x: Tensor) -> Tensor:
@@ -14,12 +14,13 @@ def keys(x: Tensor) -> Tensor:
         dtype = torch.float32
     words = x.shape[1] * dtype.itemsize // 4
     factors = torch.randint(2**62, (words,), generator=draws.generator(0)).to(x.device) * 2 + 1
-    hashes = []
-    for block in blocks.slices(len(x), 8 * words):
+
+    def of_block(block: slice) -> Tensor:
         # Adding zero gives -0.0 the bits of 0.0.
         bits = (x[block].to(dtype) + 0.0).contiguous().view(torch.int32)
-        hashes.append((bits * factors).sum(1))
-    return torch.cat(hashes)
+        return (bits * factors).sum(1)
+
+    return threads.joined(of_block, blocks.slices(len(x), 8 * words), shared=x.is_cpu)
 
 
 def distinct(x: Tensor) -> tuple[Tensor, Tensor]:

@@ -20,16 +20,20 @@ from torchbnp.io.arrays import as_matrix
 from torchbnp.io.dataset import Annotations
 from torchbnp.io.layout import Layout
 from torchbnp.io.opening import open_data, read_matrix
-from torchbnp.kernels import blocks, sparse
+from torchbnp.kernels import blocks, sparse, threads
 from torchbnp.kernels.devices import on_host
 from torchbnp.models import vocabulary
 from torchbnp.models.fitting import Fitting, without_autocast
 from torchbnp.models.stored import P, eager
 from torchbnp.report.protocol import Assignment, ModelView
 
+_TABLES = 4  # of scores that a thread holds at a time, all of which should stay in the cache
+
 
 class Model(Fitting[P]):
     """A posterior, and the means to learn and query it."""
+
+    _scores_in_threads = False  # whether blocks of rows may be scored at the same time
 
     def __init__(self, likelihood: Family | str, inference: Inference | str | None):
         super().__init__()
@@ -244,12 +248,16 @@ class Model(Fitting[P]):
         posterior = self._fitted()
         x = self._checked(data)
         dtype = torch.float64 if x.dtype == torch.float64 else torch.float32
-        results = []
+
+        def of_block(block: slice) -> Tensor:
+            result = compute(sparse.take(x, block).to(posterior.device))
+            return result.to(x.device, dtype if result.is_floating_point() else result.dtype)
+
+        shared = self._scores_in_threads and x.is_cpu and posterior.device.type == "cpu"
+        if shared:
+            width *= _TABLES
         with without_autocast(posterior.device):
-            for block in blocks.of_rows(x, width, min(x.shape[1], 1024)):
-                result = compute(sparse.take(x, block).to(posterior.device))
-                results.append(result.to(x.device, dtype if result.is_floating_point() else result.dtype))
-        return torch.cat(results)
+            return threads.joined(of_block, blocks.of_rows(x, width, min(x.shape[1], 1024)), shared=shared)
 
     def extra_repr(self) -> str:
         return f"n_components={self.n_components}, n_seen={self.n_seen}"

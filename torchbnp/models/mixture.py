@@ -62,6 +62,8 @@ class DPMixture(SteeredModel):
     metric = "euclidean"
     encoder = encoders.DEFAULT
 
+    _scores_in_threads = True
+
     def __init__(
         self,
         likelihood: Family | str = "auto",

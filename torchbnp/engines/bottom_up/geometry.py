@@ -4,6 +4,7 @@ from torch import Tensor
 
 from torchbnp.engines.forest import Items
 from torchbnp.families.sphere import Sphere
+from torchbnp.kernels import threads
 from torchbnp.posterior.mixture import Mixture
 
 _SKETCH_ROWS = 32
@@ -19,6 +20,11 @@ def sphere_of(posterior: Mixture) -> Sphere:
 def coordinates(posterior: Mixture, sphere: Sphere, rows: Tensor) -> Tensor:
     """N encoded rows as (N, d) points."""
     return posterior.family.geometry().embed(rows)[:, : len(sphere.mean)]
+
+
+def points(posterior: Mixture, sphere: Sphere, rows: Tensor) -> Tensor:
+    """The same in float32, measured from the prior's mean."""
+    return threads.by_rows(lambda block: (coordinates(posterior, sphere, block) - sphere.mean).float(), rows)
 
 
 def as_items(posterior: Mixture, sphere: Sphere, statistics: Tensor) -> Items:

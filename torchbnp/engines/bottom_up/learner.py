@@ -13,13 +13,13 @@ from torchbnp._source import Batch
 from torchbnp._state import Tensors
 from torchbnp.engines import forest
 from torchbnp.engines.bottom_up import covariance, gaps, geometry, priors, trials
-from torchbnp.engines.bottom_up.shortlist import RoundShortlist
+from torchbnp.engines.bottom_up.shortlist import RoundShortlist, plain_homes
 from torchbnp.engines.learner import Encoded, MixtureLearner, encode
 from torchbnp.families.sphere import Sphere
 from torchbnp.inference.variational import matching
 from torchbnp.inference.variational.learner import Update
 from torchbnp.inference.variational.messages import select
-from torchbnp.kernels import neighbors
+from torchbnp.kernels import neighbors, threads
 from torchbnp.kernels.devices import on_host
 from torchbnp.posterior.mixture import LOG_EMPTY_PER_ROW, OWN, Mixture
 
@@ -34,6 +34,7 @@ _TOLERANCE_PER_COLUMN = 2e-3
 class BottomUpLearner(MixtureLearner):
     pools = True
     window = 1
+    next_gain = 0.1
 
     def prepare(self, posterior: Mixture) -> None:
         width = int(on_host(posterior.width))
@@ -58,19 +59,21 @@ class BottomUpLearner(MixtureLearner):
         rows = gaps.from_neighbors(posterior, rows)
 
         # 1. The components that are there, and the rows, become points with weights.
-        points = (geometry.coordinates(posterior, sphere, rows) - sphere.mean).float()
+        points = geometry.points(posterior, sphere, rows)
         distinct, row_items = forest.distinct_rows(points, weights)
-        items = geometry.as_items(posterior, sphere, posterior.statistics).then(distinct)
+        components = geometry.as_items(posterior, sphere, posterior.statistics)
 
-        # 2. Ward's method merges them, nearest first, but never two components.
-        merges = forest.grow(items, fixed=known_count)
+        # 2. Ward's method merges them, nearest first, but never two components. Plain cases can skip it.
+        homes, undecided = plain_homes(components, distinct, sphere.spread)
+        merges = forest.grow(components.then(distinct.take(undecided)), fixed=known_count)
 
         # 3. The first rows of all also show how wide a component is.
         prior = priors.current(posterior) if known_count else priors.first(merges, distinct, posterior.process, sphere)
         sphere = prior.sphere
 
         # 4. The merges that raise the evidence are kept. A group with no component in it is a new one.
-        homes, labels = merges.cut(posterior.process, prior)[known_count:].unique(return_inverse=True)
+        homes[undecided] = merges.cut(posterior.process, prior)[known_count:]
+        homes, labels = homes.unique(return_inverse=True)
         n_joined = int((homes < known_count).sum())
         homes, labels = torch.cat([homes, labels]).to(posterior.device).split([len(homes), len(labels)])
         joined = homes[:n_joined]
@@ -104,7 +107,13 @@ class BottomUpLearner(MixtureLearner):
                 rows = gaps.from_components(posterior, rows, labels)
             return {**_sums(posterior, rows, weights, labels, posterior.size), "constant": constant}
 
-        return sweep
+        def in_threads(batch: Batch) -> Tensors:
+            if posterior.device.type != "cpu":
+                return sweep(batch)
+            first, *others = threads.each(sweep, [batch.rows(share) for share in threads.shares(len(batch.weights))])
+            return {name: sum((other[name] for other in others), value) for name, value in first.items()}
+
+        return in_threads
 
     def candidates(self, posterior: Mixture, among: Tensor, statistics: Tensor) -> Tensor:
         sphere = geometry.sphere_of(posterior)
@@ -191,7 +200,7 @@ def _sums(posterior: Mixture, rows: Tensor, weights: Tensor, labels: Tensor, siz
 def _parts(posterior: Mixture, sphere: Sphere, batch: Encoded, row_homes: Tensor, homes: Tensor) -> Tensor:
     """What the rows add to the trial of each of the sorted ``homes``: (len(homes), 1, S). New ones have none."""
     indices = (row_homes < posterior.size).nonzero()[:, 0]
-    points = (geometry.coordinates(posterior, sphere, batch.rows[indices]) - sphere.mean).float()
+    points = geometry.points(posterior, sphere, batch.rows[indices])
     indices = indices[trials.choose_part(posterior, sphere, points, row_homes[indices])]
     if not len(indices):
         return posterior.statistics.new_zeros(len(homes), 1, posterior.statistics.shape[1])

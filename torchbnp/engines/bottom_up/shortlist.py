@@ -4,11 +4,33 @@ import torch
 from torch import Tensor
 
 from torchbnp.engines.bottom_up import geometry
+from torchbnp.engines.forest import Items
 from torchbnp.families.sphere import Groups
-from torchbnp.kernels import blocks
+from torchbnp.kernels import blocks, threads
 from torchbnp.kernels.neighbors import Index
 from torchbnp.posterior.mixture import Mixture
 from torchbnp.posterior.scorer import NEAR_ENOUGH, Candidates
+
+_MANY_ROWS = 8192
+_PLAIN = 1.1  # times the usual squared distance. Groups that differ by less are not told apart in any case
+
+
+def plain_homes(components: Items, rows: Items, spread: float) -> tuple[Tensor, Tensor | slice]:
+    """For each of M rows the nearest component, on the CPU; and which rows are not plainly of that one.
+
+    A row is if it lies about as near as the component's own do. Few rows are all left open, since that costs little.
+    """
+    if not len(components.counts) or len(rows.counts) < _MANY_ROWS:
+        return torch.zeros(len(rows.counts), dtype=torch.int64), slice(None)
+    homes = Index(components.means, NEAR_ENOUGH * spread).nearest(rows.means, 1)[:, 0]
+
+    def distances(block: slice) -> Tensor:
+        return (rows.means[block] - components.means[homes[block]]).square_().sum(1)
+
+    slices = blocks.slices(len(homes), 4 * rows.means.shape[1])
+    is_far = threads.joined(distances, slices, shared=homes.is_cpu) > _PLAIN * spread
+    has_copies = rows.counts > 1  # which may be a component by themselves
+    return homes.cpu(), (is_far | has_copies).nonzero()[:, 0].cpu()
 
 
 class RoundShortlist:
@@ -50,8 +72,8 @@ class RoundShortlist:
         return Candidates(positions, ceilings)
 
     def _nearest(self, rows: Tensor, count: int) -> Tensor:
-        points = geometry.coordinates(self._posterior, self._sphere, rows) - self._sphere.mean
-        return self._index.nearest(points.clamp_(-1e15, 1e15).float(), count)
+        points = geometry.points(self._posterior, self._sphere, rows)
+        return self._index.nearest(points.clamp_(-1e15, 1e15), count)
 
     def _on_observed_cells(self, rows: Tensor, count: int) -> tuple[Tensor, Tensor]:
         """The best components by the predictive density, and the total score of the rest.

@@ -208,6 +208,9 @@ class Sweeps(Rounds):
     def finished(self) -> bool:
         return len(self._trace) >= self._settings.sweeps
 
+    def left(self) -> int:
+        return self._settings.sweeps - len(self._trace)
+
     def advance(self) -> dict[str, float]:
         job = self._job
         settings = self._settings

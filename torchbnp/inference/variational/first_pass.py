@@ -204,4 +204,5 @@ class FirstPass:
         scores = [receipt.notes["held_out"] for receipt in receipts if "held_out" in receipt.notes]
         if scores:
             metrics["held_out"] = float(torch.cat(scores).mean())
-        self._job.report("minibatch", metrics)
+        job = self._job
+        job.report("minibatch", metrics, None if job.total_rows is None else job.total_rows - job.rows)

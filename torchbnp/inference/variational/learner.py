@@ -46,6 +46,7 @@ class Learner(ABC, Generic[P]):
     first_size = batch_size  # and if so, the rows of the first
     pools = False  # whether the first minibatch must be full, even if that takes the rows of several ranks
     window = 5  # passes over which gains are judged: enough for a trial split to show its worth
+    next_gain: float | None = None  # at most what a pass gains over the last one's gain, if that is known
     tolerance = 5e-3  # a pass that gains less than this, in nats for each unit of ``mass``, has stalled
 
     def __init__(self, moves: Moves, memo: dict[str, Any] | None = None):

@@ -50,6 +50,9 @@ class FurtherPasses(Rounds):
     def finished(self) -> bool:
         return self._ended or len(self._bounds) >= (MOST_PASSES if self._passes is None else self._passes)
 
+    def left(self) -> int | None:
+        return None if self._passes is None else self._passes - len(self._bounds)
+
     def state(self) -> Tensors:
         return {"bounds": torch.tensor(self._bounds, dtype=torch.float64), "search": torch.tensor([int(self._ended)])}
 
@@ -79,13 +82,25 @@ class FurtherPasses(Rounds):
         with job.group.together():
             if job.group.rank == 0:
                 floor = self._bounds[-1] if self._bounds else -math.inf
+                before = posterior.elbo()
                 self._learner.replace(posterior, totals, floor, generator)
                 self._bounds.append(posterior.elbo())
-                self._ended = self._passes is None and self._has_stalled()
+                self._ended = self._passes is None and (self._has_stalled() or self._will_stall(before))
         shared = job.share_posterior(**self.state())
         self._bounds = shared["bounds"].tolist()
         self._ended = bool(shared["search"])
         return {"elbo": self._bounds[-1]}
+
+    def _cost(self) -> float:
+        return max(1.0, int(self._job.posterior.n_seen) / _FEW_ROWS)
+
+    def _will_stall(self, before: float) -> bool:
+        """Whether a costly pass can be spared, given the bound ``before`` the last, where gains fall predictably."""
+        learner = self._learner
+        if learner.next_gain is None or self._tolerance is not None or self._cost() == 1:
+            return False
+        expected = learner.next_gain * (self._bounds[-1] - before)
+        return expected < learner.tolerance * self._cost() * learner.mass(self._job.posterior)
 
     def _has_stalled(self) -> bool:
         learner = self._learner
@@ -93,9 +108,8 @@ class FurtherPasses(Rounds):
         window = learner.window
         tolerance = self._tolerance or learner.tolerance
         if self._tolerance is None and learner.grows:
-            cost = max(1.0, int(posterior.n_seen) / _FEW_ROWS)
-            tolerance *= cost
-            window = max(_SHORTEST_WINDOW, math.ceil(window / cost))
+            tolerance *= self._cost()
+            window = max(_SHORTEST_WINDOW, math.ceil(window / self._cost()))
         if len(self._bounds) <= window:
             return False
         gain = (self._bounds[-1] - self._bounds[-1 - window]) / window

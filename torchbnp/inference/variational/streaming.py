@@ -20,6 +20,7 @@ from torchbnp.posterior.hierarchical import Topics
 from torchbnp.posterior.latent_features import BinaryFeatures
 
 _GROWING_COLUMNS = 256  # wider minibatches already dwarf the cost of an update
+_ENOUGH_TO_BEGIN = 0.25  # of a minibatch, for each rank
 _LARGEST_BLOCK = 2**15  # rows
 # A mixture's learner comes from its engine.
 _LEARNERS: dict[type, type[Learner[Any]]] = {
@@ -108,7 +109,7 @@ class StreamingVI(Inference):
         first = None
         if elastic:
             first = self._first_rows(job, learner.first_size)
-        elif self.batch_size is None:
+        elif self._begins_alone(job, learner):
             first = size
         pace = Pace(size, job.group.size * self.simulated_workers, first, elastic, self.half_life)
 
@@ -121,8 +122,18 @@ class StreamingVI(Inference):
         central = RevisingCentral(job.posterior.fork(), learner, solver, self.half_life, rest)
         FirstPass(job, learner, central, pace).run(None if self.half_life is not None else job.seed)
 
+    def _begins_alone(self, job: Job, learner: Learner[Any]) -> bool:
+        """Whether the first update is made while the other workers wait.
+
+        Where that is only to bring enough rows together, ranks that have enough of their own all begin at once.
+        """
+        if self.batch_size is not None:
+            return False
+        enough = learner.batch_size * max(1, job.group.size * _ENOUGH_TO_BEGIN)
+        return not (learner.pools and job.group.size > 1 and (job.total_rows or 0) > enough)
+
     def _is_settled(self, job: Job, learner: Learner[Any]) -> bool:
-        began_alone = job.group.size == 1 or self.batch_size is None  # no two ranks had the empty posterior
+        began_alone = job.group.size == 1 or self._begins_alone(job, learner)
         return self.passes is None and began_alone and learner.is_settled(job.posterior)
 
     def _further_passes(self, job: Job, learner: Learner[Any]) -> None:

@@ -16,9 +16,8 @@ from torchbnp.kernels import draws
 from torchbnp.posterior.mixture import Mixture
 
 # One pass over the rows makes all the first levels, while each later one takes its own.
-_FIRST_LEVELS = 6
-_FIRST_LEVELS_OF_LARGE_DATA = 8
-_LARGE = 2**17
+_FIRST_LEVELS = (6, 11)  # the fewest and the most
+_FIRST_NODE_ROWS = 128
 _MOST_CYCLES = 30
 _CYCLES_PER_ADAPTATION = 3
 # Cycles stop when one adds less than this share of the round's gain. Later rounds go on improving
@@ -143,9 +142,8 @@ class Growth(Rounds):
         self._over_budget = False  # whether the budget has kept a node from being expanded
 
     def _first_tree(self, rows: Tensor, weights: Tensor) -> TreeCells:
-        levels = _FIRST_LEVELS
-        if len(weights) >= _LARGE:
-            levels = _FIRST_LEVELS_OF_LARGE_DATA
+        fewest, most = _FIRST_LEVELS
+        levels = min(max(int(math.log2(len(weights) / _FIRST_NODE_ROWS)), fewest), most)
         tree = TreeCells(self._posterior, rows, weights, levels, self._generator)
         while not self._slack and tree.divisible.any():
             tree.expand(tree.divisible.nonzero()[:, 0], self._generator)
