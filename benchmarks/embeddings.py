@@ -46,7 +46,7 @@ def _at(model: bnp.DPMixture, x: np.ndarray, y: np.ndarray, clusters: int) -> fl
     return ari(y, model.cut(min(clusters, model.n_components)).predict(x))
 
 
-def _without_noise(x: np.ndarray, labels: np.ndarray) -> np.ndarray:
+def without_noise(x: np.ndarray, labels: np.ndarray) -> np.ndarray:
     """A row that a peer calls noise takes the label of its nearest clustered row."""
     noise = labels < 0
     if noise.any() and not noise.all():
@@ -115,7 +115,7 @@ def _peer(name: str) -> Callable[[Path], None]:
 
     def score(x: np.ndarray, y: np.ndarray, seed: int) -> list[float]:
         found, seconds = timed(cluster, x, _classes(y), seed)
-        return [ari(y, _without_noise(x, found)), seconds]
+        return [ari(y, without_noise(x, found)), seconds]
 
     def run(folder: Path) -> None:
         for names in (EMBEDDINGS, ENCODERS, TABLES) if importlib.util.find_spec(module) else ():
