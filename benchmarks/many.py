@@ -1,4 +1,4 @@
-"""Thousands of clusters: fitting and labelling, beside faiss and brute force; and small updates."""
+"""Thousands of clusters: fitting and labelling, beside fast k-means and brute force; and small updates."""
 
 import importlib.util
 import json
@@ -26,6 +26,13 @@ def _faiss(x: np.ndarray, clusters: int, seed: int) -> np.ndarray:
     return means.index.search(x, 1)[1][:, 0]
 
 
+def super_k_means(x: np.ndarray, clusters: int) -> np.ndarray:
+    from superkmeans import SuperKMeans
+
+    means = SuperKMeans(n_clusters=clusters, dimensionality=x.shape[1])
+    return means.assign(x, means.train(x))
+
+
 def thousand() -> None:
     x, y = families(100_000, 1000)
     fit_predict(x[:10_000])
@@ -35,6 +42,8 @@ def thousand() -> None:
     }
     if importlib.util.find_spec("faiss"):
         methods["faiss k-means told K"] = lambda seed: _faiss(x, 1000, seed)
+    if importlib.util.find_spec("superkmeans"):
+        methods["SuperKMeans told K"] = lambda seed: super_k_means(x, 1000)
     header("100,000 rows, 1,000 clusters", "ARI", "Seconds")
     for name, method in methods.items():
         row(name, *medians([ari(y, found), seconds] for found, seconds in (timed(method, seed) for seed in SEEDS)))

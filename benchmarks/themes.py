@@ -51,18 +51,18 @@ def is_phrase(name: str) -> bool:
 
 
 def write_quiz(texts: Sequence[str], labels: np.ndarray, names: Sequence[str], x: np.ndarray, folder: Path) -> None:
-    """200 messages, each with the names of its cluster and of the four whose mean embeddings are nearest to that one."""
+    """200 messages, each with the names of its cluster and of the four whose mean embeddings are nearest."""
     rng = np.random.default_rng(0)
     means = np.stack([x[labels == cluster].mean(0) for cluster in range(len(names))])
     nearest = cdist(means, means).argsort(1)[:, :5]
-    rows = rng.choice(len(texts), 200, replace=False)
-    options = [rng.permutation(nearest[labels[at]]).tolist() for at in rows]
-    questions = [
-        f"{number}. {texts[at]}\n   " + " | ".join(f"{'ABCDE'[place]}: {names[cluster]}" for place, cluster in enumerate(five))
-        for number, (at, five) in enumerate(zip(rows, options, strict=True), 1)
-    ]
+    questions = []
+    answers = []
+    for number, at in enumerate(rng.choice(len(texts), 200, replace=False), 1):
+        options = dict(zip(rng.permutation(nearest[labels[at]]), "ABCDE", strict=True))
+        listed = " | ".join(f"{letter}: {names[cluster]}" for cluster, letter in options.items())
+        questions.append(f"{number}. {texts[at]}\n   {listed}")
+        answers.append(options[labels[at]])
     (folder / "quiz.txt").write_text("\n".join(questions), encoding="utf-8")
-    answers = ["ABCDE"[five.index(labels[at])] for at, five in zip(rows, options, strict=True)]
     (folder / "answers.txt").write_text("".join(answers))
 
 

@@ -15,6 +15,7 @@ from sklearn.metrics import adjusted_rand_score
 
 import torchbnp as bnp
 from benchmarks.common import SEEDS, arguments, header, load, row, timed
+from benchmarks.harness.shapes import families
 
 SHUFFLED = ("banking77", "stackoverflow")
 
@@ -152,20 +153,36 @@ def bertopic(folder: Path) -> None:
         row(seed, ", ".join(f"{share:.3f}" for share in (np.diff(history, axis=0) == 0).mean(1)))
 
 
+def merged(folder: Path) -> None:
+    """Three models of a sixth, a third and half of the rows."""
+    header("Set", "Seed", "ARI at cut(true K): merged", "One fit", "Rows counted")
+    for name in ("embeddings/banking77", "tables/pendigits"):
+        data = load(folder, name)
+        classes = len(np.unique(data["y"]))
+        for seed in SEEDS:
+            x = np.random.default_rng(seed).permutation(data["X"]).astype(np.float32)
+            joined = bnp.merge(
+                [bnp.DPMixture().fit(part, seed=seed) for part in np.split(x, [len(x) // 6, len(x) // 2])]
+            )
+            models = (joined, bnp.DPMixture().fit(x, seed=seed))
+            scores = [ari(data["y"], model.cut(classes).predict(data["X"].astype(np.float32))) for model in models]
+            row(Path(name).name, seed, *scores, float(joined.counts.sum()) / len(x))
+
+
 def labelling(folder: Path) -> None:
     """Mean seconds of 30 updates of 256 rows, and of ``predict`` on the same rows after each."""
     posts = load(folder, "large/reddit_posts_200k")["X"]
     header("Rows", "Components", "Update", "Labelling")
-    for rows in (30_000, 190_000):
-        x = posts[: rows + 31 * 256].astype(np.float32)
+    for x in (posts[:38_000].astype(np.float32), families(160_000, 10_000)[0]):
         x /= np.linalg.norm(x, axis=1, keepdims=True)
+        rows = len(x) - 31 * 256
         model = bnp.DPMixture().fit(x[:rows], bnp.StreamingVI(passes=1), seed=0)
         seconds = [(timed(model.partial_fit, b)[1], timed(model.predict, b)[1]) for b in batches(x[rows:], 256)]
         row(rows, model.n_components, *np.mean(seconds[1:], 0).tolist())
 
 
 PARTS: dict[str, Callable[[Path], None]] = {
-    part.__name__: part for part in (one_update, steady, in_order, river, bertopic, labelling)
+    part.__name__: part for part in (one_update, steady, in_order, river, bertopic, merged, labelling)
 }
 
 if __name__ == "__main__":

@@ -41,6 +41,7 @@ class Batch(NamedTuple):
 class Source(ABC):
     """This rank's rows."""
 
+    by_values = True  # whether few rows in memory are mixed by their own values, and not by the seed
     repeatable: bool  # whether they can be read more than once
     n_rows: int | None  # how many there are, if that is known before reading
 
@@ -57,6 +58,27 @@ class Source(ABC):
         return self.batches(size)
 
 
+def _is_small(x: Tensor) -> bool:
+    """Whether the rows can be mixed by their own values, so that neither their order nor a seed matters."""
+    return not sparse.is_sparse(x) and len(x) <= _HASHED_ROWS and x.numel() <= _HASHED_VALUES
+
+
+def sampled(x: Tensor, among: Tensor, count: int, seed: int) -> Tensor:
+    """Up to ``count`` of the indices ``among`` of (N, D) rows, as if at random."""
+    if _is_small(x) and len(among):
+        among = among[repeats.fixed_order(x[among])]
+        seed = 0
+    chosen = draws.numpy_generator(draws.generator(seed)).choice(len(among), min(count, len(among)), False)
+    return among[torch.as_tensor(chosen)]
+
+
+def mixed(x: Tensor, batch_size: int, seed: int, *, by_values: bool) -> Tensor:
+    """An order for (N, D) rows, as if at random: (N,)."""
+    if by_values and x.shape[0] < 2 * batch_size and _is_small(x):
+        return repeats.fixed_order(x)
+    return torch.randperm(x.shape[0], generator=draws.generator(seed)).to(x.device)
+
+
 class Held(Source):
     """Rows in memory."""
 
@@ -67,28 +89,16 @@ class Held(Source):
         self.whole = whole
         self.n_rows = whole.x.shape[0]
 
-    @property
-    def _is_small(self) -> bool:
-        """Whether the rows can be mixed by their own values, so that neither their order nor a seed matters."""
-        x = self.whole.x
-        return not sparse.is_sparse(x) and len(x) <= _HASHED_ROWS and x.numel() <= _HASHED_VALUES
-
     def head(self, rows: int, seed: int) -> Batch | None:
         if self.n_rows <= rows:
             return self.whole if self.n_rows else None
         weighted = pairs.nonzero(self.whole.weights > 0)
-        if self._is_small and len(weighted):
-            weighted = weighted[repeats.fixed_order(self.whole.x[weighted])]
-            seed = 0
-        chosen = draws.numpy_generator(draws.generator(seed)).choice(len(weighted), min(rows, len(weighted)), False)
-        return self.whole.rows(weighted[torch.as_tensor(chosen)], 0)
+        return self.whole.rows(sampled(self.whole.x, weighted, rows, seed), 0)
 
     def batches(self, size: int, seed: int | None = None, skip: Set[int] = frozenset()) -> Iterator[Batch]:
         order = None
-        if seed is not None and size < self.n_rows < 2 * size and self._is_small:
-            order = repeats.fixed_order(self.whole.x)
-        elif seed is not None and self.n_rows > size:
-            order = torch.randperm(self.n_rows, generator=draws.generator(seed)).to(self.whole.x.device)
+        if seed is not None and self.n_rows > size:
+            order = mixed(self.whole.x, size, seed, by_values=self.by_values)
         for key, start in enumerate(range(0, self.n_rows, size)):
             if key not in skip:
                 block = slice(start, start + size)

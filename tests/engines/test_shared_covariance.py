@@ -164,3 +164,10 @@ def test_wide_rows_of_any_type_are_fitted_updated_and_judged(dtype, metric):
     model = bnp.DPMixture(metric=metric).fit(x[:200], seed=0).partial_fit(x[200:])
     assert ari(y, model.assign(x).cluster) == 1
     torch.testing.assert_close(model.novelty(x).double(), model.novelty(x.float()).double(), atol=0.02, rtol=0)
+
+
+def test_a_file_in_another_order_and_with_another_seed_gives_the_model_of_the_array(tmp_path):
+    x = embeddings([250] * 20, 48, 0.3)[0].astype("f4")
+    np.save(tmp_path / "rows.npy", x[::-1])
+    from_file = bnp.DPMixture().fit(tmp_path / "rows.npy", seed=1)
+    torch.testing.assert_close(from_file.log_prob(x), bnp.DPMixture().fit(x, seed=0).log_prob(x))

@@ -38,3 +38,13 @@ def test_an_old_model_keeps_its_clusters_until_it_is_cut_or_updated(name):
         model.load_state_dict(model.state_dict())
     assert (model.cut(None).component_clusters.tolist() == record["component_clusters"]) == (name == "v1_dp_arcs")
     assert set(model.partial_fit(x).cluster_ids.tolist()) & set(record["ids"])
+
+
+@pytest.mark.parametrize("name", ["v3_dp_tied", "v3_dp_edited"])
+def test_a_saved_mixture_keeps_its_ids_names_and_novelty(name):
+    path = ROOT / "tests/saved" / name
+    model, record = bnp.load(path.with_suffix(".safetensors")), json.loads(path.with_suffix(".json").read_text())
+    x = torch.tensor(record["x"], dtype=torch.float64)
+    assert model.novelty(x).tolist() == pytest.approx(record["novelty"], abs=1e-3)
+    assert model.cluster_names == record["names"]
+    assert model.partial_fit(x).cluster_ids[model.predict(x)].tolist() == record["ids"]

@@ -4,10 +4,14 @@ import json
 import runpy
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
 
 import torchbnp as bnp
+from tests.helpers import blobs
+from torchbnp._source import Source
+from torchbnp.models.checkpoints import Checkpoints
 
 HERE = Path(__file__).parent
 SAVED = HERE.parent / "saved" / "with_files"
@@ -34,3 +38,33 @@ def test_a_stored_model_reads_its_file_as_it_did(name, tmp_path):
 def test_an_old_model_that_is_fitted_afresh_reads_by_the_latest_rules():
     model = bnp.load(SAVED / "v1_orders.csv.safetensors").fit(SAVED / "orders.csv", seed=0)
     assert model.report_view().layout.names == ["a", "b", "paid", "member"]
+
+
+class Stopper(Checkpoints):
+    """Keeps the checkpoint after the first minibatch."""
+
+    first = None
+
+    def is_due(self):
+        return self.first is None
+
+    def save_checkpoint(self, model, checkpoint):
+        self.first = checkpoint
+
+
+@pytest.mark.parametrize("is_old", [True, False])
+def test_a_run_stopped_after_its_first_minibatch_learns_just_the_other_rows(monkeypatch, tmp_path, is_old):
+    x = torch.tensor(blobs(200)[0])
+    path = tmp_path / "rows.npy"
+    np.save(path, x)
+    inference = bnp.StreamingVI(400, passes=1)
+    stopper = Stopper()
+    with monkeypatch.context() as patch:
+        patch.setattr(Source, "by_values", not is_old)
+        bnp.DPMixture().fit(path, inference, seed=0, callbacks=[stopper])
+    if is_old:
+        del stopper.first["checkpoint.by_values"]
+    stopper.latest = stopper.first
+    posterior = bnp.DPMixture().fit(path, inference, seed=0, callbacks=[stopper]).posterior
+    of_all_rows = posterior.family.features(posterior.family.encode(x)).sum(0)
+    torch.testing.assert_close(posterior.statistics.sum(0), of_all_rows, rtol=1e-5, atol=1e-3)

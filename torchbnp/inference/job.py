@@ -78,6 +78,7 @@ class Job:
     results: dict[str, Any] = field(default_factory=dict)  # what the algorithm leaves beside the posterior
     memo: dict[str, Any] | None = None  # kept by the model between calls of partial_fit
     engine: MixtureEngine | None = None  # a mixture's
+    by_values: bool = True  # as the source's
     step: int = 0
     rows: int = 0
     started: float = field(default_factory=time.perf_counter)
@@ -87,6 +88,8 @@ class Job:
         self.resumed = state
         self.step = int(state["step"])
         self.rows = int(state["rows"])
+        # The batches that are done were cut from the order of their time, which in formats 1 and 2 was the seed's.
+        self.by_values = self.source.by_values = bool(state.get("by_values", False))
         self.reported = 0.0, self.rows
 
     def quiet(self) -> "Job":
@@ -129,7 +132,8 @@ class Job:
 
     def checkpoint(self, state: Tensors) -> None:
         if self.group.rank == 0:
-            self.save_checkpoint({**state, "step": torch.tensor(self.step), "rows": torch.tensor(self.rows)})
+            own = {"step": self.step, "rows": self.rows, "by_values": self.by_values}
+            self.save_checkpoint({**state, **{name: torch.tensor(value) for name, value in own.items()}})
 
     def share_posterior(self, **extra: Tensor) -> Tensors:
         """Give every rank the posterior of rank 0, and its ``extra`` tensors, which are returned."""

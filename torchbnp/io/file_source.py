@@ -5,7 +5,7 @@ from collections.abc import Iterator, Set
 
 import torch
 
-from torchbnp._source import Batch, Source
+from torchbnp._source import Batch, Source, mixed, sampled
 from torchbnp.io.sources import Check
 from torchbnp.io.tables import Schema, Table
 from torchbnp.kernels import draws, sparse
@@ -61,8 +61,8 @@ class FileSource(Source):
         if len(among) <= count:
             return self.read(among.start, among.stop)
         if self._resident is not None:
-            order = torch.randperm(len(among), generator=draws.generator(seed))[:count]
-            return Batch.of(sparse.take(self._resident, among.start + order), 0)
+            chosen = sampled(self._resident, torch.arange(among.start, among.stop), count, seed)
+            return Batch.of(sparse.take(self._resident, chosen), 0)
         starts = among[:: math.ceil(len(among) / _HEAD_PLACES)]
         length = count // _HEAD_PLACES
         return Batch.joined([self.read(start, min(start + length, among.stop)) for start in starts], 0)
@@ -82,7 +82,7 @@ class FileSource(Source):
     def batches(self, size: int, seed: int | None = None, skip: Set[int] = frozenset()) -> Iterator[Batch]:
         order = None
         if seed is not None and self._resident is not None:
-            order = torch.randperm(self._total, generator=draws.generator(seed))
+            order = mixed(self._resident, size, seed, by_values=self.by_values)
         for number in self._batch_numbers(size, seed, skip):
             start = number * size
             key = self._first_key + number
