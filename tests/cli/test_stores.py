@@ -132,8 +132,11 @@ def s3(monkeypatch):
     monkeypatch.setenv("AWS_ENDPOINT_URL", endpoint)
     monkeypatch.setitem(fsspec.config.conf, "s3", {"endpoint_url": endpoint})
     try:
-        S3FileSystem(endpoint_url=endpoint, key="dummy", secret="dummy").mkdir("rows")
+        store = S3FileSystem(endpoint_url=endpoint, key="dummy", secret="dummy")
+        store.mkdir("rows")
         yield settings
+        store.invalidate_cache()
+        store.rm("rows", recursive=True)  # since all of moto's servers in a process share their buckets
     finally:
         S3FileSystem.clear_instance_cache()
         server.stop()
