@@ -71,8 +71,8 @@ def test_the_forms_for_onnx_are_scipys(monkeypatch):
 @pytest.mark.soak
 @pytest.mark.parametrize("name", ["mixed", "multinomial"])
 def test_onnx_gives_the_models_answers(name):
-    pytest.importorskip("onnxscript")
-    runtime = pytest.importorskip("onnxruntime")
+    import onnxruntime as runtime
+
     make, data = FAMILIES[name]
     x = torch.as_tensor(data()).float()
     missing = "error"

@@ -113,7 +113,9 @@ class Coding(WithLaterBuffers):
     def _possible(self, ones: Tensor, partial: Tensor, unseen: Tensor, hidden: Tensor, cells: Tensor) -> Tensor:
         """(N, L) ``ones``, less the levels that the seen cells of the (N, V) ``partial`` variables rule out."""
         starts = self.sizes.cumsum(0) - self.sizes
-        allowed = torch.where(unseen[:, self.owners], hidden, cells != 0) | ~partial[:, self.owners]
+        is_unseen = unseen[:, self.owners]
+        # ONNX Runtime has no ``where`` for booleans.
+        allowed = (is_unseen & hidden) | (~is_unseen & (cells != 0)) | ~partial[:, self.owners]
         # A complete block's first column takes the place of the row of zeros.
         ones = ones.index_copy(1, starts, (unseen | ~partial).to(ones.dtype))
         return ones.index_copy(1, (starts - self.complete)[self.owners] + self.places, allowed.to(ones.dtype))
