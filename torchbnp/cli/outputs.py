@@ -1,6 +1,7 @@
 """A run's smaller files, and what it prints."""
 
 import sys
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, TextIO
@@ -111,7 +112,9 @@ def held_out(model: Model[Any], test: Tensor | None, history: Sequence[Progress]
 
 
 def write_figure(figure: Any, path: Path) -> None:
-    with replacing(path) as file:
+    with replacing(path) as file, warnings.catch_warnings():
+        # Matplotlib warns of each letter that its font lacks, which would bury the results of a run on Chinese texts.
+        warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not support")
         figure.savefig(file, format="png", dpi=100)
 
 
