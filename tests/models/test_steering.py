@@ -48,6 +48,16 @@ def test_labels_name_and_join_clusters_and_leave_other_classes_to_be_found(data)
     assert np.array_equal(names_of(model.cut(4).cut(), x), truth)
 
 
+@pytest.mark.parametrize("data", [blobs(100, 2, 4), embeddings([100] * 4, 64, 0.6)])
+def test_labels_beside_rows_that_lie_far_from_all_others(data):
+    x, y = np.asarray(data[0]), np.asarray(data[1])
+    far = 300 * x.std() * np.random.default_rng(0).normal(size=(2, x.shape[1]))
+    known = np.r_[some(y, 4, [0, 1, 2]), -1, -1]
+    model = bnp.DPMixture().fit(np.r_[x, far], known_labels=known, seed=0)
+    assert model.outliers(far).all()
+    assert np.array_equal(names_of(model, x), np.array(["0", "1", "2", None])[y])
+
+
 def test_labels_set_the_level_of_the_clusters_that_have_none():
     x, kinds = nested()
     fitted = bnp.DPMixture().fit(x, seed=0)

@@ -40,13 +40,12 @@ def classes_and_groups(known: Known, hierarchy: Hierarchy, counts: np.ndarray) -
     if hierarchy.by_valleys:
         islands = hierarchy.tree.groups(hierarchy.automatic)
         is_apart &= ~np.isin(islands, islands[components])
+        is_apart |= _lack_labels(islands, components, counts)  # however coarse the level is
     elif not is_sparse and is_short and sizes[is_empty].sum() > _UNLABELLED * sizes.sum():
         order = np.argsort(-walk.spread(components, classes).total, kind="stable")
         is_apart[order] |= counts[order].cumsum() > _CAUTION * held_out.coverage * counts.sum()
     elif not is_sparse:
         is_apart = _lack_labels(groups, components, counts)
-    if hierarchy.placement is not None and hierarchy.placement.islands is not None:
-        is_apart |= _lack_labels(hierarchy.placement.islands, components, counts)  # however coarse the level is
 
     classes_of = _spread_within(walk, groups, components, classes)
     return with_own_labels(np.where(is_apart, -1, classes_of), components, classes), groups
