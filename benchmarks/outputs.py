@@ -6,7 +6,7 @@ from typing import Any
 
 from benchmarks.common import header, megabytes, row
 from torchbnp.cli import commands, labels, outputs, training
-from torchbnp.models import DPMixture
+from torchbnp.models import DPMixture, clustering
 from torchbnp.monitor import projector
 from torchbnp.report import gathering, page, plots
 
@@ -15,7 +15,7 @@ PEAKS: dict[str, float] = {}
 PARTS = {
     "the whole command": [(commands, "train")],
     "fitting": [(training, "_fit")],
-    "the cluster tree": [(DPMixture, "_hierarchy")],
+    "the cluster tree": [(clustering, "build_hierarchy")],
     "labelling, in all": [(labels.Labelling, "write")],
     "labelling: scoring": [(DPMixture, "assign")],
     "labelling: gathering descriptions": [(gathering.Gathered, "add")],
